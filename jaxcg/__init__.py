@@ -1,0 +1,51 @@
+"""Nonlinear conjugate gradient minimisation in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxcg import rules
+from jaxcg._iteration import State
+from jaxcg._live import Iterate
+from jaxcg._minimize import minimize
+from jaxcg._result import History, Result, Status
+from jaxcg._stepwise import Solver, solver
+from jaxcg._storage import load_state, save_state
+from jaxcg._sweep import Runs, sweep
+from jaxcg.line_search.conditions import ApproximateWolfe, Armijo, Exact, GeneralizedWolfe, StrongWolfe, WeakWolfe
+from jaxcg.rules import Products
+
+if TYPE_CHECKING:
+    from jaxcg import problems
+    from jaxcg._optax import cg, scale_by_cg
+    from jaxcg._scipy import scipy_method
+    from jaxcg.studies.compare import compare
+    from jaxcg.studies.plots import plot_history
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproximateWolfe", "Armijo", "Exact", "GeneralizedWolfe", "History", "Iterate", "Products", "Result", "Runs",
+    "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg", "compare", "load_state", "minimize", "plot_history",
+    "problems", "rules", "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
+]  # fmt: skip
+
+# These load optax, SciPy, matplotlib or the test functions, so they wait until they are asked for.
+_LAZY = {
+    "cg": "_optax",
+    "scale_by_cg": "_optax",
+    "scipy_method": "_scipy",
+    "compare": "studies.compare",
+    "plot_history": "studies.plots",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "problems":
+        return importlib.import_module("jaxcg.problems")
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"jaxcg.{_LAZY[name]}"), name)
+    raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,121 @@
+"""Derivatives of the solution, by the implicit function theorem.
+
+At the solution the gradient in the free unknowns vanishes whatever the parameters, so H dx = -(the change of the
+gradient), while unknowns on a bound move with it. Nothing of the iterations is kept.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcg import _tree
+from jaxcg._objective import Objective
+from jaxcg._region import Box, Region, in_types_of
+from jaxcg._result import Result
+from jaxcg._tree import Tree
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(
+    solve: Callable, objective: Objective, region: Region, precondition: Any, x0: Tree, rest: Any
+) -> Result:
+    """`solve(objective, region, precondition, x0, rest)`, with the derivatives of its solution."""
+    return solve(objective, region, precondition, x0, rest)
+
+
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    result = differentiable(solve, *primals)
+    objective, region, precondition, _, _ = primals
+    x = result.x
+
+    # Leave constants out: the derivative with respect to one of them may be infinite, and 0 times that is NaN.
+    leaves, structure = jax.tree.flatten((objective, region))
+    changes = {k: t for k, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)}
+    parameters = {k: leaves[k] for k in changes}
+    pin = _pin(in_types_of(region, x), x, result.jac)
+
+    def outputs(x: Tree, parameters: dict) -> tuple:
+        objective, region = structure.unflatten([parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
+        x = pin(x, in_types_of(region, x))
+        return x, *objective.value_and_grad(x)
+
+    def free(vector: Tree) -> Tree:
+        return pin(vector, type(region)(*(_tree.zeros_like(x) for _ in region)))
+
+    # By the envelope theorem the value's derivative needs no solve, so it survives a singular Hessian.
+    _, (_, dfun, push, _) = jax.jvp(functools.partial(outputs, x), (parameters,), (changes,))
+    _, hessian = jax.linearize(lambda x: free(outputs(x, parameters)[2]), x)
+    shift = _solve(hessian, precondition, free, _tree.scale(-1, free(push)))
+    _, (dx, _, djac, daux) = jax.jvp(outputs, (x, parameters), (shift, changes))
+
+    def plus_nothing(change: Array, of_start: Any) -> Array:
+        return change if isinstance(of_start, SymbolicZero) else change + 0 * of_start
+
+    def unless_failed(change: Array) -> Array:
+        return (
+            change
+            if change.dtype == jax.dtypes.float0
+            else change * jnp.where(result.success, 1, jnp.nan).astype(change.dtype)
+        )
+
+    dx = jax.tree.map(plus_nothing, dx, tangents[3])  # so that a failure shows in the derivative by x0 too
+    dx, dfun, djac, daux = jax.tree.map(unless_failed, (dx, dfun, _tree.conj(djac), daux))
+    return result, dataclasses.replace(jax.tree.map(_no_change, result), x=dx, fun=dfun, jac=djac, aux=daux)
+
+
+def _no_change(leaf: Array) -> Any:
+    return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def _pin(region: Region, x: Tree, grad: Tree) -> Callable[[Tree, Any], Tree]:
+    """The map that takes a vector's active entries from the bounds of a box. Active is as in the stopping test."""
+    if not isinstance(region, Box):
+        return lambda vector, _: vector
+
+    def pin(x: Array, g: Array, lower: Array, upper: Array, entry: Array, low: Array, high: Array) -> Array:
+        return jnp.where(x - g <= lower, low, jnp.where(x - g >= upper, high, entry))
+
+    return lambda vector, box: jax.tree.map(pin, x, grad, *region, vector, *box)
+
+
+def _solve(hessian: Callable, precondition: Callable | None, free: Callable, rhs: Tree) -> Tree:
+    """H⁻¹ rhs on the free unknowns, by linear CG; NaN if H is singular or the solve falls short."""
+    eps, model = _tree.epsilon(rhs), rhs
+
+    def on_reals(operator: Callable) -> Callable:
+        return lambda parts: _tree.to_reals(operator(_tree.from_reals(parts, model)))
+
+    inverse = None if precondition is None else on_reals(lambda v: free(precondition(free(v))))
+
+    def attempt(matvec: Callable, b: Tree) -> tuple[Tree, Array]:
+        size = _tree.max_abs(b)
+        b = _tree.scale(jnp.where(size > 0, 1 / size, 1), b)
+        maxiter = min(10 * _tree.size(b) + 100, 50_000)
+        v, _ = jax.scipy.sparse.linalg.cg(matvec, b, tol=eps**0.75, maxiter=maxiter, M=inverse)
+        residual = _tree.subtract(matvec(v), b)
+        return _tree.scale(size, v), _tree.dot(residual, residual) <= 100 * eps * _tree.dot(b, b)
+
+    def checked(matvec: Callable, b: Tree) -> Tree:
+        v, solved = attempt(matvec, b)
+        # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
+        _, regular = attempt(matvec, on_reals(free)(_arbitrary_like(b)))
+        return _tree.scale(jnp.where(solved & regular | (_tree.max_abs(b) == 0), 1, jnp.nan), v)
+
+    return _tree.from_reals(
+        lax.custom_linear_solve(on_reals(hessian), _tree.to_reals(rhs), checked, symmetric=True), rhs
+    )
+
+
+def _arbitrary_like(tree: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    keys = jax.random.split(jax.random.key(0), len(leaves))
+    noise = [jax.random.normal(key, leaf.shape, leaf.dtype) for key, leaf in zip(keys, leaves, strict=True)]
+    return jax.tree.map(lambda leaf, draw: jnp.zeros_like(leaf) + draw, tree, structure.unflatten(noise))

@@ -1,0 +1,61 @@
+"""Solver states on disk: an .npz file with one array for each leaf, under the leaf's path."""
+
+import contextlib
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+STATE_FORMAT = 1
+_VERSION_KEY = "jaxcg_state_format"
+
+
+def save_state(path: str | os.PathLike, state: Any) -> None:
+    """Store a `State`, or the state of `cg` or `scale_by_cg`. An earlier file survives if the writing is cut short."""
+    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
+    with replacing(Path(path)) as draft, open(draft, "wb") as file:
+        np.savez(file, **arrays, **{_VERSION_KEY: STATE_FORMAT})  # type: ignore[arg-type]
+
+
+def load_state(path: str | os.PathLike, like: T) -> T:
+    """Read what `save_state` wrote. `like` is any state of the same problem and options, such as `init(x0)`."""
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            stored = dict(archive)
+        version = stored.pop(_VERSION_KEY)
+    except (zipfile.BadZipFile, KeyError, ValueError):
+        raise ValueError(f"{path} is not a state written by jaxcg.save_state") from None
+    if version > STATE_FORMAT:
+        raise ValueError(f"{path} has state format {version}, which needs a newer jaxcg")
+    wanted = _named_leaves(like)
+    if odd := stored.keys() ^ wanted.keys():
+        raise ValueError(f"{path} was saved with other unknowns or options: only one of the states has {min(odd)}")
+    for name, leaf in wanted.items():
+        array = stored[name].view(leaf.dtype) if stored[name].dtype.kind == "V" else stored[name]  # bfloat16
+        if (array.shape, array.dtype) != (leaf.shape, leaf.dtype):
+            raise ValueError(
+                f"{path} has {name} as {array.dtype}{list(array.shape)}, not {leaf.dtype}{list(leaf.shape)}"
+            )
+        stored[name] = jax.device_put(array, leaf.sharding) if getattr(leaf, "committed", False) else jnp.asarray(array)
+    return jax.tree.structure(like).unflatten([stored[name] for name in wanted])
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft file that takes the place of `path` once it is whole."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _named_leaves(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}

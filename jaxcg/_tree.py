@@ -1,0 +1,115 @@
+"""Vector arithmetic on pytrees. Leaves keep their own dtypes; a complex leaf counts as pairs of reals."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = Any
+T = TypeVar("T")
+
+
+def scalar_type(tree: Tree) -> Any:
+    """The real dtype for steps and inner products: that of the widest leaf, and at least float32."""
+    wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(tree))
+    return jnp.dtype("float64" if wide else "float32")
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of the narrowest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def widen(leaf: Array, dtype: Any) -> Array:
+    """`leaf` at the precision of the real `dtype`, staying complex if it is."""
+    return leaf.astype(f"complex{16 * dtype.itemsize}" if jnp.iscomplexobj(leaf) else dtype)
+
+
+def total(term: Callable[..., Array], *trees: Tree) -> Array:
+    """The sum of a real `term` over all the entries of `trees`."""
+    dtype = scalar_type(trees[0])
+    groups = zip(*map(jax.tree.leaves, trees), strict=True)
+    return functools.reduce(operator.add, (jnp.sum(term(*(widen(leaf, dtype) for leaf in group))) for group in groups))
+
+
+def dot(u: Tree, v: Tree) -> Array:
+    return total(lambda a, b: a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b, u, v)
+
+
+def max_abs(tree: Tree) -> Array:
+    dtype = scalar_type(tree)
+    peaks = (jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def scale(factor: Any, tree: Tree) -> Tree:
+    dtype = scalar_type(tree)
+
+    def times(leaf: Array) -> Array:
+        wide = widen(leaf, dtype)
+        return (lax.convert_element_type(factor, wide.dtype) * wide).astype(leaf.dtype)
+
+    return jax.tree.map(times, tree)
+
+
+def add_scaled(u: Tree, factor: Any, v: Tree) -> Tree:
+    """u + factor v"""
+    return jax.tree.map(jnp.add, u, scale(factor, v))
+
+
+def subtract(u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(jnp.subtract, u, v)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def conj(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
+
+
+def to_reals(tree: Tree) -> Tree:
+    """`tree` in its `scalar_type`, each complex leaf becoming a pair of real ones."""
+    dtype = scalar_type(tree)
+    split = jax.tree.map(lambda leaf: (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf, tree)
+    return jax.tree.map(lambda part: part.astype(dtype), split)
+
+
+def from_reals(parts: Tree, model: Tree) -> Tree:
+    joined = jax.tree.map(lambda like, part: lax.complex(*part) if jnp.iscomplexobj(like) else part, model, parts)
+    return cast_like(joined, model)
+
+
+def cast_like(tree: Tree, model: Tree) -> Tree:
+    return jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), model, tree)
+
+
+def where(condition: Any, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def size(tree: Tree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def varying_axes(tree: Tree) -> frozenset:
+    """The `shard_map` axes along which any leaf differs from device to device."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: T, axes: frozenset) -> T:
+    """Mark every leaf as differing along `axes`."""
+    if not axes:
+        return tree
+    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` for a carry that starts from constants, which `shard_map` would refuse."""
+    axes = varying_axes(start)
+    return lax.while_loop(condition, lambda carry: vary(body(carry), axes), vary(start, axes))
