@@ -33,7 +33,7 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def fits(jaxpr: Any) -> bool:
+def _fits(jaxpr: Any) -> bool:
     """Whether `jaxpr` can become one native function."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -42,21 +42,29 @@ def fits(jaxpr: Any) -> bool:
             return False
         if max(map(math.prod, shapes), default=0) > (MAX_REDUCED if name in _REDUCING else MAX_ARRAY):
             return False
-        if not all(map(fits, jaxprs_in_params(equation.params))):
+        if not all(map(_fits, jaxprs_in_params(equation.params))):
             return False
     return True
+
+
+def _takes_hint() -> bool:
+    return jax.__version_info__[:2] == (0, 10) and on_one_cpu()
+
+
+def is_native(jitted: Any, arguments: tuple, plain: bool) -> bool:
+    """Whether the loops of `jitted` will run as native code on the CPU."""
+    possible = jax.__version_info__ >= (0, 12) or (plain and _takes_hint())
+    return possible and _fits(jitted.trace(*arguments).jaxpr.jaxpr)
 
 
 def jit(function: Callable) -> Callable:
     """`jax.jit`, for a function that is only ever called plainly."""
     inner = jax.jit(function)
-    if jax.__version_info__[:2] != (0, 10) or not on_one_cpu():
-        return inner
 
     def jaxcg(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(inner(*arguments))
-        if fits(inner.trace(*arguments).jaxpr.jaxpr):
+        if is_native(inner, arguments, plain=True):
             leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
         return structure.unflatten(leaves)
 
-    return jax.jit(jaxcg)
+    return jax.jit(jaxcg) if _takes_hint() else inner

@@ -31,7 +31,7 @@ def as_start(x0: Any, name: str = "x0") -> Tree:
     if isinstance(x0, Array | np.ndarray) and x0.size and x0.dtype.kind == "f":
         return x0
     leaves = jax.tree.leaves(x0)
-    if isinstance(x0, list) and _is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
+    if isinstance(x0, list) and is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
         x0 = jnp.array(x0) if any(isinstance(leaf, Array) for leaf in leaves) else np.array(x0)
 
     def as_array(leaf: Any) -> Any:
@@ -48,10 +48,10 @@ def as_start(x0: Any, name: str = "x0") -> Tree:
     return x0
 
 
-def _is_table(rows: list) -> bool:
+def is_table(rows: list) -> bool:
     """Whether nested lists hold scalars in a rectangle."""
     if all(isinstance(row, list) for row in rows):
-        return len({len(row) for row in rows}) == 1 and _is_table([entry for row in rows for entry in row])
+        return len({len(row) for row in rows}) == 1 and is_table([entry for row in rows for entry in row])
     return all(isinstance(row, int | float | complex) or getattr(row, "shape", None) == () for row in rows)
 
 

@@ -38,6 +38,9 @@ class Problem(NamedTuple):
         formulas = tuple([method.rule.formula for method in methods if not is_built_in(method.rule)])
         return cls(fun, args if isinstance(args, tuple) else (args,), jac, bool(has_aux), precondition, formulas)
 
+    def with_args(self, more: tuple) -> "Problem":
+        return self._replace(args=self.args + more)
+
     def trace(self, x0: Tree) -> tuple[Objective, Callable | None, Tree]:
         """The objective, the preconditioner, and the start in the type that the iterates will have."""
         x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), x0)  # no weak types
