@@ -28,6 +28,16 @@ class Point(NamedTuple):
         return cls(x, fun, jac, aux, _tree.total(abs, jac), _tree.total(lambda g, x: abs(g) * abs(x), jac, x))
 
     @property
+    def grain(self) -> Array:
+        """The change in f from rounding x."""
+        return _tree.epsilon(self.x) * self.leverage
+
+    @property
+    def noise(self) -> Array:
+        """The least rounding error that f can have."""
+        return _tree.epsilon(self.x) * abs(self.fun) + self.grain
+
+    @property
     def is_finite(self) -> Array:
         # 0 times an infinite x is NaN, so the leverage sees x too. It may itself overflow to no harm.
         return jnp.isfinite(self.fun) & jnp.isfinite(self.steepness) & ~jnp.isnan(self.leverage)
@@ -42,13 +52,16 @@ class Heading(NamedTuple):
     beta: Array
     unit: Array
     age: Array  # directions since the last restart, this one included
+    drift: Array  # how far f has been from a quadratic, summed over those directions
     newton: Array
     kept: Any  # by the metric
 
     @classmethod
     def blank(cls, x: Tree, metric: Metric) -> "Heading":
         zero = jnp.zeros((), _tree.scalar_type(x))
-        return cls(_tree.zeros_like(x), zero, zero, zero, zero + 1, jnp.int32(0), jnp.bool_(False), metric.blank(x))
+        return cls(
+            _tree.zeros_like(x), zero, zero, zero, zero + 1, jnp.int32(0), zero, jnp.bool_(False), metric.blank(x)
+        )
 
 
 def turn(
@@ -72,25 +85,32 @@ def turn(
     slope, dd = beta * gd - gg, gg - 2 * beta * gd + beta * (beta * dd)
     # A direction that is downhill only by rounding error, or has cancelled to nothing, counts as uphill.
     downhill = (slope < -100 * _tree.epsilon(g) * gg) & (dd > 0) & (dd < jnp.inf)
-    restart = (
-        forget
-        | ~downhill
-        | (last.newton & jnp.logical_not(newton))
-        | _is_due(method.restarts, s, last.age, _tree.size(g))
-    )
+    misfit = _misfit(old, new, step * (s.pd + s.gd) / (2 * unit))
+    due = _is_due(method.restarts, s, last, misfit, _tree.size(g))
+    restart = forget | due | ~downhill | (last.newton & jnp.logical_not(newton))
     beta = jnp.where(restart, 0, beta)
     direction = _tree.subtract(_tree.where(restart, _tree.zeros_like(d), _tree.scale(beta, d)), mg)
     slope = jnp.where(restart, -gg, slope)
     if isinstance(region, Box):
         direction = region.inward(new.x, direction)
         slope = _tree.dot(g, direction)
-    age = jnp.where(restart, 1, last.age + 1)
-    return Heading(direction, slope / unit, jnp.where(restart, gg, dd), beta, unit, age, jnp.bool_(newton), kept)
+    dd, age, drift = _tree.where(restart, (gg, 1, 0), (dd, last.age + 1, last.drift + misfit))
+    return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.bool_(newton), kept)
 
 
-def _is_due(restarts: Restarts, s: Products, age: Array, unknowns: int) -> Array:
-    stale = age.astype(s.gg.dtype) >= jnp.minimum(restarts.every, restarts.per_unknown * float(unknowns))
-    return stale | (s.gp >= restarts.aligned * s.gg) | (s.gp <= -restarts.opposed * s.gg)
+def _misfit(old: Point, new: Point, quadratic_change: Array) -> Array:
+    """The relative error of a parabola over the last step, or 0 where rounding would hide it."""
+    eps = _tree.epsilon(new.x)
+    error = jnp.maximum(abs(new.fun - old.fun - quadratic_change) - 8 * old.noise, 0) / abs(quadratic_change)
+    return jnp.where(abs(quadratic_change) > eps ** (-1 / 3) * old.noise, jnp.minimum(error, 1), 0)
+
+
+def _is_due(restarts: Restarts, s: Products, last: Heading, misfit: Array, unknowns: int) -> Array:
+    stale = last.age.astype(s.gg.dtype) >= jnp.minimum(restarts.every, restarts.per_unknown * float(unknowns))
+    # After Dai and Kou 2013: directions built while the Hessian drifted are not conjugate, and CG never repairs that,
+    # so start afresh once f has settled into a quadratic.
+    settled = (last.drift > restarts.drift) & (misfit < last.drift / 500) & (last.age > 10)
+    return stale | settled | (s.gp >= restarts.aligned * s.gg) | (s.gp <= -restarts.opposed * s.gg)
 
 
 def _unit(unit: Array, point: Point) -> Array:

@@ -41,10 +41,11 @@ class Restarts(NamedTuple):
     opposed: Any = math.inf  # when gp <= -opposed gg
     every: Any = math.inf  # after this many iterations
     per_unknown: Any = math.inf  # after this many iterations for each unknown
+    drift: Any = math.inf  # when f turns quadratic, after its misfits to a parabola have added up to this
 
 
 POWELL = Restarts(aligned=0.2, opposed=0.2)
-SPARING = Restarts(opposed=0.7, per_unknown=4.0)
+SPARING = Restarts(opposed=0.7, per_unknown=4.0, drift=0.03)
 
 
 class Method(NamedTuple):

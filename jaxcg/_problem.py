@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxcg import _implicit, _iteration, _objective, _tree
 from jaxcg._iteration import Setup, State
@@ -43,7 +42,7 @@ class Problem(NamedTuple):
 
     def trace(self, x0: Tree) -> tuple[Objective, Callable | None, Tree]:
         """The objective, the preconditioner, and the start in the type that the iterates will have."""
-        x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), x0)  # no weak types
+        x0 = _tree.as_arrays(x0)
         objective = _objective.trace(self.fun, x0, self.args, self.jac, self.has_aux)
         if axes := _tree.varying_axes(objective) - _tree.varying_axes(x0):
             return self.trace(_tree.vary(x0, axes))  # or shard_map would add up the devices' gradients

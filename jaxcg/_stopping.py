@@ -24,7 +24,7 @@ class Record(NamedTuple):
     mean_size: Array  # a running mean of |f|
     steepest: Array  # the largest gradient met, trials included
     doubt: Array  # an error in f that failed searches have suggested
-    idle: Array  # iterations without a new low in f or in the gradient
+    idle: Array  # gradients spent without a new low in f or in the gradient
     failures: Array  # searches that have failed in a row
 
 
@@ -41,6 +41,7 @@ def next_record(record: Record, search: Search, old: Point, new: Point, norm: Ar
     improved = (new.fun < record.lowest_fun) | (norm < record.lowest_norm)
     # CG can go long without a new low, so a step that x can resolve counts for little.
     idleness = jnp.where(search.step * fall <= 100 * search.accuracy.grain, jnp.ones_like(norm), 0.05)
+    idleness *= search.slopes.astype(norm.dtype)
     # Cancellation inside f can hide a decrease that the size of f would let us see.
     hidden = jnp.fmin(100 * search.guess * fall, _tree.epsilon(new.x) ** 0.5 * record.first_size)
     return record._replace(
@@ -55,10 +56,7 @@ def next_record(record: Record, search: Search, old: Point, new: Point, norm: Ar
 
 
 def accuracy(record: Record, point: Point, relative_slack: Array) -> Accuracy:
-    eps = _tree.epsilon(point.x)
-    grain = eps * point.leverage
-    noise = eps * abs(point.fun) + grain
-    return Accuracy(grain, noise, 8 * noise + relative_slack * record.mean_size + record.doubt)
+    return Accuracy(point.grain, point.noise, 8 * point.noise + relative_slack * record.mean_size + record.doubt)
 
 
 def gradient_norm(options: Options, gradient: Tree, unit: Array) -> Array:
@@ -73,7 +71,7 @@ def status(
 ) -> Array:
     """The status at `point`, which `search` has just reached."""
     to_the_limit = (options.gtol < 0) & _is_coarse(point.x)
-    stalled = record.idle >= (jnp.where(to_the_limit, 10, 30) + nit // 4).astype(norm.dtype)
+    stalled = record.idle >= (jnp.where(to_the_limit, 20, 60) + nit // 2).astype(norm.dtype)
     no_gain = point.fun >= search.origin.phi - search.accuracy.slack
     stuck = (record.failures >= MAX_FAILURES) | (record.failures >= 2) & no_gain
 

@@ -85,6 +85,11 @@ def from_reals(parts: Tree, model: Tree) -> Tree:
     return cast_like(joined, model)
 
 
+def as_arrays(tree: Tree) -> Tree:
+    """Leaves as JAX arrays without weak types, so that a loop's types do not change after its first pass."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
 def cast_like(tree: Tree, model: Tree) -> Tree:
     return jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), model, tree)
 

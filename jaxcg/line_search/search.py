@@ -138,22 +138,22 @@ def after_slope(c: Conditions, eps: float, search: Search, phi: Array, slope: Ar
 
     width = high.step - low.step
     collapsed = (width <= 4 * eps * low.step) | (width * -origin.slope <= search.accuracy.grain / 100)
-    settled = collapsed & (high.slope >= 0)
-    below, above = _window(c, eps, search, lost, settled, bent)
-    accepted = decreases & (below * origin.slope <= slope) & (slope <= -above * origin.slope)
+    # No float may lie inside the window. The far side of the minimiser will do, and its gradient tells CG the most.
+    straddled = collapsed & (high.slope >= 0) & (high.phi <= origin.phi + slack)
+    below, above = _window(c, eps, search, lost, bent)
+    accepted = decreases & (below * origin.slope <= slope) & (slope <= -above * origin.slope) | straddled & ~too_short
 
-    step = _next_step(search, trial, low, high)
+    step = jnp.where(straddled, high.step, _next_step(search, trial, low, high))
     runaway = jnp.isinf(step) & (search.best_phi < origin.phi)
     proposal = search._replace(step=step, low=low, high=high, unbounded=search.unbounded | runaway)
-    proposal = _retreat_if(collapsed | jnp.isinf(step) | (search.trials + 1 >= search.allowance), proposal)
+    proposal = _retreat_if(collapsed & ~straddled | jnp.isinf(step) | (search.trials + 1 >= search.allowance), proposal)
     final = search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
     return _tree.where(accepted | retreated, final, proposal)
 
 
-def _window(c: Conditions, eps: float, search: Search, lost: Array, settled: Array, bent: Any) -> tuple[Array, Array]:
+def _window(c: Conditions, eps: float, search: Search, lost: Array, bent: Any) -> tuple[Array, Array]:
     """The slopes to accept, as fractions of the first slope below and above zero."""
-    rounding = jnp.minimum(4 * eps + search.accuracy.grain / (search.step * -search.origin.slope), 0.1)
-    flat = jnp.where(settled, 0.5, rounding)
+    flat = jnp.minimum(4 * eps + search.accuracy.grain / (search.step * -search.origin.slope), 0.1)
     below, above = jnp.where(c.is_exact, flat, c.below), jnp.where(c.is_exact, flat, c.above)
     # Without a decrease to see, only a change of slope shows that Armijo's step achieved anything.
     below = jnp.where(lost & c.backtracks, 0.9, below)
