@@ -74,18 +74,22 @@ def turn(
     g = _tree.scale(unit, restrict(new.jac))
     y = _tree.scale(unit, restrict(_tree.subtract(new.jac, old.jac)))
     d = restrict(last.direction)
-    kept, mg, my, newton = metric.apply(last.kept, Move(_tree.subtract(new.x, old.x), g, y, restrict, forget))
+    fall = old.fun - new.fun
+    fall = jnp.where(abs(fall) > _tree.epsilon(new.x) ** (-1 / 3) * old.noise, unit * fall, jnp.nan)
+    kept, mg, my, newton = metric.apply(last.kept, Move(_tree.subtract(new.x, old.x), g, y, fall, restrict, forget))
 
     # Five reductions in one round; the other products follow from them without harmful cancellation.
     gg, gy, yy, gd, dy = (_tree.dot(*pair) for pair in ((g, mg), (g, my), (y, my), (g, d), (d, y)))
-    dd = jnp.where(newton, dy / step, last.dd)
+    dd = jnp.where(newton, dy * (dy / yy), last.dd)
     s = Products(gg=gg, gp=gg - gy, gd=gd, gy=gy, pp=gg - 2 * gy + yy, pd=gd - dy, dd=dd, dy=dy, yy=yy, step=step)
 
     beta = method.rule(s)
     slope, dd = beta * gd - gg, gg - 2 * beta * gd + beta * (beta * dd)
     # A direction that is downhill only by rounding error, or has cancelled to nothing, counts as uphill.
     downhill = (slope < -100 * _tree.epsilon(g) * gg) & (dd > 0) & (dd < jnp.inf)
-    misfit = _misfit(old, new, step * (s.pd + s.gd) / (2 * unit))
+    # The relative error of a parabola over the last step, beyond rounding.
+    error = abs(fall + step * (s.pd + s.gd) / 2) - 8 * unit * old.noise
+    misfit = jnp.where(error > 0, jnp.minimum(error / abs(fall), 1), 0)
     due = _is_due(method.restarts, s, last, misfit, _tree.size(g))
     restart = forget | due | ~downhill | (last.newton & jnp.logical_not(newton))
     beta = jnp.where(restart, 0, beta)
@@ -96,13 +100,6 @@ def turn(
         slope = _tree.dot(g, direction)
     dd, age, drift = _tree.where(restart, (gg, 1, 0), (dd, last.age + 1, last.drift + misfit))
     return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.bool_(newton), kept)
-
-
-def _misfit(old: Point, new: Point, quadratic_change: Array) -> Array:
-    """The relative error of a parabola over the last step, or 0 where rounding would hide it."""
-    eps = _tree.epsilon(new.x)
-    error = jnp.maximum(abs(new.fun - old.fun - quadratic_change) - 8 * old.noise, 0) / abs(quadratic_change)
-    return jnp.where(abs(quadratic_change) > eps ** (-1 / 3) * old.noise, jnp.minimum(error, 1), 0)
 
 
 def _is_due(restarts: Restarts, s: Products, last: Heading, misfit: Array, unknowns: int) -> Array:

@@ -7,15 +7,20 @@ in a plain call on one device, to a program of small arrays and ordinary operati
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 MAX_REDUCED = 4095  # XLA hands larger reductions to a library
 MAX_ARRAY = 32_768  # and splits larger loops between threads
+
+# On ordinary operations the older code generator is as good, and compiles twice as fast.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
 
 _REDUCING = frozenset("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or dot_general".split())
 _ORDINARY = _REDUCING | frozenset(
@@ -33,18 +38,27 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def _fits(jaxpr: Any) -> bool:
-    """Whether `jaxpr` can become one native function."""
+def _equations(jaxpr: Any) -> Iterator[tuple[str, list[tuple]]]:
+    """The name and shapes of every operation, at any depth."""
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        shapes = [getattr(variable.aval, "shape", ()) for variable in (*equation.invars, *equation.outvars)]
-        if name not in _ORDINARY or (name == "dot_general" and min(map(len, shapes[:2])) > 1):
-            return False
-        if max(map(math.prod, shapes), default=0) > (MAX_REDUCED if name in _REDUCING else MAX_ARRAY):
-            return False
-        if not all(map(_fits, jaxprs_in_params(equation.params))):
-            return False
-    return True
+        yield (
+            equation.primitive.name,
+            [getattr(each.aval, "shape", ()) for each in (*equation.invars, *equation.outvars)],
+        )
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _is_ordinary(name: str, shapes: list[tuple]) -> bool:
+    return name in _ORDINARY and not (name == "dot_general" and min(map(len, shapes[:2])) > 1)
+
+
+def _is_small(name: str, shapes: list[tuple]) -> bool:
+    return max(map(math.prod, shapes), default=0) <= (MAX_REDUCED if name in _REDUCING else MAX_ARRAY)
+
+
+def _all(jitted: Any, arguments: tuple, *tests: Callable) -> bool:
+    return all(test(*equation) for equation in _equations(jitted.trace(*arguments).jaxpr.jaxpr) for test in tests)
 
 
 def _takes_hint() -> bool:
@@ -54,17 +68,35 @@ def _takes_hint() -> bool:
 def is_native(jitted: Any, arguments: tuple, plain: bool) -> bool:
     """Whether the loops of `jitted` will run as native code on the CPU."""
     possible = jax.__version_info__ >= (0, 12) or (plain and _takes_hint())
-    return possible and _fits(jitted.trace(*arguments).jaxpr.jaxpr)
+    return possible and _all(jitted, arguments, _is_ordinary, _is_small)
 
 
-def jit(function: Callable) -> Callable:
-    """`jax.jit`, for a function that is only ever called plainly."""
-    inner = jax.jit(function)
+def jit(function: Callable, *example: Any) -> Any:
+    """`jax.jit`, for a function that is only ever called plainly, with arguments much like `example`.
 
+    The compiled function returns a pair, whose first item is the output of `function`.
+    """
+
+    @jax.jit
     def jaxcg(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(inner(*arguments))
-        if is_native(inner, arguments, plain=True):
-            leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return structure.unflatten(leaves)
+        return function(*arguments), _touch(arguments) if _takes_hint() else None
 
-    return jax.jit(jaxcg) if _takes_hint() else inner
+    if not _takes_hint():
+        return jaxcg
+
+    def hinted(*arguments: Any) -> Any:
+        output, touched = jaxcg(*arguments)
+        if touched is not None and is_native(jaxcg, arguments, plain=True):
+            touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
+        return output, touched
+
+    return jax.jit(hinted, compiler_options=_QUICK if _all(jaxcg, example, _is_ordinary) else None)
+
+
+def _touch(arguments: tuple) -> Array | None:
+    """A number that depends on every argument. XLA aborts if it finds that a hinted call ignores one."""
+    leaves = jax.tree.leaves(arguments)
+    if not all(leaf.size and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves):
+        return None
+    firsts = (lax.slice(leaf, (0,) * leaf.ndim, (1,) * leaf.ndim).reshape(()) for leaf in leaves)
+    return sum((first.real.astype("float32") for first in firsts), start=jnp.float32(0))

@@ -14,7 +14,15 @@ from jax import Array, lax
 
 from jaxcg import _checks, rules
 from jaxcg._programs import is_plain_call
-from jaxcg.line_search.conditions import SEARCHES, Conditions, Exact, GeneralizedWolfe, LineSearch, StrongWolfe
+from jaxcg.line_search.conditions import (
+    SEARCHES,
+    ApproximateWolfe,
+    Conditions,
+    Exact,
+    GeneralizedWolfe,
+    LineSearch,
+    StrongWolfe,
+)
 from jaxcg.rules import Products, Rule
 from jaxcg.rules.formulas import RULES
 
@@ -30,6 +38,7 @@ PAPER_SEARCHES: dict[str, LineSearch] = {
     "NDCG": GeneralizedWolfe(c1=0.01, s1=0.1, s2=0.1, first_step="slope"),
     "HSNHMR": Exact(),
 }
+LOOSE = ApproximateWolfe(c2=0.9)  # memory makes up for a rough step
 # These keep a descent direction after a rough search, and recover from a poor step without Powell's test.
 SELF_CORRECTING = ("HZ", "HZ+", "DK+")
 
@@ -45,7 +54,7 @@ class Restarts(NamedTuple):
 
 
 POWELL = Restarts(aligned=0.2, opposed=0.2)
-SPARING = Restarts(opposed=0.7, per_unknown=4.0, drift=0.03)
+SPARING = Restarts(opposed=0.7, per_unknown=10.0, drift=0.03)
 
 
 class Method(NamedTuple):
@@ -54,11 +63,13 @@ class Method(NamedTuple):
     restarts: Restarts
 
 
-def method(beta: Beta | None = None, line_search: str | LineSearch | None = None, restart: Any = "auto") -> Method:
+def method(
+    beta: Beta | None = None, line_search: str | LineSearch | None = None, restart: Any = "auto", memory: int = 0
+) -> Method:
     rule = as_rule(beta)
     name = rule.name if is_built_in(rule) else ""
     if line_search is None:
-        line_search = PAPER_SEARCHES.get(name, "approximate_wolfe")
+        line_search = PAPER_SEARCHES.get(name, LOOSE if memory else "approximate_wolfe")
     if isinstance(line_search, str):
         line_search = _checks.lookup(SEARCHES, line_search, "line_search")
     if not isinstance(line_search, LineSearch):
@@ -181,13 +192,18 @@ def settings(*choices: Any) -> tuple[Method, Options]:
             return _settings_on_device(jax.config.jax_enable_x64, *choices)  # type: ignore[attr-defined]
         except TypeError:  # an array among the choices, or a mistake that is about to be raised again
             pass
-    return method(*choices[:3]), options(*choices[3:])
+    return _checked(*choices)
+
+
+def _checked(*choices: Any) -> tuple[Method, Options]:
+    checked = options(*choices[3:])
+    return method(*choices[:3], memory=checked.memory), checked  # type: ignore[misc]
 
 
 @functools.lru_cache(maxsize=256, typed=True)
 def _settings_on_device(x64: bool, *choices: Any) -> tuple[Method, Options]:
     """Checking a dozen numbers and copying them to the device would take longer than a small solve."""
-    return jax.tree.map(jax.device_put, (method(*choices[:3]), options(*choices[3:])))
+    return jax.tree.map(jax.device_put, _checked(*choices))
 
 
 def in_precision(numbers: Any, dtype: Any) -> Any:

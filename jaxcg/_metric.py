@@ -23,6 +23,7 @@ class Move(NamedTuple):
     s: Tree
     g: Tree
     y: Tree
+    fall: Array  # of f, or NaN where rounding hides it
     restrict: Restriction  # zeroes the unknowns held at a bound
     forget: Array  # whether the past is void
 
@@ -31,7 +32,7 @@ class Applied(NamedTuple):
     kept: Any
     mg: Tree
     my: Tree
-    newton: Any = False  # whether -Mg is a quasi-Newton step, so that My = s and the step to try is 1
+    newton: Any = False  # whether -Mg is a quasi-Newton step, so that My lies along s and the step to try is 1
 
 
 class Plain(NamedTuple):
@@ -75,7 +76,10 @@ class LimitedMemory(NamedTuple):
         return Pairs(ring, ring, jnp.zeros(self.length, _tree.scalar_type(x)), jnp.int32(0), diagonal)
 
     def apply(self, pairs: Pairs, move: Move) -> Applied:
-        sy = _tree.dot(move.s, move.y)
+        sy, sg = _tree.dot(move.s, move.y), _tree.dot(move.s, move.g)
+        # y shows the mean curvature over the step. The values tell how it differs at the end (Zhang, Deng and Chen 1999).
+        correction = jnp.clip(jnp.nan_to_num(6 * (move.fall + sg) / sy - 2, nan=1), 0.5, 3)
+        move, sy = move._replace(y=_tree.scale(correction, move.y)), correction * sy
         curved = ~move.forget & (sy > 0) & jnp.isfinite(sy + 1 / sy)
 
         def store(ring: Array, newest: Array) -> Array:
@@ -91,7 +95,9 @@ class LimitedMemory(NamedTuple):
             gamma = jnp.where(curved, sy / _tree.dot(move.y, self.precondition(move.y)), 1)
             return _tree.scale(gamma, self.precondition(vector))
 
-        return Applied(pairs, _two_loops(pairs, move.g, initial, move.restrict), move.s, curved)
+        return Applied(
+            pairs, _two_loops(pairs, move.g, initial, move.restrict), _tree.scale(1 / correction, move.s), curved
+        )
 
 
 Metric = Plain | Preconditioned | LimitedMemory

@@ -66,11 +66,8 @@ def cg(
         True
     """
     if learning_rate is None:
-        return _with_search(
-            _method.method(beta, line_search, restart),
-            _method.options(memory=0 if memory is None else memory),
-            precondition,
-        )
+        options = _method.options(memory=0 if memory is None else memory)
+        return _with_search(_method.method(beta, line_search, restart, options.memory), options, precondition)
     if not callable(learning_rate):
         _checks.require(
             "cg", "learning_rate >= 0", lambda learning_rate: learning_rate >= 0, learning_rate=learning_rate

@@ -51,19 +51,22 @@ def call(function: Callable, given: Any, *arrays: Any) -> Any:
     entry = _PROGRAMS.get(key)
     if entry is None:
         statics = [None if datum is not None else _reference(leaf) for leaf, datum in zip(leaves, data, strict=True)]
-        entry = _compile(function, structure, statics, plain), [_reference(part, key) for part in watched]
+        program = _with_statics(function, structure, statics)
+        program = _kernel.jit(program, data, *arrays) if plain else jax.jit(program)
+        entry = program, [_reference(part, key) for part in watched]
         _PROGRAMS[key] = entry
         if len(_PROGRAMS) > MAX_PROGRAMS:
             _PROGRAMS.popitem(last=False)
-    return entry[0](data, *arrays)
+    output = entry[0](data, *arrays)
+    return output[0] if plain else output
 
 
-def _compile(function: Callable, structure: Any, statics: list, plain: bool) -> Callable:
+def _with_statics(function: Callable, structure: Any, statics: list) -> Callable:
     def jaxcg(data: list, *arrays: Any) -> Any:
         leaves = [datum if static is None else static() for datum, static in zip(data, statics, strict=True)]
         return function(structure.unflatten(leaves), *arrays)
 
-    return _kernel.jit(jaxcg) if plain else jax.jit(jaxcg)
+    return jaxcg
 
 
 def _reference(value: Any, key: tuple | None = None) -> Callable[[], Any]:

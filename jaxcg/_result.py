@@ -107,7 +107,7 @@ class Result:
     def __repr__(self) -> str:
         shown = {name: getattr(self, name) for name in ("success", "fun", "x", "grad_norm", "nit", "nfev", "njev")}
         if isinstance(self.status, Array | np.ndarray) and not is_traced(self) and _is_local(self):
-            shown = {"message": self.message} | jax.tree.map(np.asarray, shown)
+            shown = {"message": self.message} | {name: jax.device_get(value) for name, value in shown.items()}
         with np.printoptions(threshold=12, precision=8):
             lines = [f"{name:>11}: " + str(value).replace("\n", "\n" + " " * 13) for name, value in shown.items()]
         return "\n".join([type(self).__name__, *lines])

@@ -52,7 +52,8 @@ def solver(
         >>> round(float(result(state).x), 4)
         2.0
     """
-    settings = _method.method(beta, line_search, restart), _method.named_options("solver", options, jac is True)
+    checked = _method.named_options("solver", options, jac is True)
+    settings = _method.method(beta, line_search, restart, checked.memory), checked
     problem = Problem.of(fun, args, jac, has_aux, precondition, settings[0])
 
     def init(x0: Any) -> State:

@@ -10,7 +10,7 @@ from jaxcg._direction import Point
 from jaxcg._method import Options
 from jaxcg._result import Status
 from jaxcg._tree import Tree
-from jaxcg.line_search.search import Accuracy, Search
+from jaxcg.line_search.search import Accuracy, Search, is_bottomless
 
 DEFAULT_GTOL = 1e-6
 MAX_FAILURES = 4
@@ -43,7 +43,7 @@ def next_record(record: Record, search: Search, old: Point, new: Point, norm: Ar
     idleness = jnp.where(search.step * fall <= 100 * search.accuracy.grain, jnp.ones_like(norm), 0.05)
     idleness *= search.slopes.astype(norm.dtype)
     # Cancellation inside f can hide a decrease that the size of f would let us see.
-    hidden = jnp.fmin(100 * search.guess * fall, _tree.epsilon(new.x) ** 0.5 * record.first_size)
+    hidden = jnp.fmin(100 * search.first_guess * fall, _tree.epsilon(new.x) ** 0.5 * record.first_size)
     return record._replace(
         lowest_fun=jnp.minimum(record.lowest_fun, new.fun),
         lowest_norm=jnp.minimum(record.lowest_norm, norm),
@@ -84,7 +84,7 @@ def status(
     in_order = [
         (~point.is_finite, Status.NOT_FINITE),
         (norm <= record.tolerance, Status.CONVERGED),
-        (search.failed & search.unbounded, Status.UNBOUNDED),
+        (search.unbounded | is_bottomless(point.fun) | stuck & (search.high.phi == -jnp.inf), Status.UNBOUNDED),
         (rounded & to_the_limit, Status.CONVERGED),
         (rounded, Status.PRECISION_LIMIT),
         (nit >= options.maxiter, Status.MAX_ITERATIONS),

@@ -2,9 +2,7 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxcg import _checks, _kernel, _lanes, _method, _programs
+from jaxcg import _checks, _kernel, _lanes, _method, _programs, _threads
 from jaxcg._lanes import Batch
 from jaxcg._method import Beta, Menu
 from jaxcg._objective import as_start, is_table
@@ -82,8 +80,8 @@ def sweep(
     listed = [betas] if betas is None or isinstance(betas, str) or callable(betas) else list(betas)
     if not listed:
         raise ValueError("betas is empty: name at least one rule, or leave it out for the default")
-    methods = [_method.method(beta, line_search, restart) for beta in listed]
     settings = _method.named_options("sweep", options, jac is True)
+    methods = [_method.method(beta, line_search, restart, settings.memory) for beta in listed]
     problem = Problem.of(fun, args, jac, has_aux, precondition, *methods)
     rows = _rows(starts, batched_args)
     one_start = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows[0])
@@ -159,7 +157,7 @@ def _padded(leaf: Any, extra: int, library: Any) -> Any:
 def _on_all_cores(problem: Problem, batch: Batch, plan: _Plan) -> Runs:
     """Hand blocks of rows to one thread per core, since XLA runs a loop of small operations on a single core."""
     methods, count = batch.shape
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = _threads.cores()
     rows = jax.tree.map(lambda leaf: leaf if _is_key(leaf) else np.asarray(leaf), batch.rows)
     widest = max(leaf.size // count for leaf in jax.tree.leaves(rows[0])) * methods
     wanted = min(max(count // (BLOCKS_PER_CORE * cores), 4), count, _kernel.MAX_ARRAY // widest, MAX_BLOCK)
@@ -176,11 +174,8 @@ def _on_all_cores(problem: Problem, batch: Batch, plan: _Plan) -> Runs:
             return jax.tree.map(np.asarray, _programs.call(_solve, (problem, plan), shared._replace(rows=block)))
 
     blocks = [solve_block(0)]  # compiles, once, before the threads could each do so
-    threads = ThreadPoolExecutor(cores)
-    try:
+    with _threads.pool(cores) as threads:
         blocks += threads.map(solve_block, range(size, count, size))
-    finally:
-        threads.shutdown(cancel_futures=True)
     return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :count], *blocks))
 
 

@@ -35,6 +35,7 @@ class Accuracy(NamedTuple):
 class Search(NamedTuple):
     phase: Array
     step: Array  # the step to evaluate next, or the final one
+    first_guess: Array
     guess: Array  # while probing, where the minimiser is thought to be
     origin: Trial
     low: Trial
@@ -79,6 +80,7 @@ def begin(
     return Search(
         phase=jnp.where(downhill, phase, RETREATING).astype(jnp.int32),
         step=jnp.where(downhill, step, 0),
+        first_guess=guess,
         guess=guess,
         origin=origin,
         low=origin,
@@ -132,7 +134,7 @@ def after_slope(c: Conditions, eps: float, search: Search, phi: Array, slope: Ar
     lost = _is_lost(search, trial.step)
     level = (phi <= origin.phi + slack) & (slope <= (2 * c.c1 - 1) * origin.slope)
     decreases = finite & jnp.where(lost, level, _decreases(c, origin, trial))
-    too_short = decreases & (slope < 0) & (phi <= search.low.phi + slack)
+    too_short = decreases & (slope < 0)
     low = _tree.where(too_short, trial, search.low)
     high = _tree.where(too_short, search.high, trial)
 
@@ -144,11 +146,18 @@ def after_slope(c: Conditions, eps: float, search: Search, phi: Array, slope: Ar
     accepted = decreases & (below * origin.slope <= slope) & (slope <= -above * origin.slope) | straddled & ~too_short
 
     step = jnp.where(straddled, high.step, _next_step(search, trial, low, high))
-    runaway = jnp.isinf(step) & (search.best_phi < origin.phi)
-    proposal = search._replace(step=step, low=low, high=high, unbounded=search.unbounded | runaway)
-    proposal = _retreat_if(collapsed & ~straddled | jnp.isinf(step) | (search.trials + 1 >= search.allowance), proposal)
+    runaway = jnp.isinf(step) & (search.best_phi < origin.phi) | is_bottomless(search.best_phi)
+    proposal = search._replace(step=step, low=low, high=high, unbounded=runaway)
+    proposal = _retreat_if(
+        collapsed & ~straddled | runaway | jnp.isinf(step) | (search.trials + 1 >= search.allowance), proposal
+    )
     final = search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
     return _tree.where(accepted | retreated, final, proposal)
+
+
+def is_bottomless(phi: Array) -> Array:
+    """Whether a value is about to overflow downwards. One trial at -inf proves less: it may be the log of an underflow."""
+    return phi < -(float(jnp.finfo(phi.dtype).max) ** 0.9)
 
 
 def _window(c: Conditions, eps: float, search: Search, lost: Array, bent: Any) -> tuple[Array, Array]:
@@ -168,12 +177,15 @@ def _next_step(search: Search, trial: Trial, low: Trial, high: Trial) -> Array:
     fitted, cautious = cubic(a, b), quadratic(a, b)
     # A cubic overshoots on a steep wall; Moré and Thuente meet the parabola half way.
     fitted = jnp.where((b.phi > a.phi) & (cautious < fitted), (fitted + cautious) / 2, fitted)
-    model = jnp.where(width * -a.slope <= 100 * search.accuracy.slack, secant(a, b), fitted)
+    noisy = (width * jnp.maximum(-a.slope, b.slope) <= 100 * search.accuracy.slack) | (width <= b.step / 100)
+    model = jnp.where(noisy, secant(a, b), fitted)
 
     ahead = (b.step < model) & (model < jnp.inf)
     longer = jnp.where(ahead, jnp.clip(model, 1.1 * b.step, 10 * _stride(search) * b.step), _stride(search) * b.step)
 
-    slow = (width > 0.66 * (search.high.step - search.low.step)) & (search.slopes % 2 == 0)
+    # Bisect every other trial while neither the bracket nor the slope is shrinking.
+    flatter = abs(trial.slope) < jnp.minimum(-search.low.slope, abs(search.high.slope)) / 4
+    slow = (width > 0.66 * (search.high.step - search.low.step)) & ~flatter & (search.slopes % 2 == 0)
     inside = (a.step <= model) & (model <= b.step) & ~slow
     zoomed = jnp.where(inside, jnp.clip(model, a.step + width / 1000, b.step - width / 1000), a.step + width / 2)
     undefined = (a.step == 0) & ~(jnp.isfinite(b.phi) & jnp.isfinite(b.slope))
@@ -213,13 +225,11 @@ def _record(search: Search, trial: Trial, finite: Array) -> Search:
         best_step=jnp.where(improves, trial.step, search.best_step),
         best_phi=jnp.where(improves, trial.phi, search.best_phi),
         steepest=jnp.where(jnp.isfinite(steepness), jnp.maximum(search.steepest, steepness), search.steepest),
-        unbounded=search.unbounded | (trial.phi == -jnp.inf),
         trials=search.trials + 1,
     )
 
 
 def _retreat_if(give_up: Array, search: Search) -> Search:
-    give_up |= search.unbounded & (search.best_step > 0)
     return search._replace(
         phase=jnp.where(give_up, RETREATING, search.phase), step=jnp.where(give_up, search.best_step, search.step)
     )

@@ -1,0 +1,181 @@
+"""The command line. Studies and plots are imported by the commands that need them."""
+
+import dataclasses
+import inspect
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+from typer import Argument, Option
+
+import jaxcg
+from jaxcg import _checks, problems, rules
+from jaxcg.line_search.conditions import SEARCHES
+from jaxcg.rules.formulas import RULES
+from jaxcg.studies.formula import imported, parameters, rule_from
+from jaxcg.studies.text import one_line
+
+app = typer.Typer(
+    help="Nonlinear conjugate gradient minimisation in JAX.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path, Option(help="The folder for the results.", file_okay=False)]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results that the folder holds.")]
+Gtol = Annotated[float, Option(help="Stop when the gradient's norm is at most this.")]
+Norm = Annotated[float, Option(help="2 or inf.")]
+Maxiter = Annotated[int, Option(help="The most iterations.")]
+Memory = Annotated[int, Option(help="Precondition with this many of the last steps.")]
+Restart = Annotated[str, Option(help="auto, none, powell, or a number of iterations.")]
+
+RULE_HELP = "A name, a name with parameters as in 'NDCG(mu=0.5)', a formula, or module:function."
+SEARCH_HELP = "A name, perhaps with constants as in 'strong_wolfe(c2=0.01)'. By default each rule has its own."
+
+
+@app.command("list")
+def list_names(what: Annotated[str | None, Argument(help="rules, searches, problems or studies.")] = None) -> None:
+    """List the rules, line searches, test problems and studies."""
+    sections = {
+        "rules": {repr(rules.get(name)): inspect.getdoc(entry.formula) for name, entry in RULES.items()},
+        "searches": {name: repr(search) for name, search in SEARCHES.items()},
+        "problems": {name: problems.get(name).sizes for name in problems.names()},
+        "studies": {name: f"{len(problems.suite(name))} instances" for name in problems.SUITES},
+    }
+    for title, entries in ({what: _checks.lookup(sections, what, "list")} if what else sections).items():
+        print(f"{title}:", *(f"  {name:<32} {str(about).splitlines()[0]}" for name, about in entries.items()), sep="\n")
+
+
+@app.command()
+def solve(
+    problem: Annotated[str, Argument(help="A test function; see `jaxcg list problems`.")],
+    size: Annotated[int | None, Option("--size", "--n", "-n", help="The number of unknowns.  [default: 100]")] = None,
+    start: Annotated[str | None, Option(help="Numbers to repeat, such as -1.2,1.  [default: the standard]")] = None,
+    rule: Annotated[str | None, Option("--rule", "--beta", help=RULE_HELP)] = None,
+    search: Annotated[str | None, Option("--search", "--line-search", help=SEARCH_HELP)] = None,
+    restart: Restart = "auto",
+    gtol: Gtol = 1e-6,
+    norm: Norm = 2,
+    maxiter: Maxiter = 10_000,
+    memory: Memory = 0,
+) -> None:
+    """Minimise one test function in float64. The exit code is 1 if it does not converge."""
+    function = problems.get(problem)
+    x0 = function.start((function.fixed_size or 100) if size is None else size)
+    if start is not None:
+        try:
+            pattern = np.array(start.replace(",", " ").split(), float)
+        except ValueError:
+            raise ValueError(f"--start must be numbers, such as -1.2,1 and not {start!r}") from None
+        if not 0 < len(pattern) <= len(x0):
+            raise ValueError(f"--start has {len(pattern)} numbers, for {len(x0)} unknowns")
+        x0 = np.resize(pattern, len(x0))
+    method: dict[str, Any] = {"beta": rule and rule_from(_labelled(rule)[1]), "line_search": search and _search(search)}
+    with jax.enable_x64(True):
+        result = jaxcg.minimize(
+            function.fun, x0, **method, restart=_restart(restart), gtol=gtol, norm=norm, maxiter=maxiter, memory=memory
+        )
+    print(result)
+    raise typer.Exit(0 if result.success else 1)
+
+
+@app.command()
+def reproduce(
+    study: Annotated[str, Argument(help="mmsss2, amiprp, ao, ndcg, hsnhmr or all.")],
+    out: Out,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rerun a paper's experiment, and set its claims beside the measurements. An interrupted study resumes."""
+    from jaxcg.studies import papers
+
+    choices = {name: {name: out} for name in papers.PAPERS} | {"all": {name: out / name for name in papers.PAPERS}}
+    for name, folder in _checks.lookup(choices, study, "study").items():
+        print(papers.reproduce(name, folder, overwrite), f"Results are in {folder}\n", sep="\n\n", flush=True)
+
+
+@app.command()
+def compare(
+    out: Out,
+    rule: Annotated[list[str], Option(help=f"{RULE_HELP} LABEL=... names it; 'all' is every rule. Repeat it.")],
+    search: Annotated[list[str] | None, Option("--search", "--line-search", help=f"{SEARCH_HELP} Repeat it.")] = None,
+    suite: Annotated[str | None, Option(help="A paper's problems.  [default: mmsss2]")] = None,
+    own: Annotated[
+        str | None, Option("--problems", help="Your own, as module:name of a dict {name: (fun, x0)}.")
+    ] = None,
+    restart: Restart = "auto",
+    gtol: Gtol = 1e-6,
+    norm: Norm = 2,
+    maxiter: Maxiter = 10_000,
+    memory: Memory = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rank rules and searches, with profiles, curves and tables for a paper. An interrupted comparison resumes."""
+    if suite and own:
+        raise ValueError("Give --suite or --problems, not both")
+    labelled: dict[str, str] = {}
+    for label, text in (_labelled(each) for text in rule for each in (rules.names() if text == "all" else [text])):
+        if labelled.setdefault(label, text) != text:
+            raise ValueError(f"Two rules are named {label!r}")
+    with jax.enable_x64(True):  # for the arrays that the user's modules make on import
+        comparison = jaxcg.compare(
+            labelled, imported(own) if own else suite or "mmsss2", line_search=[_search(s) for s in search] if search else None,
+            restart=_restart(restart), gtol=gtol, norm=norm, maxiter=maxiter, memory=memory,
+            out=out, overwrite=overwrite, progress=True,
+        )  # fmt: skip
+    print(comparison, f"Results are in {out}", sep="\n\n")
+
+
+@app.command()
+def profile(
+    file: Annotated[Path, Argument(help="A results.csv, or a table with a row per problem and a column per method.")],
+    out: Out,
+    encoding: Annotated[str | None, Option(help="The file's code page, such as cp1250.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, where the numbers leave it in doubt.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet to read, if a workbook has several.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw performance profiles from a table of costs, and print the ranking."""
+    from jaxcg.studies import report, tables
+
+    costs = tables.read_costs(file, encoding, decimal, sheet)
+    if not overwrite:
+        report.refuse_to_overwrite(costs, out)
+    report.write(costs, out)
+    print(report.summary(costs))
+
+
+def _labelled(text: str) -> tuple[str, str]:
+    """Split LABEL=RULE at the last = that is not part of a comparison or of a rule's parameters."""
+    depth = 0
+    for k in reversed(range(len(text))):
+        depth += {")": 1, "(": -1}.get(text[k], 0)
+        if text[k] == "=" and depth == 0 and k and text[k - 1] not in "<>=!" and text[k + 1 : k + 2] != "=":
+            return text[:k].strip(), text[k + 1 :]
+    text = text.upper() if text.upper() in RULES else text
+    return text, text
+
+
+def _search(text: str) -> Any:
+    name, _, listed = text.partition("(")
+    search = _checks.lookup(SEARCHES, name, "line search")
+    return dataclasses.replace(search, **parameters(text, listed)) if listed else name
+
+
+def _restart(text: str) -> Any:
+    return int(text) if text.isdigit() else None if text.lower() == "none" else text
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="jaxcg")
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        print(f"Error: {one_line(str(error))}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,122 @@
+"""The cells of a table, however it was saved: text in any common encoding and separator, or .xlsx."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES = 20_000_000
+MAX_CELLS = 2_000_000
+
+Cell = str | float  # only a workbook has numbers
+Row = tuple[int, list[Cell]]  # with its line number
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_cells(path: Path, encoding: str | None = None, sheet: str | None = None) -> tuple[list[Row], str]:
+    """The rows that are not empty, and the separator ("" for a workbook)."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(path, data, sheet), ""
+    if sheet is not None:
+        raise ValueError(f"--sheet applies to .xlsx files, and {path} is not one")
+    text = _decode(path, data, encoding)
+    declared = re.match(r'"?sep=(.)"?\s*\n', text)
+    separator = declared[1] if declared else max("\t;,", key=lambda separator: _regularity(text, separator))
+    try:
+        return _split(text, separator)[1 if declared else 0 :], separator
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a readable table: {error}") from None
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if marked is None and data[:200].count(0) > len(data[:200]) / 4:
+        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(str(candidate))
+        except LookupError:
+            raise ValueError(f"Unknown encoding {encoding!r}") from None
+        except UnicodeError:
+            continue
+        if "\0" in text:
+            break
+        if candidate == "cp1252" and encoding is None:
+            warnings.warn(
+                f"{path} is not UTF-8; read as Windows-1252. If names look wrong, pass --encoding.", stacklevel=1
+            )
+        return re.sub("\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    raise ValueError(f"Cannot read {path} as text. If it is in a Windows code page, name it, as in --encoding cp1250.")
+
+
+def _split(text: str, separator: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    return [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]
+
+
+def _regularity(text: str, separator: str) -> int:
+    """How many of the first rows `separator` splits alike. Ties go to tabs, then semicolons: a comma may be decimal."""
+    try:
+        widths = Counter(len(cells) for _, cells in _split(text[:100_000], separator) if len(cells) > 1)
+    except csv.Error:
+        return 0
+    return sum(widths.values()) + max(widths.values(), default=0) // 2 if separator == "," else 2 * sum(widths.values())
+
+
+def _workbook(path: Path, data: bytes, name: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked > 5 * MAX_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {5 * MAX_BYTES // 10**6} MB")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
+            books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)]
+            sheets = {
+                sheet.title: _sheet(sheet, books[1][sheet.title])
+                for sheet in books[0].worksheets
+                if name in (None, sheet.title)
+            }
+    except Exception as error:  # a damaged archive can fail anywhere in the XML readers
+        raise ValueError(f"Cannot read {path} as an .xlsx workbook: {error}") from None
+    filled = [rows for rows in sheets.values() if any(len(cells) > 1 for _, cells in rows)]
+    if len(filled) > 1 or not sheets:
+        raise ValueError(f"Choose a sheet of {path} with --sheet. It has {', '.join(books[0].sheetnames)}.")
+    return filled[0] if filled else []
+
+
+def _sheet(values: Any, formulas: Any) -> list[Row]:
+    rows, count = [], 0
+    values.reset_dimensions()  # some writers declare them wrongly
+    formulas.reset_dimensions()
+    for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
+        count += len(row) + 1
+        if count > MAX_CELLS:
+            raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
+        # A formula without a stored result shows as its text, so that it is not taken for a failure.
+        cells = [_cell(formula if value is None else value) for value, formula in zip(row, written, strict=True)]
+        if any(cell != "" for cell in cells):
+            rows.append((line, cells))
+    return rows
+
+
+def _cell(value: Any) -> Cell:
+    return float(value) if type(value) in (int, float) else "" if value is None else str(value).strip()

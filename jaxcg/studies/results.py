@@ -1,0 +1,113 @@
+"""The results of a study on disk: `results.csv`, a row for each run, and `study.json`, its settings."""
+
+import csv
+import io
+import json
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxcg._storage import replacing
+from jaxcg.studies.text import as_cell, from_cell
+
+RESULTS_FORMAT = 1
+METRICS = {"iterations": "iterations", "evaluations": "evaluations, NF + 2 NG", "time": "time"}
+
+
+class Run(NamedTuple):
+    """One method on one problem. `status` is the name of a `Status` in lower case, or "error"."""
+
+    problem: str
+    n: int
+    method: str
+    status: str
+    iterations: int = 0
+    nfev: int = 0
+    njev: int = 0
+    time: float = math.nan  # seconds, without compilation
+    fun: float = math.nan
+    grad_norm: float = math.nan
+    error: str = ""
+
+    @property
+    def solved(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def evaluations(self) -> int:
+        return self.nfev + 2 * self.njev
+
+    @classmethod
+    def from_cells(cls, cells: list[str]) -> "Run":
+        kinds = cls.__annotations__.values()
+        return cls(*(from_cell(cell) if kind is str else kind(cell) for kind, cell in zip(kinds, cells, strict=True)))
+
+
+class Store:
+    """A study's folder. Opening it resumes the same study, and refuses to overwrite anything else unless told to."""
+
+    def __init__(self, folder: Path, settings: dict, versions: dict, outputs: list[str], overwrite: bool) -> None:
+        self.path, record = folder / "results.csv", folder / "study.json"
+        settings = json.loads(json.dumps(settings))
+        earlier = {} if overwrite else _read_record(record)
+        if earlier.get("settings") == settings:
+            self.runs = self._resume() if self.path.exists() else []
+            history = earlier["versions"] + ([versions] if versions not in earlier["versions"] else [])
+        else:
+            existing = [path for pattern in (self.path.name, record.name, *outputs) for path in folder.glob(pattern)]
+            if existing and not overwrite:
+                raise FileExistsError(
+                    f"{folder} already holds other results ({existing[0].name}). Choose another folder, or pass "
+                    "--overwrite (overwrite=True from Python)."
+                )
+            for path in existing:
+                path.unlink(missing_ok=True)
+            self.runs, history = [], [versions]
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(record) as draft:
+            draft.write_text(
+                json.dumps({"format": RESULTS_FORMAT, "versions": history, "settings": settings}, indent=1)
+            )
+        self.rewrite(self.runs)
+
+    def add(self, run: Run) -> None:
+        with open(self.path, "a", encoding="utf-8", newline="") as file:
+            file.write(_lines([run]))
+            file.flush()
+            os.fsync(file.fileno())
+        self.runs.append(run)
+
+    def rewrite(self, runs: list[Run]) -> None:
+        with replacing(self.path) as draft:
+            draft.write_text(_lines([Run._fields, *runs]), encoding="utf-8", newline="")
+        self.runs = runs
+
+    def _resume(self) -> list[Run]:
+        data = self.path.read_bytes()
+        whole = data[: data.rfind(b"\n") + 1]  # a line without its end was cut off while being written
+        try:
+            rows = list(csv.reader(io.StringIO(whole.decode("utf-8-sig"))))
+            return [Run.from_cells(row) for row in rows[1:] if row]
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"Cannot resume, because {self.path} has been changed: {error}") from None
+
+
+def _read_record(path: Path) -> dict:
+    try:
+        record = json.loads(path.read_text())
+    except (FileNotFoundError, ValueError):
+        return {}
+    if not isinstance(record, dict):
+        return {}
+    if isinstance(record.get("format"), int) and record["format"] > RESULTS_FORMAT:
+        raise ValueError(f"{path} has results format {record['format']}, which needs a newer jaxcg")
+    return record
+
+
+def _lines(rows: list) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [as_cell(c) if isinstance(c, str) else c for c in row] for row in rows
+    )
+    return text.getvalue()

@@ -1,0 +1,130 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import bowl, path, rosenbrock
+from numpy.testing import assert_allclose
+from test_rules import on_raw_vectors
+
+import jaxcg
+
+X0 = np.array([-1.2, 1.0, 0.5])
+
+
+def train(opt, fun, x0, steps, state=None):
+    """The loop from optax's documentation of L-BFGS. Returns the last state and all the iterates."""
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(fun)(x, state=state)
+        grad = optax.tree.conj(grad)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return (x := optax.apply_updates(x, updates), state), x
+
+    x0 = jax.tree.map(jnp.asarray, x0)
+    (_, state), points = jax.lax.scan(step, (x0, opt.init(x0) if state is None else state), length=steps)
+    return state, points
+
+
+def descend(opt, fun, x0, steps):
+    def step(carry, k):
+        x, state = carry
+        updates, state = opt.update(jax.grad(fun)(x, k), state, x)
+        return (x := optax.apply_updates(x, updates), state), x
+
+    return jax.lax.scan(step, (x0, opt.init(x0)), jnp.arange(steps))[1]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"beta": "MMSSS2"}, {"memory": 3}, {"precondition": lambda v: v / np.arange(1, 4)}]
+)
+def test_cg_takes_the_steps_of_minimize(options):
+    state, points = train(jaxcg.cg(**options), rosenbrock, X0, 12)
+    assert_allclose(points, path(rosenbrock, X0, maxiter=12, **options)[1][1:], atol=1e-7)
+    assert optax.tree.get(state, "count") == 12
+    assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(points[-1]), atol=1e-10)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("memory", [0, 3])
+def test_cg_stays_put_long_past_convergence(x64, memory):
+    with jax.enable_x64(x64):
+        state, points = train(jaxcg.cg(memory=memory), lambda x: rosenbrock(x) + 0.3 * x[0], X0, 1500)
+    assert np.isfinite(optax.tree.get(state, "value"))
+    assert np.ptp(np.asarray(points)[500:], axis=0).max() < 1e-3
+
+
+@pytest.mark.parametrize("fun", [lambda x: jnp.sum(x**2), lambda x: 3.0 + 0 * x.sum()])
+def test_updates_at_a_minimum_are_zero(fun):
+    assert (train(jaxcg.cg(), fun, np.zeros(2), 3)[1] == 0).all()
+    assert (descend(jaxcg.cg(0.1), lambda x, _: fun(x), np.zeros(2), 3) == 0).all()
+
+
+def test_complex_parameters():
+    points = train(jaxcg.cg(), lambda z: abs(z[0] - 1) ** 2 + 3 * abs(z[1] - 1j) ** 2, np.zeros(2, complex), 4)[1]
+    assert_allclose(points[-1], [1, 1j], atol=1e-8)
+
+
+def test_extra_arguments_reach_the_function():
+    opt, x = jaxcg.cg(), jnp.zeros(())
+    keywords = {"value": 4.0, "grad": x - 4, "value_fn": lambda x, target: (x - target) ** 2}
+    updates, _ = opt.update(x - 4, opt.init(x), x, **keywords, target=2.0, for_another=1)
+    assert float(updates) == pytest.approx(2)
+
+
+def test_the_state_survives_a_checkpoint(tmp_path):
+    opt = jaxcg.cg(memory=2)
+    state, points = train(opt, rosenbrock, X0, 5)
+    jaxcg.save_state(tmp_path / "state", state)
+    loaded = jaxcg.load_state(tmp_path / "state", opt.init(X0))
+    assert_allclose(train(opt, rosenbrock, points[-1], 5, loaded)[1], train(opt, rosenbrock, X0, 10)[1][5:], atol=1e-12)
+
+
+def test_scale_by_cg_follows_every_rule():
+    grads = np.random.default_rng(1).normal(size=(5, 6))
+    for beta in jaxcg.rules.names():
+        opt = jaxcg.scale_by_cg(beta, restart=None)
+        state, d = opt.init(grads[0]), None
+        for k, g in enumerate(grads):
+            d = -g if k == 0 else -g + on_raw_vectors(g, grads[k - 1], d, 1.0)[beta] * d
+            d = d if g @ d < 0 else -g
+            updates, state = opt.update(g, state)
+            assert_allclose(updates, -d, rtol=1e-8, err_msg=beta)
+
+
+def test_every_rule_is_safe_on_huber_and_on_minibatches():
+    noise = jnp.array(np.random.default_rng(0).normal(size=(600, 2)))
+
+    def both(x, k):
+        return optax.huber_loss(x[2]) + bowl(x[:2] + noise[k] / 3)
+
+    for beta in jaxcg.rules.names():
+        opt = jaxcg.cg(optax.cosine_decay_schedule(0.03, 600), beta=beta)
+        points = np.asarray(descend(opt, both, jnp.array([0.0, 0.0, 50.0]), 600))
+        assert abs(points).max() <= 50 and abs(points[-1, :2] - [1, -2]).max() < 0.2, beta
+
+
+def test_composition():
+    params = {"a": jnp.ones(2), "b": jnp.ones(2)}
+
+    def fun(p, _):
+        return bowl(p["a"]) + jnp.sum(p["b"] ** 2)
+
+    masked = optax.masked(jaxcg.scale_by_cg("PRP+", max_beta=0.9), {"a": True, "b": False})
+    injected = optax.inject_hyperparams(jaxcg.cg)(learning_rate=0.02)
+    for opt in optax.chain(optax.clip_by_global_norm(5.0), masked, optax.scale(-0.02)), injected:
+        points = descend(opt, fun, params, 500)
+        assert_allclose([*points["a"][-1], *points["b"][-1]], [1, -2, 0, 0], atol=1e-5)
+
+    def tunable(mu):
+        return jaxcg.cg(beta=jaxcg.rules.get("MMSSS2", mu=mu))
+
+    assert_allclose(train(optax.inject_hyperparams(tunable)(mu=0.5), bowl, np.zeros(2), 20)[1][-1], [1, -2], atol=1e-6)
+
+
+def test_wrong_calls():
+    with pytest.raises(ValueError, match="learning_rate.*memory"):
+        jaxcg.cg(0.1, memory=3)
+    with pytest.raises(TypeError, match="value_fn"):
+        jaxcg.cg().update(X0, jaxcg.cg().init(X0))
