@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _stopping, _tree
 from jaxcg._direction import Heading, Point, turn
@@ -82,7 +82,7 @@ def blank(setup: Setup, x0: Tree, aux: Any = None) -> State:
         setup.method.search._replace(probes=None), 0, zero, zero, zero, Accuracy(zero, zero, zero), 1
     )
     length = setup.options.history_length
-    history = History(*[jnp.full(length, jnp.nan, zero.dtype)] * len(History._fields)) if length else None
+    history = History(*[jnp.broadcast_to(_tree.zero(x) + jnp.nan, length)] * len(History._fields)) if length else None
     record, running = _stopping.first_record(setup.options, point, zero), jnp.int32(Status.RUNNING)
     return State(
         point, Heading.blank(x, setup.metric), standstill, record, zero, count - 1, count, count, running, history
@@ -130,9 +130,7 @@ def conclude(setup: Setup, state: State, point: Point) -> State:
     if history is not None:
         step = jnp.where(first | moved, line.step * last.unit, history.step[nit])
         entry = _tree.cast_like(History(point.fun, norm, step, heading.beta, nfev, njev), history)
-        history = jax.tree.map(
-            lambda column, value: lax.dynamic_update_index_in_dim(column, value, nit, 0), history, entry
-        )
+        history = jax.tree.map(lambda column, value: _tree.put(column, nit, value), history, entry)
     return State(point, heading, upcoming, record, norm, nit, nfev, njev, status, history)
 
 

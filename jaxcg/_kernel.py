@@ -1,4 +1,4 @@
-"""Compile a small solve for the CPU as one native function.
+"""Tuning for the CPU: compile a small solve quickly, and as one native function.
 
 XLA otherwise runs a loop as a list of tiny kernels, and dispatching them costs several times the arithmetic. From JAX
 0.12 it merges them itself. JAX 0.10 does so only for the very smallest loops, but takes a hint. The hint fails on
@@ -19,8 +19,13 @@ from jax.extend.core import jaxprs_in_params
 MAX_REDUCED = 4095  # XLA hands larger reductions to a library
 MAX_ARRAY = 32_768  # and splits larger loops between threads
 
-# On ordinary operations the older code generator is as good, and compiles twice as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_VERSION = jax.__version_info__[:2]
+
+# For a program of ordinary operations these save a third of the compilation or more, and it runs as fast.
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+} | ({"xla_cpu_use_fusion_emitters": False} if _VERSION == (0, 10) else {})
 
 _REDUCING = frozenset("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or dot_general".split())
 _ORDINARY = _REDUCING | frozenset(
@@ -62,12 +67,12 @@ def _all(jitted: Any, arguments: tuple, *tests: Callable) -> bool:
 
 
 def _takes_hint() -> bool:
-    return jax.__version_info__[:2] == (0, 10) and on_one_cpu()
+    return _VERSION == (0, 10) and on_one_cpu()
 
 
 def is_native(jitted: Any, arguments: tuple, plain: bool) -> bool:
     """Whether the loops of `jitted` will run as native code on the CPU."""
-    possible = jax.__version_info__ >= (0, 12) or (plain and _takes_hint())
+    possible = _VERSION >= (0, 12) or (plain and _takes_hint())
     return possible and _all(jitted, arguments, _is_ordinary, _is_small)
 
 
@@ -81,7 +86,7 @@ def jit(function: Callable, *example: Any) -> Any:
     def jaxcg(*arguments: Any) -> Any:
         return function(*arguments), _touch(arguments) if _takes_hint() else None
 
-    if not _takes_hint():
+    if not on_one_cpu() or _VERSION > (0, 12):  # a later XLA may not know our options
         return jaxcg
 
     def hinted(*arguments: Any) -> Any:

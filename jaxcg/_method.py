@@ -39,8 +39,10 @@ PAPER_SEARCHES: dict[str, LineSearch] = {
     "HSNHMR": Exact(),
 }
 LOOSE = ApproximateWolfe(c2=0.9)  # memory makes up for a rough step
-# These keep a descent direction after a rough search, and recover from a poor step without Powell's test.
-SELF_CORRECTING = ("HZ", "HZ+", "DK+")
+# Rules that clip beta, or divide by dd, shrink it by themselves after a poor step, and Powell's test only slows them.
+SELF_CORRECTING = frozenset(
+    "HZ HZ+ DK+ DL+ HS+ PRP+ HHUS HDY HLSCD KK RMIL RMIL+ SMR SMAR SMARZ SM HSMR ISM ISM1".split()
+)
 
 
 class Restarts(NamedTuple):

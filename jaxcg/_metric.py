@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _tree
 from jaxcg._tree import Tree
@@ -73,7 +73,7 @@ class LimitedMemory(NamedTuple):
     def blank(self, x: Tree) -> Pairs:
         ring = jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (self.length, *leaf.shape)), x)
         diagonal = None if self.precondition else jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
-        return Pairs(ring, ring, jnp.zeros(self.length, _tree.scalar_type(x)), jnp.int32(0), diagonal)
+        return Pairs(ring, ring, jnp.broadcast_to(_tree.zero(x), self.length), jnp.int32(0), diagonal)
 
     def apply(self, pairs: Pairs, move: Move) -> Applied:
         sy, sg = _tree.dot(move.s, move.y), _tree.dot(move.s, move.g)
@@ -83,7 +83,7 @@ class LimitedMemory(NamedTuple):
         curved = ~move.forget & (sy > 0) & jnp.isfinite(sy + 1 / sy)
 
         def store(ring: Array, newest: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(ring, jnp.where(curved, newest, 0), pairs.stored % self.length, 0)
+            return _tree.put(ring, pairs.stored % self.length, jnp.where(curved, newest, 0))
 
         s, y, rho = jax.tree.map(store, (pairs.s, pairs.y, pairs.rho), (move.s, move.y, 1 / sy))
         diagonal = None if self.precondition else _update_diagonal(pairs.diagonal, move, sy, curved)

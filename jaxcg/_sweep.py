@@ -30,15 +30,19 @@ class Runs(Result):
 
     def best(self) -> Result:
         """The run with the lowest value, passing over those whose value or gradient is not finite."""
-        values = jnp.where(jnp.isfinite(self.fun) & jnp.isfinite(self.grad_norm), self.fun, jnp.inf)
-        winner = values == values.min()
-        first = winner & (jnp.cumsum(winner.astype(jnp.int32).reshape(-1)).reshape(winner.shape) == 1)
+        return _best(self)
 
-        def pick(leaf: jax.Array) -> jax.Array:  # a masked sum, as indexing would gather sharded runs
-            mask = first.reshape(first.shape + (1,) * (leaf.ndim - 2))
-            return jnp.where(mask, leaf, jnp.zeros_like(leaf)).sum(axis=(0, 1)).astype(leaf.dtype)
 
-        return Result(**jax.tree.map(pick, vars(self)))
+@jax.jit
+def _best(runs: Runs) -> Result:
+    def gathered(leaf: jax.Array) -> jax.Array:
+        sharding = jax.typeof(leaf).sharding
+        return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else leaf
+
+    runs = jax.tree.map(gathered, runs)  # explicitly sharded axes cannot be indexed
+    values = jnp.where(jnp.isfinite(runs.fun) & jnp.isfinite(runs.grad_norm), runs.fun, jnp.inf)
+    method, start = jnp.unravel_index(jnp.argmin(values), values.shape)
+    return Result(**jax.tree.map(lambda leaf: leaf[method, start], vars(runs)))
 
 
 def sweep(

@@ -65,6 +65,11 @@ def subtract(u: Tree, v: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, u, v)
 
 
+def zero(tree: Tree) -> Array:
+    """A scalar 0 of the same type as the inner products of `tree`, down to its mesh of devices."""
+    return jnp.zeros_like(jnp.sum(jax.tree.leaves(tree)[0]), scalar_type(tree))
+
+
 def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
@@ -92,6 +97,11 @@ def as_arrays(tree: Tree) -> Tree:
 
 def cast_like(tree: Tree, model: Tree) -> Tree:
     return jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), model, tree)
+
+
+def put(rows: Array, index: Array, row: Array) -> Array:
+    """`rows.at[index].set(row)` without a scatter, which XLA compiles less well."""
+    return lax.dynamic_update_index_in_dim(rows, jnp.zeros_like(rows[0]) + row, index, 0)  # the sum shards it alike
 
 
 def where(condition: Any, yes: T, no: T) -> T:

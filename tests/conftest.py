@@ -1,7 +1,15 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
+# The tests spend nearly all their time compiling. Subprocesses inherit this too.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_disable_hlo_passes=while-loop-invariant-code-motion"
+    + (" --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""),
+)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -39,7 +39,7 @@ for kind in AxisType.Auto, AxisType.Explicit:
     assert collectives(lambda x: jaxcg.sweep(fun, x), starts) == []
 
     x0 = jax.device_put(np.linspace(-1, 1, 4000), rows)
-    for options in {}, {"memory": 2, "bounds": (-1, 1)}:
+    for options in {}, {"memory": 2, "bounds": (-1, 1), "history": True}:
         result = jaxcg.minimize(fun, x0, **options)
         assert result.success and {shard.data.shape for shard in result.x.addressable_shards} == {(1000,)}
     # One reduction for a value, one for a value with its slope, and one for all the products.

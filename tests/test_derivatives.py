@@ -24,8 +24,8 @@ SOLVERS = {
 
 @pytest.mark.parametrize("root", SOLVERS.values(), ids=SOLVERS)
 def test_the_cube_root(root):
-    found = jax.jit(lambda t: (*jax.jvp(root, (t,), (1.0,)), jax.grad(root)(t), jax.hessian(root)(t)))(8.0)
-    assert_allclose(found, [2, 1 / 12, 1 / 12, -1 / 144], rtol=1e-9)
+    found = jax.jit(lambda t: jax.jvp(jax.value_and_grad(root), (t,), (1.0,)))(8.0)
+    assert_allclose(found, [[2, 1 / 12], [1 / 12, -1 / 144]], rtol=1e-9)
 
 
 def test_under_vmap_without_jit():
@@ -44,9 +44,11 @@ def test_every_output_of_a_quadratic():
         return result.x, result.fun, result.jac, result.aux["twice"]
 
     inverse = np.linalg.inv(a)
-    for found, expected in zip(jax.jacrev(solve)(b), [inverse, -inverse @ b, 0, 2 * inverse + np.eye(6)], strict=True):
+    for found, expected in zip(
+        jax.jit(jax.jacrev(solve))(b), [inverse, -inverse @ b, 0, 2 * inverse + np.eye(6)], strict=True
+    ):
         assert_allclose(found, expected, atol=1e-9)
-    assert_allclose(jax.hessian(lambda b: solve(b)[1])(b), -inverse, atol=1e-9)
+    assert_allclose(jax.jit(jax.hessian(lambda b: solve(b)[1]))(b), -inverse, atol=1e-9)
 
 
 def test_complex_unknowns():
@@ -58,6 +60,7 @@ def test_complex_unknowns():
 
 
 def test_bounds_against_finite_differences():
+    @jax.jit
     def solve(p):
         return jaxcg.minimize(
             lambda x: rosenbrock(x) + p[0] * x.sum(), np.zeros(3), bounds=(None, [p[1], 2, 2]), gtol=1e-11
@@ -66,7 +69,7 @@ def test_bounds_against_finite_differences():
     p, h = np.array([0.1, 0.6]), 1e-5
     assert solve(p)[0] == 0.6
     differences = np.transpose([(solve(p + e) - solve(p - e)) / (2 * h) for e in h * np.eye(2)])
-    assert_allclose(jax.jacrev(solve)(p), differences, atol=1e-6)
+    assert_allclose(jax.jit(jax.jacrev(solve))(p), differences, atol=1e-6)
 
 
 def test_an_unconverged_solve_has_nan_derivatives():

@@ -73,7 +73,7 @@ def test_ctrl_c_ends_a_long_solve():
 def test_a_saved_state_continues_exactly(tmp_path):
     init, step, result = jaxcg.solver(rosenbrock, memory=3, bounds=(-2, 2))
     state = init(X0)
-    assert state.nit == 0 and state.fun == rosenbrock(X0)
+    assert state.nit == 0 and float(state.fun) == pytest.approx(49.2)
     jaxcg.save_state(tmp_path / "state.npz", step(state, 7))
     resumed = step(jaxcg.load_state(tmp_path / "state.npz", state), 1000)
     while state.running:

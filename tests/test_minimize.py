@@ -146,7 +146,7 @@ def test_it_lowers_for_accelerators_without_host_callbacks(platform, float32):
         return jaxcg.minimize(rosenbrock, starts[0]).x, jaxcg.sweep(rosenbrock, starts, betas=["FR", "AO"]).x
 
     exported = jax.export.export(jax.jit(both), platforms=[platform])(np.zeros((8, 2), "float32"))
-    assert "callback" not in exported.mlir_module() and "xla_cpu" not in exported.mlir_module()
+    assert "custom_call" not in exported.mlir_module() and "xla_cpu" not in exported.mlir_module()
 
 
 def test_feedback_that_is_not_asked_for_is_not_compiled():

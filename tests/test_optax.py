@@ -99,10 +99,15 @@ def test_every_rule_is_safe_on_huber_and_on_minibatches():
     def both(x, k):
         return optax.huber_loss(x[2]) + bowl(x[:2] + noise[k] / 3)
 
-    for beta in jaxcg.rules.names():
-        opt = jaxcg.cg(optax.cosine_decay_schedule(0.03, 600), beta=beta)
-        points = np.asarray(descend(opt, both, jnp.array([0.0, 0.0, 50.0]), 600))
-        assert abs(points).max() <= 50 and abs(points[-1, :2] - [1, -2]).max() < 0.2, beta
+    def train_with(k):
+        def beta(s):
+            return jnp.stack([jaxcg.rules.get(name)(s) for name in jaxcg.rules.names()])[k]
+
+        opt = jaxcg.cg(optax.cosine_decay_schedule(0.03, 600), beta=beta, restart=None)
+        return descend(opt, both, jnp.array([0.0, 0.0, 50.0]), 600)
+
+    points = np.asarray(jax.lax.map(train_with, jnp.arange(40)))
+    assert abs(points).max() <= 50 and abs(points[:, -1, :2] - [1, -2]).max() < 0.2
 
 
 def test_composition():

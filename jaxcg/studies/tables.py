@@ -3,11 +3,13 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
+from jaxcg._result import Status
 from jaxcg.studies.cells import Cell, Row, read_cells
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.results import METRICS, Run
@@ -19,6 +21,10 @@ FAILURES = frozenset(
 )
 SIZE_COLUMNS = frozenset(["n", "dim", "dimension", "size"])
 TOTAL_ROWS = frozenset(["total", "totals", "sum", "average", "mean"])
+
+_RESULT_TEXTS = "problem", "method", "status"
+_RESULT_COSTS = "iterations", "nfev", "njev", "time"
+_STATUSES = {status.name.lower() for status in Status} | {"error"}
 
 # For each decimal mark, a number with or without grouped thousands.
 _NUMBER = {
@@ -35,15 +41,21 @@ def read_costs(
         raise ValueError(f"--decimal must be . or , and not {decimal!r}")
     rows, separator = read_cells(path, encoding, sheet)
     try:
-        header, body = _header_and_body(rows)
-        ours = header[: len(Run._fields) - 1] == list(Run._fields[:-1])
+        # A line of text without any separator is a title or a note, not a problem that every method failed.
+        notes = [row for row in rows if separator and len(row[1]) == 1]
+        header, body = _header_and_body([row for row in rows if not separator or len(row[1]) > 1])
+        for line, (note,) in notes:
+            if line > body[0][0]:
+                warnings.warn(f"{path}: line {line} has no costs, and is left out: {note!r}", stacklevel=1)
+        columns = {name.lower(): k for k, name in enumerate(header)}
+        ours = columns.keys() >= {*_RESULT_TEXTS, *_RESULT_COSTS}
         if ours:
-            wanted = [header.index(name) for name in ("iterations", "nfev", "njev", "time")]
+            wanted = [columns[name] for name in _RESULT_COSTS]
         else:
             wanted = [k for k, name in enumerate(header) if k and name.lower() not in SIZE_COLUMNS]
         mark = decimal or _decimal_mark([(line, cells[k]) for line, cells in body for k in wanted], separator)
         values = np.array([[_cost(cells[k], mark, line, header[k]) for k in wanted] for line, cells in body])
-        return _from_results(body, values) if ours else [_from_table(header, body, wanted, values)]
+        return _from_results(body, columns, values) if ours else [_from_table(header, body, wanted, values)]
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -58,14 +70,16 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     margin = min((columns[0] for columns in filled), default=0)
     width = Counter(columns[-1] for columns in filled if columns[-1] > margin)
 
-    def is_data(row: Row) -> bool:
-        return any(_marks(cell) for cell in row[1][margin + 1 :])
+    def is_heading(k: int) -> bool:
+        """Whether row k only introduces the next, which has more names and no costs."""
+        cells = [cell for cell in rows[k + 1][1][margin + 1 :] if cell != ""]
+        fuller = len(cells) > sum(column > margin for column in filled[k])
+        return fuller and not any(_marks(cell) or _all_failures([cell]) for cell in cells)
 
-    # The header is the last row of names above the first row of costs that reaches most of the way across.
+    # A title is narrower than the table; a heading over groups of columns has gaps.
     reach = width.most_common(1)[0][0] if width else math.inf
-    wide = [k for k, columns in enumerate(filled) if columns[-1] >= reach]
-    start = wide[0] if wide else len(rows)
-    while start + 1 in wide and not is_data(rows[start + 1]) and not _all_failures(rows[start + 1][1][margin + 1 :]):
+    start = next((k for k, columns in enumerate(filled) if columns[-1] >= reach), len(rows))
+    while start + 1 < len(rows) and is_heading(start):
         start += 1
     if start + 1 >= len(rows):
         raise ValueError(
@@ -85,6 +99,7 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
             "If a number or a name holds the separator, put it in quotes."
         )
     body = [(line, cells) for line, cells in table[1:] if [_name(cell) for cell in cells] != header]
+    body = [(line, cells) for line, cells in body if cells[0] != "" or any(map(_marks, cells))]  # a row of units
     while body and _name(body[-1][1][0]).lower().rstrip(":") in TOTAL_ROWS:
         body.pop()
     if not body:
@@ -151,11 +166,13 @@ def _from_table(header: list[str], body: list[Row], wanted: list[int], values: n
     return Costs("cost", [_name(cells[0]) for _, cells in body], methods, values)
 
 
-def _from_results(body: list[Row], values: np.ndarray) -> list[Costs]:
-    runs = [
-        Run(_name(cells[0]), 0, _name(cells[2]), _name(cells[3]).lower(), *row)
-        for (_, cells), row in zip(body, values.tolist(), strict=True)
-    ]
+def _from_results(body: list[Row], columns: dict[str, int], values: np.ndarray) -> list[Costs]:
+    runs = []
+    for (line, cells), costs in zip(body, values.tolist(), strict=True):
+        problem, method, status = (_name(cells[columns[name]]) for name in _RESULT_TEXTS)
+        if status.lower() not in _STATUSES:
+            raise ValueError(f"line {line}: {status!r} is not a status")
+        runs.append(Run(problem, 0, method, status.lower(), *costs))
     if repeated := [pair for pair, count in Counter((run.method, run.problem) for run in runs).items() if count > 1]:
         raise ValueError("{!r} has two results on {!r}".format(*repeated[0]))
     if len({run.method for run in runs}) > MAX_METHODS:

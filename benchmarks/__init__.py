@@ -1,0 +1,1 @@
+"""jaxcg beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,29 @@
+import argparse
+from pathlib import Path
+
+import jax
+
+from benchmarks import scaling, single
+from jaxcg.studies.study import versions
+
+PARTS = {
+    part.__name__: part
+    for part in (single.papers, scaling.sweeps, scaling.large, scaling.growth, single.rules, single.cutest)
+}
+
+parser = argparse.ArgumentParser(
+    "python -m benchmarks",
+    formatter_class=argparse.RawDescriptionHelpFormatter,
+    description="\n".join(f"{name:8}{part.__doc__}" for name, part in PARTS.items()),
+)
+parser.add_argument("parts", nargs="*", help="by default, all of them")
+parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+arguments = parser.parse_args()
+if unknown := set(arguments.parts) - set(PARTS):
+    parser.error(f"unknown part {min(unknown)!r}; choose from {', '.join(PARTS)}")
+
+jax.config.update("jax_enable_x64", True)
+arguments.out.mkdir(parents=True, exist_ok=True)
+print(versions())
+for name in arguments.parts or PARTS:
+    PARTS[name](arguments.out)

@@ -1,0 +1,82 @@
+"""Timing, and judging solvers by the true gradient."""
+
+import csv
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from rich.progress import track
+
+from benchmarks.solvers import SOLVERS
+from jaxcg.studies import plots, text
+from jaxcg.studies.profiles import Costs
+
+
+def timed(call):
+    began = time.perf_counter()
+    output = jax.block_until_ready(call())
+    return time.perf_counter() - began, output
+
+
+def warm_time(call, seconds=0.03, least=1):
+    """The best of up to 20 calls, as many as fit in `seconds`."""
+    times = [timed(call)[0] for _ in range(least)]
+    while sum(times) < seconds and len(times) < 20:
+        times.append(timed(call)[0])
+    return min(times)
+
+
+def geometric_mean(ratios):
+    return np.exp(np.mean(np.log(ratios)))
+
+
+def race(name, instances, solvers, stop, out):
+    """Run each solver on each instance. The first call is timed once for each function and size."""
+    rows, made, shape = [], {}, None
+    for instance in track(instances, description=name):
+        fresh, shape = shape != (instance.fun, instance.x0.shape), (instance.fun, instance.x0.shape)
+        if fresh:
+            jax.clear_caches()
+            made = {solver: SOLVERS[solver](lambda x, fun=instance.fun: fun(x), stop) for solver in solvers}
+            gradient = jax.jit(jax.grad(instance.fun))
+        x0 = jnp.asarray(instance.x0)
+        for solver, solve in made.items():
+            with warnings.catch_warnings(action="ignore"):
+                first, (x, nfev, njev, *claimed) = timed(lambda solve=solve, x0=x0: solve(x0))
+                solved = bool(stop.met(np.asarray(gradient(x))))
+                warm = warm_time(lambda solve=solve, x0=x0: solve(x0)) if solved else np.inf
+            rows.append(
+                {
+                    "problem": instance.name,
+                    "solver": solver,
+                    "solved": solved,
+                    "false claim": bool(claimed and claimed[0] and not solved),
+                    "evaluations": int(nfev) + 2 * int(njev) if solved else np.inf,
+                    "time": warm,
+                    "first call": first if fresh else np.inf,
+                }
+            )
+    with open(out / f"{name}.csv", "w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+
+    columns = {key: np.reshape([row[key] for row in rows], (-1, len(solvers))) for key in rows[0]}
+    for metric in "evaluations", "time":
+        costs = Costs(metric, [instance.name for instance in instances], solvers, columns[metric])
+        plots.profile_figure(costs).savefig(out / f"{name}-{metric}.png", dpi=130)
+    return columns
+
+
+def ratio(column, top, bottom):
+    """Over the problems where both have a figure."""
+    both = np.isfinite(column[:, top]) & np.isfinite(column[:, bottom])
+    return f"{geometric_mean(column[both, top] / column[both, bottom]):.2f}"
+
+
+def show(title, rows, out):
+    table = text.to_markdown([[str(cell) for cell in row] for row in rows])
+    (out / f"{title}.md").write_text(table)
+    print(f"\n## {title}\n\n{table}", flush=True)

@@ -1,0 +1,97 @@
+"""Many starts, many rules and many unknowns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcg
+from benchmarks.measure import show, timed, warm_time
+from benchmarks.solvers import Stop, optax_loop
+
+SWEPT = [
+    ("ext_rosenbrock", 2),
+    ("ext_himmelblau", 2),
+    ("ext_wood", 4),
+    ("raydan1", 6),
+    ("gen_tridiagonal1", 8),
+    ("ext_rosenbrock", 10),
+]
+LARGE = ["ext_rosenbrock", "ext_psc1", "engval1", "raydan2"]
+
+
+def _starts(count, n):
+    return jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (count, n)))
+
+
+def _first_and_warm(function, argument):
+    first, output = timed(lambda: function(argument))
+    return first, warm_time(lambda: function(argument), seconds=0.5, least=3), output
+
+
+def _solved(fun, x):
+    return int(jnp.sum(jnp.linalg.norm(jax.vmap(jax.grad(fun))(x), axis=1) <= Stop().gtol))
+
+
+def sweeps(out):
+    """10,000 random starts, beside jit(vmap(...)) of the optax.lbfgs loop."""
+    rows = [["function", "n", "solved", "solved by optax", "warm, ms", "times as fast", "first call, s", "optax's, s"]]
+    for name, n in SWEPT:
+        fun, starts = jaxcg.problems.get(name).fun, _starts(10_000, n)
+        first, warm, runs = _first_and_warm(lambda x, fun=fun: jaxcg.sweep(fun, x), starts)
+        peer_first, peer, (x, *_) = _first_and_warm(jax.jit(jax.vmap(optax_loop(fun, Stop()))), starts)
+        solved = _solved(fun, runs.x[0]), _solved(fun, x)
+        rows.append([name, n, *solved, f"{warm * 1e3:.0f}", f"{peer / warm:.1f}", f"{first:.1f}", f"{peer_first:.1f}"])
+    show("sweeps", rows, out)
+
+
+def growth(out):
+    """Ten times the starts or the unknowns, and forty times the rules."""
+    problem = jaxcg.problems.get("ext_rosenbrock")
+
+    def sweep(x):
+        return jaxcg.sweep(problem.fun, x)
+
+    def solve(x):
+        return jaxcg.minimize(problem.fun, x, gtol=0, maxiter=20)
+
+    def first_call(betas):
+        return min(
+            timed(lambda: jaxcg.sweep(lambda x: problem.fun(x), _starts(8, 2), betas=betas))[0] for _ in range(3)
+        )
+
+    rows = [["change", "time", "working memory"]]
+    for change, function, inputs in [
+        ("10,000 to 100,000 starts", sweep, [_starts(count, 2) for count in (10_000, 100_000)]),
+        ("400,000 to 4,000,000 unknowns", solve, [jnp.asarray(problem.start(n)) for n in (400_000, 4_000_000)]),
+    ]:
+        times, sizes = zip(*((_first_and_warm(function, x)[1], _work_bytes(function, x)) for x in inputs), strict=True)
+        rows.append([change, f"{times[1] / times[0]:.1f}", f"{sizes[1] / sizes[0]:.1f}"])
+    rows.append(["1 to 40 rules, first call", f"{first_call(jaxcg.rules.names()) / first_call(['FR']):.1f}", ""])
+    show("growth", rows, out)
+
+
+def large(out):
+    """Four million unknowns: working memory, and time per evaluation over a bare value_and_grad."""
+    rows, n = [["function", "work vectors", "value_and_grad, ms", "time per evaluation"]], 4_000_000
+    for name in LARGE:
+        problem = jaxcg.problems.get(name)
+        x0 = jnp.asarray(problem.start(n) * (1 + 0.1 * np.sin(np.arange(n))))
+
+        def solve(x, fun=problem.fun):
+            return jaxcg.minimize(fun, x, maxiter=20)
+
+        _, bare, _ = _first_and_warm(jax.jit(jax.value_and_grad(problem.fun)), x0)
+        _, warm, result = _first_and_warm(solve, x0)
+        rows.append(
+            [
+                name,
+                f"{_work_bytes(solve, x0) / x0.nbytes:.1f}",
+                f"{bare * 1e3:.0f}",
+                f"{warm / int(result.nfev) / bare:.2f}",
+            ]
+        )
+    show("large", rows, out)
+
+
+def _work_bytes(function, argument):
+    return jax.jit(function).lower(argument).compile().memory_analysis().temp_size_in_bytes

@@ -1,0 +1,57 @@
+"""One problem at a time: the papers' problems, and CUTEst."""
+
+from pathlib import Path
+
+import numpy as np
+
+import jaxcg
+from benchmarks.measure import geometric_mean, race, ratio, show
+from benchmarks.solvers import SOLVERS, Stop
+
+
+def papers(out):
+    """The 98 problems of the mmsss2 suite. Figures are each solver's over jaxcg's."""
+    solvers = [name for name in SOLVERS if "memory" not in name]
+    columns, metrics = (
+        race("papers", jaxcg.problems.suite("mmsss2"), solvers, Stop(), out),
+        ["evaluations", "time", "first call"],
+    )
+    rows = [
+        [name, columns["solved"][:, k].sum(), *(ratio(columns[m], k, 0) for m in metrics)]
+        for k, name in enumerate(solvers)
+    ]
+    show("papers", [["solver", "solved", *metrics], *rows], out)
+    warm, first = (geometric_mean([t for t in columns[m][:, 0] if t < np.inf]) for m in metrics[1:])
+    print(
+        f"jaxcg: {warm * 1e6:.0f} microseconds warm, {first:.2f} s first; false claims: {columns['false claim'].sum()}"
+    )
+
+
+def cutest(out):
+    """70 CUTEst problems. Figures are jaxcg's over each solver's."""
+    import sif2jax  # slow to import
+
+    def instance(problem):
+        return jaxcg.problems.Instance(
+            problem.name, lambda x: problem.objective(x, problem.args), np.asarray(problem.y0, float)
+        )
+
+    by_name = {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
+    instances = [instance(by_name[name]) for name in (Path(__file__).parent / "cutest.txt").read_text().split()]
+    solvers = [name for name in SOLVERS if name.startswith(("jaxcg", "CG_DESCENT", "SciPy"))]
+    columns = race("cutest", instances, solvers, Stop(norm=np.inf), out)
+    figures = [(metric, ours) for metric in ("evaluations", "time") for ours in (0, 1)]
+    rows = [
+        [name, columns["solved"][:, k].sum(), *(ratio(columns[metric], ours, k) for metric, ours in figures)]
+        for k, name in enumerate(solvers)
+    ]
+    show("cutest", [["solver", "solved", *(f"{metric} of {solvers[ours]}" for metric, ours in figures)], *rows], out)
+    print(f"false claims of success: {columns['false claim'].sum()}")
+
+
+def rules(out):
+    """Every rule as it runs by default, then every search under the default rule."""
+    searches = ["approximate_wolfe", "strong_wolfe", "weak_wolfe", "generalized_wolfe", "exact", "armijo"]
+    for name, betas, line_search in ("rules", jaxcg.rules.names(), None), ("searches", ["HZ+"], searches):
+        jaxcg.compare(betas, "mmsss2", line_search=line_search, out=out / name, overwrite=True, progress=True)
+        print((out / name / "ranking-evaluations.md").read_text())
