@@ -98,7 +98,8 @@ def turn(
     if isinstance(region, Box):
         direction = region.inward(new.x, direction)
         slope = _tree.dot(g, direction)
-    dd, age, drift = _tree.where(restart, (gg, 1, 0), (dd, last.age + 1, last.drift + misfit))
+    dd = jnp.where(restart, gg, dd)
+    age, drift = jnp.where(restart, 1, last.age + 1), jnp.where(restart, 0, last.drift + misfit)
     return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.bool_(newton), kept)
 
 

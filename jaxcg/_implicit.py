@@ -43,7 +43,7 @@ def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result,
     pin = _pin(in_types_of(region, x), x, result.jac)
 
     def outputs(x: Tree, parameters: dict) -> tuple:
-        objective, region = structure.unflatten([parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
+        objective, region = jax.tree.unflatten(structure, [parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
         x = pin(x, in_types_of(region, x))
         return x, *objective.value_and_grad(x)
 
@@ -118,4 +118,4 @@ def _arbitrary_like(tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     keys = jax.random.split(jax.random.key(0), len(leaves))
     noise = [jax.random.normal(key, leaf.shape, leaf.dtype) for key, leaf in zip(keys, leaves, strict=True)]
-    return jax.tree.map(lambda leaf, draw: jnp.zeros_like(leaf) + draw, tree, structure.unflatten(noise))
+    return jax.tree.map(lambda leaf, draw: jnp.zeros_like(leaf) + draw, tree, jax.tree.unflatten(structure, noise))

@@ -1,7 +1,6 @@
 """Two ways to run many solves in one compiled program: in turn, or side by side in a pool that refills."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,8 @@ class Batch(NamedTuple):
     def lane(self, k: Array) -> tuple[Tree, tuple, Array]:
         """A lane's start, its arguments, and the position of its method."""
         position, row = lax.div(k, jnp.int32(self.shape[1])), lax.rem(k, jnp.int32(self.shape[1]))
-        return *jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, row, keepdims=False), self.rows), position
+        x0, args = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, row, keepdims=False), self.rows)
+        return x0, args, position
 
 
 def solve_all(problem: Problem, batch: Batch, width: int | None, plain: bool) -> Result:

@@ -41,7 +41,9 @@ PAPER_SEARCHES: dict[str, LineSearch] = {
 LOOSE = ApproximateWolfe(c2=0.9)  # memory makes up for a rough step
 # Rules that clip beta, or divide by dd, shrink it by themselves after a poor step, and Powell's test only slows them.
 SELF_CORRECTING = frozenset(
-    "HZ HZ+ DK+ DL+ HS+ PRP+ HHUS HDY HLSCD KK RMIL RMIL+ SMR SMAR SMARZ SM HSMR ISM ISM1".split()
+    """
+    HZ HZ+ DK+ DL+ HS+ PRP+ HHUS HDY HLSCD KK RMIL RMIL+ SMR SMAR SMARZ SM HSMR ISM ISM1
+    """.split()
 )
 
 

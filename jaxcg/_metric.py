@@ -77,7 +77,7 @@ class LimitedMemory(NamedTuple):
 
     def apply(self, pairs: Pairs, move: Move) -> Applied:
         sy, sg = _tree.dot(move.s, move.y), _tree.dot(move.s, move.g)
-        # y shows the mean curvature over the step. The values tell how it differs at the end (Zhang, Deng and Chen 1999).
+        # y shows the mean curvature over the step. The values tell that at its end (Zhang, Deng and Chen 1999).
         correction = jnp.clip(jnp.nan_to_num(6 * (move.fall + sg) / sy - 2, nan=1), 0.5, 3)
         move, sy = move._replace(y=_tree.scale(correction, move.y)), correction * sy
         curved = ~move.forget & (sy > 0) & jnp.isfinite(sy + 1 / sy)

@@ -99,7 +99,7 @@ def _hoist(function: Callable, x: Tree) -> Partial:
 
     def evaluate(traced: list, x: Tree) -> Any:
         consts = [old if new is None else new for old, new in zip(fixed, traced, strict=True)]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(x)))
 
     return Partial(evaluate, [const if old is None else None for const, old in zip(closed.consts, fixed, strict=True)])
 

@@ -24,14 +24,14 @@ MINIBATCH_MAX_BETA = 0.9
 class CGState(NamedTuple):
     """`optax.value_and_grad_from_state` reads `value` and `grad`, so no other field at any depth has those names."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     value: Array
     grad: Tree
     solver: State  # at the end of its search: it turns at the next update, on the gradient that the caller passes
 
 
 class ScaleByCGState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     last_grad: Tree
     heading: Heading
 

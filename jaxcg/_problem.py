@@ -63,7 +63,9 @@ def start(objective: Objective, setup: Setup, x0: Tree) -> State:
 def solve(
     problem: Problem, x0: Tree, region: Region, method: Method, options: Options, loop: Loop = _iteration.run
 ) -> Result:
-    def run(objective: Objective, region: Region, precondition: Any, x0: Tree, settings: tuple) -> Result:
+    def run(
+        objective: Objective, region: Region, precondition: Any, x0: Tree, settings: tuple[Method, Options]
+    ) -> Result:
         setup = Setup.of(x0, *settings, region, precondition)
         return _iteration.result(loop(objective, setup, start(objective, setup, x0)))
 

@@ -33,7 +33,9 @@ def is_plain_call() -> bool:
 def call(function: Callable, given: Any, *arrays: Any) -> Any:
     """`function(given, *arrays)`, compiled. The leaves of `given` that are not numbers or arrays are static."""
     leaves, structure = jax.tree.flatten(given)
-    data, identities, watched = [], [], []
+    data: list = []
+    identities: list = []
+    watched: list = []
     for leaf in leaves:
         if isinstance(leaf, bool | str):
             data.append(None)

@@ -102,10 +102,12 @@ def _side(bound: Any, x0: Tree, default: float) -> Tree:
         return jax.tree.map(lambda leaf: _side(bound, leaf, default), x0)
     children, structure = jax.tree.flatten(x0, is_leaf=lambda node: node is not x0)
     try:
-        parts = structure.flatten_up_to(bound)
+        parts = structure.flatten_up_to(bound)  # type: ignore[attr-defined]
     except ValueError as error:
         raise ValueError(f"bounds must have the structure of x0: {error}") from None
-    return structure.unflatten([_side(part, child, default) for part, child in zip(parts, children, strict=True)])
+    return jax.tree.unflatten(
+        structure, [_side(part, child, default) for part, child in zip(parts, children, strict=True)]
+    )
 
 
 def in_types_of(area: Region, x: Tree) -> Region:

@@ -27,7 +27,7 @@ def load_state(path: str | os.PathLike, like: T) -> T:
     """Read what `save_state` wrote. `like` is any state of the same problem and options, such as `init(x0)`."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            stored = dict(archive)
+            stored: dict[str, Any] = dict(archive)
         version = stored.pop(_VERSION_KEY)
     except (zipfile.BadZipFile, KeyError, ValueError):
         raise ValueError(f"{path} is not a state written by jaxcg.save_state") from None
@@ -43,7 +43,7 @@ def load_state(path: str | os.PathLike, like: T) -> T:
                 f"{path} has {name} as {array.dtype}{list(array.shape)}, not {leaf.dtype}{list(leaf.shape)}"
             )
         stored[name] = jax.device_put(array, leaf.sharding) if getattr(leaf, "committed", False) else jnp.asarray(array)
-    return jax.tree.structure(like).unflatten([stored[name] for name in wanted])
+    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
 
 
 @contextlib.contextmanager

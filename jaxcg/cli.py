@@ -42,7 +42,7 @@ SEARCH_HELP = "A name, perhaps with constants as in 'strong_wolfe(c2=0.01)'. By 
 @app.command("list")
 def list_names(what: Annotated[str | None, Argument(help="rules, searches, problems or studies.")] = None) -> None:
     """List the rules, line searches, test problems and studies."""
-    sections = {
+    sections: dict[str, dict[str, Any]] = {
         "rules": {repr(rules.get(name)): inspect.getdoc(entry.formula) for name, entry in RULES.items()},
         "searches": {name: repr(search) for name, search in SEARCHES.items()},
         "problems": {name: problems.get(name).sizes for name in problems.names()},
@@ -119,12 +119,14 @@ def compare(
     if suite and own:
         raise ValueError("Give --suite or --problems, not both")
     labelled: dict[str, str] = {}
-    for label, text in (_labelled(each) for text in rule for each in (rules.names() if text == "all" else [text])):
+    listed = [each for given in rule for each in (rules.names() if given == "all" else [given])]
+    for label, text in map(_labelled, listed):
         if labelled.setdefault(label, text) != text:
             raise ValueError(f"Two rules are named {label!r}")
     with jax.enable_x64(True):  # for the arrays that the user's modules make on import
         comparison = jaxcg.compare(
-            labelled, imported(own) if own else suite or "mmsss2", line_search=[_search(s) for s in search] if search else None,
+            labelled, imported(own) if own else suite or "mmsss2",
+            line_search=[_search(each) for each in search] if search else None,
             restart=_restart(restart), gtol=gtol, norm=norm, maxiter=maxiter, memory=memory,
             out=out, overwrite=overwrite, progress=True,
         )  # fmt: skip

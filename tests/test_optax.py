@@ -129,7 +129,7 @@ def test_composition():
 
 
 def test_wrong_calls():
-    with pytest.raises(ValueError, match="learning_rate.*memory"):
+    with pytest.raises(ValueError, match=r"learning_rate.*memory"):
         jaxcg.cg(0.1, memory=3)
     with pytest.raises(TypeError, match="value_fn"):
         jaxcg.cg().update(X0, jaxcg.cg().init(X0))

@@ -9,7 +9,7 @@ from jaxcg.line_search.conditions import Conditions
 def from_scratch(c: Conditions, fun: Array, leverage: Array, slope: Array, length: Array) -> Array:
     """A step for a direction of that `length`, whatever the units of x and f. `leverage` is the sum of |g_i x_i|.
 
-    It changes x by about a hundredth. From the origin it is Fletcher's estimate, exact for a parabola whose minimum is 0.
+    It changes x by about a hundredth. From the origin it is Fletcher's estimate, exact for a parabola that falls to 0.
     """
     step = jnp.where(leverage > 0, leverage / 100, 2 * abs(fun)) / -slope
     return jnp.where(jnp.logical_not(c.slope_rule) & (step > 0) & (step < jnp.inf), step, 1 / length)

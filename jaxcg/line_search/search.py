@@ -72,7 +72,7 @@ def begin(
     """Start from the value and slope at step 0. With no way downhill, the search evaluates step 0 and fails."""
     zero, count = jnp.zeros_like(phi), jnp.zeros_like(phi, jnp.int32)
     origin = Trial(zero, phi, slope)
-    phase, step = BRACKETING, guess
+    phase, step = jnp.int32(BRACKETING), guess
     if c.probes is not None:
         phase = jnp.where(c.probes > 0, PROBING, BRACKETING)
         step = jnp.where(c.probes > 0, _probe_for(c, eps, guess, slope, accuracy), guess)
@@ -156,7 +156,7 @@ def after_slope(c: Conditions, eps: float, search: Search, phi: Array, slope: Ar
 
 
 def is_bottomless(phi: Array) -> Array:
-    """Whether a value is about to overflow downwards. One trial at -inf proves less: it may be the log of an underflow."""
+    """Whether a value is about to overflow downwards. A trial at -inf proves less: it may be log(underflow)."""
     return phi < -(float(jnp.finfo(phi.dtype).max) ** 0.9)
 
 

@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     claim: str
     published: str
     measured: str
-    holds: bool
+    holds: bool | np.bool_
 
 
 Claim = Callable[[Mapping[str, Costs]], Verdict]
@@ -137,7 +137,8 @@ PAPERS = {
         note="The paper's text names DPRP as a rival where its figures name WYL, so both run.",
     ),
     "ao": Paper(
-        "Abashar et al. 2022, Global convergence of a modified RMIL+ nonlinear conjugate gradient method with strong Wolfe",
+        "Abashar et al. 2022, Global convergence of a modified RMIL+ nonlinear conjugate gradient method "
+        "with strong Wolfe",
         _under_search_of("AO", "FR", "RMIL", "RMIL+", "NPRP"),
         [solves("AO", 1.0), *_top("AO")],
         note="The paper gives no constants for its search, so these are our choice.",

@@ -1,11 +1,11 @@
 """Plots for print: lines differ by dash and marker as well as colour, and legends stand clear of the curves."""
 
-import itertools
 import math
 import os
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -101,10 +101,10 @@ def save(figure: Figure, stem: Path) -> None:
 def _trimmed(result: Result) -> History:
     if getattr(result, "history", None) is None or np.ndim(result.nit):
         raise ValueError("plot_history needs the result of a single solve with history=True")
-    return History(*(np.asarray(column)[: int(result.nit) + 1] for column in result.history or ()))
+    return History._make(np.asarray(column)[: int(result.nit) + 1] for column in result.history or ())
 
 
-def _draw(axes: Any, values: np.ndarray, style: dict, logarithmic: bool) -> None:
+def _draw(axes: Any, values: Any, style: dict, logarithmic: bool) -> None:
     axes.plot(values, markevery=max(len(values) // 6, 1), **style)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     if logarithmic and (np.isfinite(values) & (values > 0)).any():
@@ -113,7 +113,7 @@ def _draw(axes: Any, values: np.ndarray, style: dict, logarithmic: bool) -> None
 
 
 def _styles() -> Iterator[dict]:
-    for colour, dash, marker in zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=True):
+    for colour, dash, marker in zip(cycle(_COLOURS), cycle(_DASHES), cycle(_MARKERS), strict=True):
         yield {"color": colour, "linestyle": dash, "marker": marker, "markersize": 4.5, "fillstyle": "none", "lw": 1.2}
 
 

@@ -41,7 +41,8 @@ class Run(NamedTuple):
     @classmethod
     def from_cells(cls, cells: list[str]) -> "Run":
         kinds = cls.__annotations__.values()
-        return cls(*(from_cell(cell) if kind is str else kind(cell) for kind, cell in zip(kinds, cells, strict=True)))
+        pairs = zip(kinds, cells, strict=True)
+        return cls._make(from_cell(cell) if kind is str else kind(cell) for kind, cell in pairs)
 
 
 class Store:

@@ -84,7 +84,7 @@ def _describe(name: str, method: Method) -> dict[str, Any]:
         return {"rule": repr(method.rule)} | numbers
     vectors = np.sin(np.arange(1.0, 145) ** 2).reshape(16, 3, 3) * np.geomspace(0.1, 10, 16)[:, None, None]
     try:
-        betas = jax.jit(jax.vmap(lambda v: method.rule(Products.of(*v, step=0.3))))(vectors)
+        betas = jax.jit(jax.vmap(lambda v: method.rule(Products.of(v[0], v[1], v[2], step=0.3))))(vectors)
     except Exception as error:
         raise ValueError(f"The rule {name!r} fails on jaxcg.Products. {type(error).__name__}: {error}") from error
     return {"rule": method.rule.name, "samples": " ".join(f"{beta:.7g}" for beta in np.asarray(betas))} | numbers
