@@ -25,10 +25,11 @@ def train(opt, loss, params, steps):
 
     carry = params, opt.init(params)
     advance = jax.jit(lambda carry: jax.lax.scan(step, carry, length=STEPS_PER_CALL)).lower(carry).compile()
+    jax.block_until_ready(advance(carry))  # warm up
     curve, began = [], time.perf_counter()
     for _ in range(steps // STEPS_PER_CALL):
         carry, values = advance(carry)
-        value = float(values[-1])
+        value = jax.device_get(values)[-1]
         curve.append((time.perf_counter() - began, value))
     return carry[0], curve
 

@@ -20,13 +20,14 @@ if TYPE_CHECKING:
     from jaxcg._scipy import scipy_method
     from jaxcg.studies.compare import compare
     from jaxcg.studies.plots import plot_history
+    from jaxcg.studies.study import Comparison
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "ApproximateWolfe", "Armijo", "Exact", "GeneralizedWolfe", "History", "Iterate", "Products", "Result", "Runs",
-    "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg", "compare", "load_state", "minimize", "plot_history",
-    "problems", "rules", "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
+    "ApproximateWolfe", "Armijo", "Comparison", "Exact", "GeneralizedWolfe", "History", "Iterate", "Products",
+    "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg", "compare", "load_state",
+    "minimize", "plot_history", "problems", "rules", "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
 ]  # fmt: skip
 
 # These load optax, SciPy, matplotlib or the test functions, so they wait until they are asked for.
@@ -35,6 +36,7 @@ _LAZY = {
     "scale_by_cg": "_optax",
     "scipy_method": "_scipy",
     "compare": "studies.compare",
+    "Comparison": "studies.study",
     "plot_history": "studies.plots",
 }
 

@@ -41,7 +41,7 @@ def _is_mixture(first: float, second: float) -> bool:
 
 @rule("MMSSS2", "0 <= mu <= 1", lambda mu: 0 <= mu <= 1)
 def mmsss2(s: Products, *, mu: float = 0.6) -> Array:
-    """max(0, gg - (sqrt(gg/yy) + 1) |gp|) / ((1-mu) dd + mu pp)
+    """max(0, gg - (sqrt(gg/yy) + 1) abs(gp)) / ((1-mu) dd + mu pp)
 
     Malik et al. 2020a (2.2).
     """
@@ -51,7 +51,7 @@ def mmsss2(s: Products, *, mu: float = 0.6) -> Array:
 
 @rule("AMIPRP")
 def amiprp(s: Products) -> Array:
-    """(gg - r |gp|) / dd
+    """(gg - r abs(gp)) / dd
 
     Alhawarat et al. (9).
     """
@@ -60,7 +60,7 @@ def amiprp(s: Products) -> Array:
 
 @rule("AO")
 def ao(s: Products) -> Array:
-    """max(0, gg - r |gp|) / max(dd, pp)
+    """max(0, gg - r abs(gp)) / max(dd, pp)
 
     Abashar et al. 2022 (9).
     """
@@ -165,7 +165,7 @@ def wyl(s: Products) -> Array:
 
 @rule("NPRP")
 def nprp(s: Products) -> Array:
-    """(gg - r |gp|) / pp
+    """(gg - r abs(gp)) / pp
 
     Malik et al. 2020a (2.1), after Zhang 2009.
     """
@@ -183,7 +183,7 @@ def vhs(s: Products) -> Array:
 
 @rule("NHS")
 def nhs(s: Products) -> Array:
-    """(gg - r |gp|) / dy
+    """(gg - r abs(gp)) / dy
 
     As in Alhawarat et al.
     """
@@ -192,7 +192,7 @@ def nhs(s: Products) -> Array:
 
 @rule("DPRP", "mu > 1", lambda mu: mu > 1)
 def dprp(s: Products, *, mu: float = 2.0) -> Array:
-    """(gg - r |gp|) / (mu |gd| + pp)
+    """(gg - r abs(gp)) / (mu abs(gd) + pp)
 
     Dai and Wen 2012; the default is ours.
     """
@@ -228,7 +228,7 @@ def nhmr(s: Products) -> Array:
 
 @rule("SMR")
 def smr(s: Products) -> Array:
-    """max(0, (gg - |gp|) / dd)
+    """max(0, (gg - abs(gp)) / dd)
 
     As in Malik et al. 2020b.
     """

@@ -1,0 +1,32 @@
+site_name: jaxcg
+site_description: Nonlinear conjugate gradient minimisation in JAX
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - choosing.md
+  - statuses.md
+  - sweeps.md
+  - features.md
+  - training.md
+  - migrating.md
+  - own-rule.md
+  - papers.md
+  - rules.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: true
+            show_source: false
+            heading_level: 3
