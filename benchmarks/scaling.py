@@ -59,13 +59,15 @@ def growth(out):
             timed(lambda: jaxcg.sweep(lambda x: problem.fun(x), _starts(8, 2), betas=betas))[0] for _ in range(3)
         )
 
+    vectors = [jnp.asarray(problem.start(n)) for n in (400_000, 4_000_000)]
     rows = [["change", "time", "working memory"]]
     for change, function, inputs in [
         ("10,000 to 100,000 starts", sweep, [_starts(count, 2) for count in (10_000, 100_000)]),
-        ("400,000 to 4,000,000 unknowns", solve, [jnp.asarray(problem.start(n)) for n in (400_000, 4_000_000)]),
+        ("400,000 to 4,000,000 unknowns", solve, vectors),
+        ("the same, for a bare value_and_grad", jax.jit(jax.value_and_grad(problem.fun)), vectors),
     ]:
         times, sizes = zip(*((_first_and_warm(function, x)[1], _work_bytes(function, x)) for x in inputs), strict=True)
-        rows.append([change, f"{times[1] / times[0]:.1f}", f"{sizes[1] / sizes[0]:.1f}"])
+        rows.append([change, f"{times[1] / times[0]:.1f}", f"{sizes[1] / sizes[0]:.1f}" if sizes[0] else ""])
     rows.append(["1 to 40 rules, first call", f"{first_call(jaxcg.rules.names()) / first_call(['FR']):.1f}", ""])
     show("growth", rows, out)
 

@@ -1,5 +1,6 @@
 """Every solver behind one interface: `make(fun, stop)` gives `solve(x0) -> (x, values, gradients)`.
 
+jaxcg also returns its `success`, so that a false claim would show.
 All get the same jitted objective and the same stopping test. Tests on f or x are switched off.
 """
 
@@ -22,8 +23,8 @@ class Stop(NamedTuple):
     norm: float = 2
     maxiter: int = 10_000
 
-    def met(self, grad, library=np):
-        return library.linalg.norm(grad, self.norm) <= self.gtol
+    def met(self, grad):
+        return np.linalg.norm(grad, self.norm) <= self.gtol
 
 
 def ours(fun, stop, **options):
@@ -55,16 +56,27 @@ def optax_loop(fun, stop):
 
 
 def optimistix_cg(fun, stop):
-    class ByGradient(optimistix.NonlinearCG):
-        def terminate(self, fn, y, args, options, state, tags):
-            met = (state.num_accepted_steps > 0) & stop.met(state.f_info.grad, jnp)
-            return met | (state.num_accepted_steps > stop.maxiter), optimistix.RESULTS.successful
+    """Stepped by hand, since its own loop stops on x and f. A step is one trial, with a gradient if it is accepted."""
+    solver, fixed = optimistix.NonlinearCG(rtol=0, atol=0), {"args": None, "options": {}, "tags": frozenset()}
+
+    def with_aux(x, _):
+        return fun(x), None
+
+    def unfinished(carry):
+        _, state, trials, accepted = carry
+        within_budget = (accepted <= stop.maxiter) & (trials < 20 * stop.maxiter)
+        return (trials == 0) | within_budget & (jnp.linalg.norm(state.f_info.grad, stop.norm) > stop.gtol)
+
+    def step(carry):
+        x, state, trials, accepted = carry
+        moved, state, _ = solver.step(with_aux, x, state=state, **fixed)
+        return moved, state, trials + 1, accepted + ((trials == 0) | jnp.any(moved != x))
 
     @jax.jit
     def solve(x0):
-        solver = ByGradient(rtol=0, atol=0)  # each of its steps is one trial of the line search
-        found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=20 * stop.maxiter, throw=False)
-        return found.value, found.stats["num_steps"], found.state.num_accepted_steps
+        state = solver.init(with_aux, x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **fixed)
+        x, _, trials, accepted = jax.lax.while_loop(unfinished, step, (x0, state, 0, 0))
+        return x, trials, accepted
 
     return solve
 

@@ -14,18 +14,21 @@ from jaxcg.rules import Products
 
 
 class Point(NamedTuple):
-    """A point with the objective's outputs, and two sums that are cheapest to take along with the slope."""
+    """A point with the objective's outputs, and the sums over its gradient that each trial needs."""
 
     x: Tree
     fun: Array
     jac: Tree
     aux: Any
+    slope: Array  # along the path that led here
     steepness: Array  # the sum of |g_i|
     leverage: Array  # the sum of |g_i x_i|
 
     @classmethod
-    def at(cls, x: Tree, fun: Array, jac: Tree, aux: Any = None) -> "Point":
-        return cls(x, fun, jac, aux, _tree.total(abs, jac), _tree.total(lambda g, x: abs(g) * abs(x), jac, x))
+    def at(cls, x: Tree, fun: Array, jac: Tree, aux: Any = None, along: Tree = None) -> "Point":
+        leverage = _tree.entrywise(lambda g, x: abs(g) * abs(x), jac, x)
+        slope = _tree.times(jac, _tree.zeros_like(jac) if along is None else along)
+        return cls(x, fun, jac, aux, *_tree.sums(slope, _tree.entrywise(abs, jac), leverage))
 
     @property
     def grain(self) -> Array:
@@ -79,7 +82,7 @@ def turn(
     kept, mg, my, newton = metric.apply(last.kept, Move(_tree.subtract(new.x, old.x), g, y, fall, restrict, forget))
 
     # Five reductions in one round; the other products follow from them without harmful cancellation.
-    gg, gy, yy, gd, dy = (_tree.dot(*pair) for pair in ((g, mg), (g, my), (y, my), (g, d), (d, y)))
+    gg, gy, yy, gd, dy = _tree.sums(*(_tree.times(*pair) for pair in ((g, mg), (g, my), (y, my), (g, d), (d, y))))
     dd = jnp.where(newton, dy * (dy / yy), last.dd)
     s = Products(gg=gg, gp=gg - gy, gd=gd, gy=gy, pp=gg - 2 * gy + yy, pd=gd - dy, dd=dd, dy=dy, yy=yy, step=step)
 

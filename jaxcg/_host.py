@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg import _iteration
-from jaxcg._direction import Point
 from jaxcg._iteration import Setup, State
 
 CENTRAL_STEP = np.finfo(float).eps ** (1 / 3)
@@ -114,7 +113,8 @@ def _answer_value(state: State, fixed: tuple, value: Array) -> tuple:
 
 @jax.jit
 def _answer_gradient(state: State, fixed: tuple, x: Array, value: Array, grad: Array) -> tuple:
-    setup, point = Setup.of(x, *fixed), Point.at(x, value, grad)
+    setup = Setup.of(x, *fixed)
+    point = _iteration.trial_point(setup, state, x, value, grad)
     state = state._replace(search=_iteration.take_gradient(setup, state, state.search, point))
     return _question(
         setup, lax.cond(state.search.is_over, lambda: _iteration.conclude(setup, state, point), lambda: state)

@@ -77,7 +77,7 @@ class State(NamedTuple):
 def blank(setup: Setup, x0: Tree, aux: Any = None) -> State:
     """The state before any evaluation. `aux` gives the shapes of the objective's second output."""
     x, zero, count = setup.region.project(x0), jnp.zeros((), _tree.scalar_type(x0)), jnp.int32(0)
-    point = Point(x, zero, _tree.zeros_like(x), _tree.zeros_like(aux), zero, zero)
+    point = Point(x, zero, _tree.zeros_like(x), _tree.zeros_like(aux), zero, zero, zero)
     standstill = search.begin(
         setup.method.search._replace(probes=None), 0, zero, zero, zero, Accuracy(zero, zero, zero), 1
     )
@@ -94,14 +94,17 @@ def trial_x(setup: Setup, state: State, line: Search) -> Tree:
     return setup.region.project(_tree.where(line.step == 0, state.x, moved))  # the direction may not be finite
 
 
+def trial_point(setup: Setup, state: State, x: Tree, value: Array, grad: Tree, aux: Any = None) -> Point:
+    return Point.at(x, value, grad, aux, along=setup.region.inward(x, state.heading.direction))
+
+
 def take_value(setup: Setup, state: State, line: Search, value: Array) -> Search:
     return search.after_value(setup.method.search, _tree.epsilon(state.x), line, value)
 
 
 def take_gradient(setup: Setup, state: State, line: Search, point: Point) -> Search:
-    direction = state.heading.direction
-    slope = jnp.where(point.is_finite, _tree.dot(point.jac, setup.region.inward(point.x, direction)), jnp.nan)
-    bent = setup.region.blocks(point.x, direction)
+    slope = jnp.where(point.is_finite, point.slope, jnp.nan)
+    bent = setup.region.blocks(point.x, state.heading.direction)
     return search.after_slope(setup.method.search, _tree.epsilon(point.x), line, point.fun, slope, bent)
 
 
@@ -140,7 +143,7 @@ def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Sea
 
 def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> tuple[Search, Point]:
     x = trial_x(setup, state, line)
-    point = Point.at(x, *objective.value_and_grad(x))
+    point = trial_point(setup, state, x, *objective.value_and_grad(x))
     return take_gradient(setup, state, line, point), point
 
 

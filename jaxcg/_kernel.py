@@ -1,4 +1,4 @@
-"""Tuning for the CPU: compile a small solve quickly, and as one native function.
+"""Tuning for the CPU: compile a small solve quickly and as one native function, and fuse a large one's sums.
 
 XLA otherwise runs a loop as a list of tiny kernels, and dispatching them costs several times the arithmetic. From JAX
 0.12 it merges them itself. JAX 0.10 does so only for the very smallest loops, but takes a hint. The hint fails on
@@ -12,16 +12,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 MAX_REDUCED = 4095  # XLA hands larger reductions to a library
 MAX_ARRAY = 32_768  # and splits larger loops between threads
+MIN_FUSED = 100_000  # from here on, vectors fall out of the cache
+ROW = 256
 
 _VERSION = jax.__version_info__[:2]
 
-# For a program of ordinary operations these save a third of the compilation or more, and it runs as fast.
+# For ordinary operations within the cache these save a third of the compilation or more, and it runs as fast.
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
@@ -43,6 +46,17 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+def sums(arrays: tuple[Array, ...]) -> list[Array]:
+    """The sum of each array. Long ones are summed together, in one pass over the memory that they are made from."""
+    if arrays[0].size < MIN_FUSED or len(arrays) == 1 or not on_one_cpu():
+        return [jnp.sum(array) for array in arrays]
+    # By rows, so that the cores can share the work and rounding errors do not pile up.
+    flat, whole = [array.reshape(-1) for array in arrays], arrays[0].size // ROW * ROW
+    rows, zeros = tuple(array[:whole].reshape(-1, ROW) for array in flat), (np.zeros((), arrays[0].dtype),) * len(flat)
+    by_row = lax.reduce(rows, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
+    return [jnp.sum(part) + jnp.sum(array[whole:]) for part, array in zip(by_row, flat, strict=True)]
+
+
 def _equations(jaxpr: Any) -> Iterator[tuple[str, list[tuple]]]:
     """The name and shapes of every operation, at any depth."""
     for equation in jaxpr.eqns:
@@ -60,6 +74,10 @@ def _is_ordinary(name: str, shapes: list[tuple]) -> bool:
 
 def _is_small(name: str, shapes: list[tuple]) -> bool:
     return max(map(math.prod, shapes), default=0) <= (MAX_REDUCED if name in _REDUCING else MAX_ARRAY)
+
+
+def _is_cached(name: str, shapes: list[tuple]) -> bool:
+    return max(map(math.prod, shapes), default=0) < MIN_FUSED
 
 
 def _all(jitted: Any, arguments: tuple, *tests: Callable) -> bool:
@@ -95,7 +113,7 @@ def jit(function: Callable, *example: Any) -> Any:
             touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
         return output, touched
 
-    return jax.jit(hinted, compiler_options=_QUICK if _all(jaxcg, example, _is_ordinary) else None)
+    return jax.jit(hinted, compiler_options=_QUICK if _all(jaxcg, example, _is_ordinary, _is_cached) else None)
 
 
 def _touch(arguments: tuple) -> Array | None:

@@ -49,7 +49,8 @@ def call(function: Callable, given: Any, *arrays: Any) -> Any:
             watched += parts
             identities.append(tuple([(part,) if isinstance(part, int | float) else id(part) for part in parts]))
     plain = is_plain_call()
-    key = (function, plain, structure, *identities)
+    # Each shape of x gets its own program, since the tuning of the compiler depends on it.
+    key = (function, plain, getattr(arrays[0], "shape", None), structure, *identities)
     entry = _PROGRAMS.get(key)
     if entry is None:
         statics = [None if datum is not None else _reference(leaf) for leaf, datum in zip(leaves, data, strict=True)]

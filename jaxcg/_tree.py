@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import _kernel
+
 Tree = Any
 T = TypeVar("T")
 
@@ -29,15 +31,25 @@ def widen(leaf: Array, dtype: Any) -> Array:
     return leaf.astype(f"complex{16 * dtype.itemsize}" if jnp.iscomplexobj(leaf) else dtype)
 
 
-def total(term: Callable[..., Array], *trees: Tree) -> Array:
-    """The sum of a real `term` over all the entries of `trees`."""
+def entrywise(term: Callable[..., Array], *trees: Tree) -> Tree:
+    """`term` of the leaves of `trees`, at the precision of their `scalar_type`."""
     dtype = scalar_type(trees[0])
-    groups = zip(*map(jax.tree.leaves, trees), strict=True)
-    return functools.reduce(operator.add, (jnp.sum(term(*(widen(leaf, dtype) for leaf in group))) for group in groups))
+    return jax.tree.map(lambda *group: term(*(widen(leaf, dtype) for leaf in group)), *trees)
+
+
+def times(u: Tree, v: Tree) -> Tree:
+    """The terms of an inner product."""
+    return entrywise(lambda a, b: a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b, u, v)
+
+
+def sums(*terms: Tree) -> list[Array]:
+    """The sum of all the entries of each of `terms`, which are real pytrees of one shape."""
+    by_leaf = map(_kernel.sums, zip(*map(jax.tree.leaves, terms), strict=True))
+    return [functools.reduce(operator.add, parts) for parts in zip(*by_leaf, strict=True)]
 
 
 def dot(u: Tree, v: Tree) -> Array:
-    return total(lambda a, b: a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b, u, v)
+    return sums(times(u, v))[0]
 
 
 def max_abs(tree: Tree) -> Array:
@@ -49,11 +61,11 @@ def max_abs(tree: Tree) -> Array:
 def scale(factor: Any, tree: Tree) -> Tree:
     dtype = scalar_type(tree)
 
-    def times(leaf: Array) -> Array:
+    def scaled(leaf: Array) -> Array:
         wide = widen(leaf, dtype)
         return (lax.convert_element_type(factor, wide.dtype) * wide).astype(leaf.dtype)
 
-    return jax.tree.map(times, tree)
+    return jax.tree.map(scaled, tree)
 
 
 def add_scaled(u: Tree, factor: Any, v: Tree) -> Tree:

@@ -26,7 +26,9 @@ def test_example(script, tmp_path):
 
 
 @pytest.mark.examples
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
+)
 def test_code_in_the_docs(page, tmp_path):
     """A page's Python blocks run as one script, and the commands of its console blocks after it."""
     python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path, env=AS_A_USER)

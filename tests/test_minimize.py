@@ -132,6 +132,12 @@ def test_an_indefinite_preconditioner_is_reported():
     assert result.status == Status.LINE_SEARCH_FAILED and "preconditioner" in result.message and (result.x == X0).all()
 
 
+def test_a_long_vector_takes_the_steps_of_its_repeated_block():
+    problem, options = jaxcg.problems.get("ext_rosenbrock"), {"maxiter": 8, "beta": "PRP+", "restart": None}
+    short, long = (jaxcg.minimize(problem.fun, problem.start(n), **options) for n in (2, 100_002))
+    assert_allclose(long.x.reshape(-1, 2), np.tile(short.x, (50_001, 1)), rtol=1e-6)
+
+
 def test_a_large_solve_needs_few_vectors():
     x0 = jax.ShapeDtypeStruct((4_000_000,), float)
     fun = jaxcg.problems.get("ext_rosenbrock").fun
