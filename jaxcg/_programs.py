@@ -9,7 +9,7 @@ import functools
 import types
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,15 @@ from jaxcg import _kernel
 
 MAX_PROGRAMS = 256
 _DATA = (jax.Array, np.ndarray, np.number, float, int, complex)
-_PROGRAMS: collections.OrderedDict[tuple, tuple[Callable, list]] = collections.OrderedDict()
+
+
+class _Entry(NamedTuple):
+    program: Callable
+    snapshot: list  # the identities of what the functions read by name
+    references: list  # to those things, so that an identity cannot pass to another object
+
+
+_PROGRAMS: collections.OrderedDict[tuple, _Entry] = collections.OrderedDict()
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = get_opaque_trace_state()
@@ -33,46 +41,38 @@ def is_plain_call() -> bool:
 def call(function: Callable, given: Any, *arrays: Any) -> Any:
     """`function(given, *arrays)`, compiled. The leaves of `given` that are not numbers or arrays are static."""
     leaves, structure = jax.tree.flatten(given)
-    data: list = []
-    identities: list = []
-    watched: list = []
-    for leaf in leaves:
-        if isinstance(leaf, bool | str):
-            data.append(None)
-            identities.append(leaf)
-        elif isinstance(leaf, _DATA):
-            data.append(leaf)
-            identities.append(None)
-        else:
-            data.append(None)
-            parts = list(_parts(leaf, 3))
-            watched += parts
-            identities.append(tuple([(part,) if isinstance(part, int | float) else id(part) for part in parts]))
+    data = [leaf if isinstance(leaf, _DATA) and not isinstance(leaf, bool) else None for leaf in leaves]
+    statics = [leaf if datum is None else None for leaf, datum in zip(leaves, data, strict=True)]
+    reads = [read for static in statics if static is not None for read in _read_by(static, 3)]
     plain = is_plain_call()
     # Each shape of x gets its own program, since the tuning of the compiler depends on it.
-    key = (function, plain, getattr(arrays[0], "shape", None), structure, *identities)
-    entry = _PROGRAMS.get(key)
-    if entry is None:
-        statics = [None if datum is not None else _reference(leaf) for leaf, datum in zip(leaves, data, strict=True)]
-        program = _with_statics(function, structure, statics)
+    key = (function, plain, getattr(arrays[0], "shape", None), structure, *map(_identity, statics))
+    entry, snapshot = _PROGRAMS.get(key), list(map(_identity, reads))
+    if entry is None or entry.snapshot != snapshot:
+        program = _with_statics(function, structure, [_reference(static, key) for static in statics])
         program = _kernel.jit(program, data, *arrays) if plain else jax.jit(program)
-        entry = program, [_reference(part, key) for part in watched]
-        _PROGRAMS[key] = entry
+        entry = _PROGRAMS[key] = _Entry(program, snapshot, [_reference(read, key) for read in reads])
         if len(_PROGRAMS) > MAX_PROGRAMS:
             _PROGRAMS.popitem(last=False)
-    output = entry[0](data, *arrays)
+    output = entry.program(data, *arrays)
     return output[0] if plain else output
+
+
+def _identity(value: Any) -> Any:
+    if isinstance(value, types.MethodType):  # made anew each time that it is looked up
+        return id(value.__self__), id(value.__func__)
+    return (value,) if isinstance(value, int | float | str) else id(value)
 
 
 def _with_statics(function: Callable, structure: Any, statics: list) -> Callable:
     def jaxcg(data: list, *arrays: Any) -> Any:
-        leaves = [datum if static is None else static() for datum, static in zip(data, statics, strict=True)]
+        leaves = [static() if datum is None else datum for datum, static in zip(data, statics, strict=True)]
         return function(structure.unflatten(leaves), *arrays)
 
     return jaxcg
 
 
-def _reference(value: Any, key: tuple | None = None) -> Callable[[], Any]:
+def _reference(value: Any, key: tuple) -> Callable[[], Any]:
     """A reference, weak if it can be, whose death drops the program under `key`."""
     kind: Any = weakref.WeakMethod if isinstance(value, types.MethodType) else weakref.ref
     try:
@@ -81,25 +81,21 @@ def _reference(value: Any, key: tuple | None = None) -> Callable[[], Any]:
         return lambda: value
 
 
-def _parts(value: Any, depth: int) -> Iterator[Any]:
-    """What identifies `value`. For a function that includes the numbers, arrays and helpers that it reads by name.
+def _read_by(function: Any, depth: int) -> Iterator[Any]:
+    """What a function and the helpers beside it read by name.
 
     A loop that rebinds a global between solves would otherwise get the first answer every time.
     """
-    if isinstance(value, types.MethodType):
-        yield value.__self__
-        yield from _parts(value.__func__, depth)
+    function = getattr(function, "__func__", function)
+    if not (depth and isinstance(function, types.FunctionType)):
         return
-    yield value
-    if not (depth and isinstance(value, types.FunctionType)):
-        return
-    names, cells = _reads(value.__code__)
-    scope = value.__globals__
-    for read in [scope.get(name) for name in names] + [_contents(value.__closure__, cell) for cell in cells]:
-        if isinstance(read, types.FunctionType):
-            yield from _parts(read, depth - 1 if read.__globals__ is scope else 0)
-        elif isinstance(read, _DATA):
+    names, cells = _names_read(function.__code__)
+    scope = function.__globals__
+    for read in [scope.get(name) for name in names] + [_contents(function.__closure__, cell) for cell in cells]:
+        if read is not None and not isinstance(read, types.ModuleType):
             yield read
+            if isinstance(read, types.FunctionType) and read.__globals__ is scope:
+                yield from _read_by(read, depth - 1)
 
 
 def _contents(closure: Any, index: int) -> Any:
@@ -110,7 +106,7 @@ def _contents(closure: Any, index: int) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _reads(code: types.CodeType) -> tuple[list[str], list[int]]:
+def _names_read(code: types.CodeType) -> tuple[list[str], list[int]]:
     """The globals and closure cells that `code` reads and does not assign, such as a counter of calls."""
     blocks, steps = [code], []
     while blocks:

@@ -24,6 +24,7 @@ class Record(NamedTuple):
     mean_size: Array  # a running mean of |f|
     steepest: Array  # the largest gradient met, trials included
     doubt: Array  # an error in f that failed searches have suggested
+    rough: Array  # whether f has jumped over a step that x could barely resolve
     idle: Array  # gradients spent without a new low in f or in the gradient
     failures: Array  # searches that have failed in a row
 
@@ -33,23 +34,25 @@ def first_record(options: Options, point: Point, norm: Array) -> Record:
     default = jnp.minimum(DEFAULT_GTOL, eps * norm) if _is_coarse(point.x) else DEFAULT_GTOL
     tolerance = jnp.maximum(jnp.where(options.gtol < 0, default, options.gtol), options.rtol * norm)
     zero, size = jnp.zeros_like(norm), abs(point.fun)
-    return Record(tolerance, point.fun, norm, size, size, point.steepness, zero, zero, jnp.int32(0))
+    return Record(tolerance, point.fun, norm, size, size, point.steepness, zero, jnp.bool_(False), zero, jnp.int32(0))
 
 
 def next_record(record: Record, search: Search, old: Point, new: Point, norm: Array) -> Record:
     fall = -search.origin.slope
     improved = (new.fun < record.lowest_fun) | (norm < record.lowest_norm)
     # CG can go long without a new low, so a step that x can resolve counts for little.
-    idleness = jnp.where(search.step * fall <= 100 * search.accuracy.grain, jnp.ones_like(norm), 0.05)
+    idleness = jnp.where(_is_tiny(search), jnp.ones_like(norm), 0.05)
     idleness *= search.slopes.astype(norm.dtype)
     # Cancellation inside f can hide a decrease that the size of f would let us see.
     hidden = jnp.fmin(100 * search.first_guess * fall, _tree.epsilon(new.x) ** 0.5 * record.first_size)
+    explained = 2 * search.step * fall + 8 * old.grain + 1e4 * _tree.epsilon(new.x) * abs(old.fun)
     return record._replace(
         lowest_fun=jnp.minimum(record.lowest_fun, new.fun),
         lowest_norm=jnp.minimum(record.lowest_norm, norm),
         mean_size=0.7 * record.mean_size + 0.3 * abs(new.fun),
         steepest=jnp.fmax(record.steepest, old.steepness * jnp.maximum(search.steepest / fall, 1)),
         doubt=jnp.where(search.failed, jnp.maximum(record.doubt, hidden), record.doubt),
+        rough=record.rough | _is_tiny(search) & (abs(new.fun - old.fun) > explained),
         idle=jnp.where(improved, 0, record.idle + idleness),
         failures=jnp.where(search.failed, record.failures + 1, 0),
     )
@@ -81,9 +84,12 @@ def status(
     rounded = small & (stalled & ~stuck | stuck & (search.high.slope >= 0))
     walled = jnp.isfinite(search.high.step) & ~jnp.isfinite(search.high.phi + search.high.slope)
 
+    # Where f is rough the gradient is rounding error too. It may pass by luck, yet fail if compiled another way.
+    luck = record.rough & _is_tiny(search) & ~to_the_limit
+
     in_order = [
         (~point.is_finite, Status.NOT_FINITE),
-        (norm <= record.tolerance, Status.CONVERGED),
+        ((norm <= record.tolerance) & ~luck, Status.CONVERGED),
         (search.unbounded | is_bottomless(point.fun) | stuck & (search.high.phi == -jnp.inf), Status.UNBOUNDED),
         (rounded & to_the_limit, Status.CONVERGED),
         (rounded, Status.PRECISION_LIMIT),
@@ -96,6 +102,11 @@ def status(
     for holds, outcome in reversed(in_order):
         code = jnp.where(holds, int(outcome), code)
     return code
+
+
+def _is_tiny(search: Search) -> Array:
+    """Whether the step is within a hundred roundings of x."""
+    return search.step * -search.origin.slope <= 100 * search.accuracy.grain
 
 
 def _is_coarse(x: Tree) -> bool:

@@ -221,13 +221,14 @@ def test_new_values_compile_nothing():
 
 def test_a_rebound_variable_is_noticed():
     def residual(x):
-        return x - target
+        return x - settings["target"] - shift
 
     def fun(x):
         return residual(x) ** 2
 
-    for target in 1.0, 2.0, np.array(3.0):
-        assert float(jaxcg.minimize(fun, 0.0).x) == pytest.approx(target)
+    first = {"target": 1.0}
+    for settings, shift in (first, 0.0), (first, 2.0), ({"target": 5.0}, 2.0):
+        assert float(jaxcg.minimize(fun, 0.0).x) == pytest.approx(settings["target"] + shift)
 
 
 def test_closures_are_not_kept_alive():
