@@ -22,7 +22,7 @@ def loss(params):
     return jnp.mean((curvature + 4 * jnp.pi**2 * exact) ** 2)
 
 
-for name, trained in race(loss, params, steps=2000, adam_rate=0.01, path="pinn.png").items():
+for name, trained in race(loss, params, steps=2000, adam_rate=0.03, path="pinn.png").items():
     error = abs(jax.vmap(u, (None, 0))(trained, points) - exact).max()
     print(f"{name:20} largest error {error:.1e}")
     assert error < 1e-3 or not name.startswith("jaxcg")

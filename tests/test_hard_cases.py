@@ -129,6 +129,19 @@ def test_unbounded_below(fun, x64):
     assert_all((result.status == Status.UNBOUNDED) & np.isfinite(result.x) & (result.nfev < 2000))
 
 
+def test_a_rough_function_does_not_pass_by_luck():
+    ulp = np.spacing(1.0)
+
+    def solve(jump):
+        def fun(x):
+            return 1 + (x - 1) ** 2 + jnp.where(x > 1 + 9 * ulp, jump, 0)
+
+        return jaxcg.minimize(fun, 1 + 20 * ulp, gtol=1e-15, maxiter=1)
+
+    smooth, rough = solve(0.0), solve(1e-5)
+    assert smooth.x == rough.x and smooth.success and not rough.success
+
+
 def test_a_newcomers_first_call(float32):
     result = jaxcg.minimize(rosenbrock, [-1.2, 1])
     assert result.success and result.nit < 100 and result.x.dtype == np.float32
