@@ -71,7 +71,8 @@ class LimitedMemory(NamedTuple):
     precondition: Callable[[Tree], Tree] | None
 
     def blank(self, x: Tree) -> Pairs:
-        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (self.length, *leaf.shape)), x)
+        # Empty places are never read. Copies of x, unlike zeros, are sure to be sharded as it is.
+        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.length, *leaf.shape)), x)
         diagonal = None if self.precondition else jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
         return Pairs(ring, ring, jnp.broadcast_to(_tree.zero(x), self.length), jnp.int32(0), diagonal)
 
