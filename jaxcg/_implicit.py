@@ -35,6 +35,8 @@ def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result,
     result = differentiable(solve, *primals)
     objective, region, precondition, _, _ = primals
     x = result.x
+    if _tree.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
+        raise ValueError("Derivatives of the solution need x0 sharded on Auto mesh axes, not Explicit ones")
 
     # Leave constants out: the derivative with respect to one of them may be infinite, and 0 times that is NaN.
     leaves, structure = jax.tree.flatten((objective, region))

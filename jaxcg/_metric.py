@@ -71,9 +71,9 @@ class LimitedMemory(NamedTuple):
     precondition: Callable[[Tree], Tree] | None
 
     def blank(self, x: Tree) -> Pairs:
-        # Empty places are never read. Copies of x, unlike zeros, are sure to be sharded as it is.
-        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.length, *leaf.shape)), x)
-        diagonal = None if self.precondition else jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
+        zeros = _tree.zeros_like(x)
+        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.length, *leaf.shape)), zeros)
+        diagonal = None if self.precondition else jax.tree.map(lambda leaf: leaf.real + 1, zeros)
         return Pairs(ring, ring, jnp.broadcast_to(_tree.zero(x), self.length), jnp.int32(0), diagonal)
 
     def apply(self, pairs: Pairs, move: Move) -> Applied:

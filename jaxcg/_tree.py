@@ -82,8 +82,16 @@ def zero(tree: Tree) -> Array:
     return jnp.zeros_like(jnp.sum(jax.tree.leaves(tree)[0]), scalar_type(tree))
 
 
+def is_explicitly_sharded(tree: Tree) -> bool:
+    return any(isinstance(leaf, Array) and any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
+
+
 def zeros_like(tree: Tree) -> Tree:
-    return jax.tree.map(jnp.zeros_like, tree)
+    def zeros(leaf: Any) -> Array:
+        # On an explicit mesh plain zeros may be replicated, and XLA would then gather the vectors that meet them.
+        return jnp.where(False, leaf, jnp.zeros_like(leaf)) if is_explicitly_sharded(leaf) else jnp.zeros_like(leaf)
+
+    return jax.tree.map(zeros, tree)
 
 
 def conj(tree: Tree) -> Tree:

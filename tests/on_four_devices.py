@@ -44,9 +44,12 @@ for kind in AxisType.Auto, AxisType.Explicit:
         assert result.success and {shard.data.shape for shard in result.x.addressable_shards} == {(1000,)}
     # One reduction for a value, one for a value with its slope, and one for all the products.
     assert collectives(lambda x: jaxcg.minimize(fun, x), x0) == ["all-reduce"] * 3
-    assert_allclose(
-        jax.grad(lambda t, x0=x0: jaxcg.minimize(fun, x0, (t,)).x.mean())(0.0), 2 / (2 + np.exp(-0.35173)), rtol=1e-4
-    )
+    slope = jax.grad(lambda t, x0=x0: jaxcg.minimize(fun, x0, (t,)).x.mean())
+    if kind == AxisType.Auto:
+        assert_allclose(slope(0.0), 2 / (2 + np.exp(-0.35173)), rtol=1e-4)
+    else:
+        with pytest.raises(ValueError, match="Explicit"):
+            slope(0.0)
 
 shifts = np.arange(4.0)
 expected = jaxcg.sweep(fun, np.zeros((4, 1)), batched_args=shifts).x[0, :, 0]
