@@ -1,13 +1,12 @@
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from helpers import rosenbrock
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxcg
 
@@ -82,13 +81,6 @@ def test_a_saved_state_continues_exactly(tmp_path):
     jax.tree.map(assert_array_equal, step(state), state)
     whole = jaxcg.minimize(rosenbrock, X0, memory=3, bounds=(-2, 2))
     assert result(state).success and result(state).nfev == whole.nfev
-
-
-def test_a_state_in_the_first_format_opens_and_continues():
-    init, step, result = jaxcg.solver(rosenbrock, memory=2, history=True, maxiter=200)
-    state = jaxcg.load_state(Path(__file__).parent / "stored" / "state-1.npz", init(X0))
-    assert state.nit == 5
-    assert_allclose(result(step(state, 200)).x, 1, atol=1e-5)
 
 
 def test_a_state_of_another_problem_is_refused(tmp_path):

@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 import sys
 from pathlib import Path
 
@@ -17,7 +16,6 @@ from jaxcg.studies.profiles import Costs
 S = jaxcg.Products.of([1.0, 2.0], [3.0, -1.0], [-2.0, 0.5])
 PROBLEMS = {"=bowl": (bowl, [0, 0]), "far": (bowl, [50, 9]), "valley": (rosenbrock, [-1.2, 1])}
 RULES = {"MINE": "(gg - abs(gp)) / dd", "FR": "FR"}
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture
@@ -107,14 +105,6 @@ def test_one_compilation_serves_all_methods_and_starts():
     with compilations() as compiled:
         comparison = jaxcg.compare(["FR", "AO"], problems, line_search=["exact", jaxcg.Armijo()])
     assert len(compiled) == 1 and comparison.costs().shape == (4, 4)
-
-
-def test_results_in_the_first_format_open_and_resume(tmp_path):
-    shutil.copytree(STORED / "study-1", tmp_path, dirs_exist_ok=True)
-    stored = (tmp_path / "results.csv").read_text()
-    assert tables.read_costs(tmp_path / "results.csv")[0].problems == list(PROBLEMS)
-    jaxcg.compare(RULES, PROBLEMS, out=tmp_path)
-    assert (tmp_path / "results.csv").read_text() == stored
 
 
 def test_claims_can_fail():

@@ -1,0 +1,156 @@
+"""What was written against a release, or stored by one, keeps working.
+
+Run as a script under a release, this file writes that release's samples into the folder that it is given.
+"""
+
+import pickle
+import shutil
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+from helpers import bowl, python, rosenbrock
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcg
+from jaxcg.studies import tables
+
+RELEASE = Path(__file__).parent / "released" / "0.1.0"
+X0 = np.array([-1.2, 1.0, 0.5])
+STORED_STEPS, LATER_STEPS = 5, 3
+
+SOLVES = {
+    "default": (X0, {}),
+    "default-float32": (X0.astype("float32"), {}),
+    "default-long": (np.resize(X0, 300), {}),
+    "default-pytree": ({"b": X0[:2], "a": X0[2]}, {}),
+    "default-preconditioned": (X0, {"precondition": lambda v: v / np.arange(1, 4)}),
+    "default-bounds": (X0, {"bounds": (-2, 0.8)}),
+    "memory": (X0, {"memory": 3}),
+    "bounds": (X0, {"bounds": (-2, 0.8), "memory": 0}),
+    "rule": (X0, {"beta": "MMSSS2", "gtol": 1e-5}),
+    "history": (X0, {"memory": 2, "history": True, "maxiter": 200}),
+}
+OPTIMISERS = {
+    "cg": jaxcg.cg,
+    "cg-memory": lambda: jaxcg.cg(memory=2),
+    "cg-rate": lambda: jaxcg.cg(0.1),
+    "scale_by_cg": jaxcg.scale_by_cg,
+}
+RULES = {"MINE": "(gg - abs(gp)) / dd", "FR": "FR"}
+PROBLEMS = {"=bowl": (bowl, [0, 0]), "far": (bowl, [50, 9]), "valley": (rosenbrock, [-1.2, 1])}
+
+
+def flat(x):
+    return jax.numpy.hstack(jax.tree.leaves(x))
+
+
+def valley(x):
+    return rosenbrock(flat(x))
+
+
+def train(opt, x, state, steps):
+    def gentle(x):
+        return rosenbrock(x) / 1000
+
+    @jax.jit
+    def step(x, state):
+        value, grad = jax.value_and_grad(gentle)(x)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=gentle)
+        return optax.apply_updates(x, updates), state
+
+    for _ in range(steps):
+        x, state = step(x, state)
+    return x, state
+
+
+def every_rule(memory):
+    """The tenth iterate of each rule of the first release, as it runs by default."""
+    return jaxcg.sweep(rosenbrock, X0[None], betas=jaxcg.rules.names()[:40], maxiter=10, memory=memory)
+
+
+def write_samples(folder):
+    expected = {f"rules-{memory}": every_rule(memory).x for memory in (0, 2)}
+    for name, (x0, options) in SOLVES.items():
+        init, step, _ = jaxcg.solver(valley, **options)
+        state = step(init(x0), STORED_STEPS)
+        jaxcg.save_state(folder / f"{name}.npz", state)
+        expected |= {name: flat(state.x), f"{name}-later": flat(step(state, LATER_STEPS).x)}
+        expected[f"{name}-counts"] = [state.nit, state.nfev, state.njev]
+    for name, make in OPTIMISERS.items():
+        x, state = train(make(), X0, make().init(X0), STORED_STEPS)
+        jaxcg.save_state(folder / f"{name}.npz", state)
+        expected |= {name: x, f"{name}-later": train(make(), x, state, LATER_STEPS)[0]}
+    np.savez(folder / "expected.npz", **expected)
+
+    result = jaxcg.minimize(lambda x: (rosenbrock(x), x[0]), X0, has_aux=True, history=True, maxiter=150)
+    runs = jaxcg.sweep(rosenbrock, np.array([X0, 0 * X0]), betas=["FR", "AO"])
+    for name, each in {"result": result, "runs": runs}.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(each)))
+
+    jaxcg.compare(RULES, PROBLEMS, out=folder / "study", overwrite=True)
+    for path in (folder / "study").iterdir():
+        if path.name == "results.csv":  # as if interrupted after three runs
+            path.write_text("".join(path.read_text().splitlines(keepends=True)[:4]))
+        elif path.name != "study.json":
+            path.unlink()
+
+
+@pytest.fixture(scope="module")
+def expected():
+    with np.load(RELEASE / "expected.npz") as arrays:
+        return dict(arrays)
+
+
+def test_the_program_runs(tmp_path):
+    python(RELEASE / "program.py", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("memory", [0, 2])
+def test_every_rule_takes_the_same_steps(memory, expected):
+    assert_allclose(every_rule(memory).x, expected[f"rules-{memory}"], atol=1e-7)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_state_opens_and_resumes(name, expected):
+    x0, options = SOLVES[name]
+    init, step, result = jaxcg.solver(valley, **options)
+    state = jaxcg.load_state(RELEASE / f"{name}.npz", init(x0))
+    assert_array_equal(flat(state.x), expected[name])
+    assert_array_equal([state.nit, state.nfev, state.njev], expected[f"{name}-counts"])
+    if not name.startswith("default"):  # the default method is free to improve
+        assert_allclose(flat(step(state, LATER_STEPS).x), expected[f"{name}-later"], atol=1e-9)
+    final = result(step(state, 10_000))
+    assert final.success and final.grad_norm < (1e-3 if "float32" in name else 1e-5)
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_an_optimisers_state_opens_and_resumes(name, expected):
+    opt = OPTIMISERS[name]()
+    state = jaxcg.load_state(RELEASE / f"{name}.npz", opt.init(X0))
+    assert_allclose(train(opt, expected[name], state, LATER_STEPS)[0], expected[f"{name}-later"], rtol=1e-8)
+
+
+def test_pickled_results_open():
+    result, runs = (pickle.loads((RELEASE / f"{name}.pickle").read_bytes()) for name in ("result", "runs"))
+    assert isinstance(result, jaxcg.Result) and "Converged" in repr(result)
+    assert result.history.fun[result.nit] == result.fun and result.aux == result.x[0]
+    assert isinstance(runs, jaxcg.Runs) and runs.x.shape == (2, 2, 3)
+    assert_allclose(runs.best().x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["study", "finished-study"])
+def test_a_study_opens_and_resumes(name, tmp_path):
+    shutil.copytree(RELEASE / name, tmp_path, dirs_exist_ok=True)
+    stored = (tmp_path / "results.csv").read_text()
+    assert tables.read_costs(tmp_path / "results.csv")[0].problems[0] == "=bowl"
+    assert [run.solved for run in jaxcg.compare(RULES, PROBLEMS, out=tmp_path).runs] == [True] * 6
+    assert (tmp_path / "results.csv").read_text().startswith(stored)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    write_samples(Path(sys.argv[1]))
