@@ -2,14 +2,14 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._checks import is_traced
-from jaxcg._tree import Tree
+from jaxcg._base.checks import is_traced
+from jaxcg._base.types import Tree, Vector
 
 
 class Status(enum.IntEnum):
@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = 5
     UNBOUNDED = 6
     STOPPED_BY_CALLBACK = 7
+    SMALL_DECREASE = 8
+    SMALL_STEP = 9
 
     @property
     def message(self) -> str:
@@ -31,13 +33,16 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+SUCCESSES = Status.CONVERGED, Status.SMALL_DECREASE, Status.SMALL_STEP
+
 _MESSAGES = {
     Status.RUNNING: "Not finished: take more steps.",
     Status.CONVERGED: "Converged.",
-    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or try memory=11 or a preconditioner.",
-    Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise max_evals, or try memory=11 or a preconditioner.",
+    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or try a better start or a preconditioner.",
+    Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise max_evals, or try a better start or a preconditioner.",
     Status.PRECISION_LIMIT: (
-        "Reached the limit of precision before the tolerance. Loosen gtol, rescale the unknowns, or use float64."
+        "Rounding errors stopped the solve early. Use float64, loosen any gtol, "
+        "or choose unknowns that depend less on each other, for example by centring the data."
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed. Check that the gradient is right, that the function is smooth here, "
@@ -49,6 +54,8 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The function seems unbounded below. Check its sign, or give bounds.",
     Status.STOPPED_BY_CALLBACK: "Stopped by the callback.",
+    Status.SMALL_DECREASE: "Two iterations in a row lowered the value by no more than ftol allows.",
+    Status.SMALL_STEP: "Two iterations in a row moved x by no more than xtol allows.",
 }
 
 
@@ -77,21 +84,21 @@ class Result:
         nfev: The number of values computed.
         njev: The number of gradients computed.
         status: A value of `Status`.
-        success: Whether `status` is `Status.CONVERGED`.
+        success: Whether `status` is `CONVERGED`, `SMALL_DECREASE` or `SMALL_STEP`.
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: A `History`, with `history=True`.
     """
 
-    x: Tree
+    x: Vector
     fun: Array
-    jac: Tree
+    jac: Vector
     grad_norm: Array
     nit: Array
     nfev: Array
     njev: Array
     status: Array
     success: Array
-    aux: Any
+    aux: Tree
     history: History | None
 
     @property

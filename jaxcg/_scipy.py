@@ -1,22 +1,37 @@
 """jaxcg as a method for `scipy.optimize.minimize`: SciPy's options, callbacks, bounds and statuses."""
 
+import contextlib
+import dataclasses
 import inspect
+import math
+import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from jaxcg import _host, _method, _region
-from jaxcg._iteration import State
-from jaxcg._objective import as_start
-from jaxcg._result import Status
+from jaxcg._base import checks
+from jaxcg._input.bounds import region
+from jaxcg._input.differences import HostObjective
+from jaxcg._input.options import Choices
+from jaxcg._input.problem import traced_rule
+from jaxcg._input.signatures import offers
+from jaxcg._input.start import as_start
+from jaxcg._result import SUCCESSES, Status
+from jaxcg._runtime import host
+from jaxcg._runtime.scipy_stops import SciPyStops
 from jaxcg.line_search.conditions import StrongWolfe
 
-_STATUSES = {
-    Status.CONVERGED: 0,
+ITERATIONS_PER_UNKNOWN = 200  # SciPy's default, as are these constants of the search
+C1, C2 = 1e-4, 0.4
+
+_USER = 5  # frames from a helper here up to the caller of SciPy's minimize
+_OURS = "beta", "line_search", "restart", "memory", "rtol", "xtol", "max_step", "max_evals"
+_STATUSES = dict.fromkeys(SUCCESSES, 0) | {
     Status.MAX_ITERATIONS: 1,
     Status.MAX_EVALUATIONS: 1,
     Status.PRECISION_LIMIT: 2,
@@ -27,6 +42,7 @@ _STATUSES = {
 }
 
 
+@offers(*_OURS, others=True)
 def scipy_method(
     fun: Callable,
     x0: Any,
@@ -41,26 +57,38 @@ def scipy_method(
     tol: float | None = None,
     gtol: float | None = None,
     norm: float = np.inf,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     c1: float | None = None,
     c2: float | None = None,
     eps: Any = None,
     finite_diff_rel_step: Any = None,
+    workers: Any = None,
     disp: bool = False,
     return_all: bool = False,
-    beta: Any = None,
-    line_search: Any = None,
-    restart: Any = "auto",
-    rtol: float = 0.0,
-    max_evals: int | None = None,
-    memory: int = 0,
-    **unknown: Any,
+    ftol: float | None = None,
+    maxfun: float | None = None,
+    maxcor: int | None = None,
+    maxls: int | None = None,
+    **options: Any,
 ) -> OptimizeResult:
-    """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG". It always works in float64.
+    """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG" or "L-BFGS-B". It works in float64.
 
-    It takes the options of SciPy's CG with their defaults, and `beta`, `line_search`, `restart`, `rtol`, `max_evals`
-    and `memory` as in `minimize`. Giving `c1` or `c2` chooses strong Wolfe. Without `jac`, gradients come from central
-    differences with a relative step; an absolute step `eps` gives forward differences, as in SciPy.
+    Args:
+        gtol: Converged when the gradient's norm is at most this, or else `tol`. With neither, success is as in
+            `jaxcg.minimize`; but if the values are float32, SciPy's 1e-5 is enough.
+        norm: The order of that norm.
+        maxiter: The most iterations. None means 200 for each unknown.
+        c1: With `c2`, the constants of a strong Wolfe search. Giving either chooses that search.
+        eps: The step of forward differences, as in SciPy. None means central differences.
+        finite_diff_rel_step: The relative step of those.
+        workers: A function like `map`, or a number of processes, to take the differences with.
+        disp: Whether to print the outcome, and warn of a failure.
+        return_all: Whether to return the iterates as `allvecs`.
+        ftol: Also stop, with success, after two iterations in a row with f_old - f <= ftol max(|f_old|, |f|, 1).
+        maxfun: Stop after the iteration that brings `nfev` to this.
+        maxcor: Another name for `memory`.
+        maxls: The most trials in a search. Two searches in a row that need more end the solve.
+        **options
 
     Examples:
         >>> import jaxcg, scipy.optimize
@@ -68,70 +96,95 @@ def scipy_method(
         >>> result.success, result.x.round(3).tolist()
         (True, [1.0, 1.0])
     """
-    if constraints:
-        raise ValueError("jaxcg.scipy_method cannot handle constraints, only bounds. Try method='SLSQP'.")
-    if "precondition" in unknown:
-        raise ValueError("jaxcg.scipy_method does not take precondition; use memory, or jaxcg.minimize")
-    if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
-    if hess is not None or hessp is not None:
-        warnings.warn("jaxcg.scipy_method does not use Hessian information", RuntimeWarning, stacklevel=3)
-    if c1 is not None or c2 is not None:
-        if line_search is not None:
-            raise ValueError("Give either line_search or c1 and c2, not both")
-        line_search = StrongWolfe(1e-4 if c1 is None else c1, 0.4 if c2 is None else c2)
+    _refuse_or_warn(constraints, hess is not None or hessp is not None, options)
     if np.iscomplexobj(x0):
         raise ValueError("x0 must be real for scipy_method; jaxcg.minimize takes complex unknowns")
     x0 = as_start(np.asarray(x0, float).ravel())
-    gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
-    maxiter = 200 * len(x0) if maxiter is None else maxiter
     lower, upper = _sides(bounds, len(x0))
-    objective = _host.HostObjective(fun, args, jac, eps, finite_diff_rel_step, lower, upper)
-    if max_evals is not None and jac is None:
-        raise ValueError("max_evals needs jac: finite differences cost a varying number of evaluations. Use maxiter.")
-    visited, nit = [], -1
+    choices = _choices(options, c1, c2, maxcor, ITERATIONS_PER_UNKNOWN * len(x0) if maxiter is None else maxiter)
+    if choices.max_evals is not None and jac is None:
+        raise ValueError("max_evals needs jac: finite differences cost a varying number of evaluations. Use maxfun.")
+    stops = SciPyStops(tol if gtol is None else gtol, choices.rtol, math.inf if norm == "inf" else norm, ftol, maxfun, maxls)
 
-    with jax.enable_x64(True):
-        settings = _method.settings(
-            beta, line_search, restart, gtol, rtol, norm, maxiter, max_evals, memory, False, False
-        )
-        region = jax.device_put(_region.region(None if bounds is None else (lower, upper), x0))
-        for state in _host.iterates(objective, x0, *settings, region):
-            status = Status(int(state.status))
-            if int(state.nit) == nit:
-                continue
-            nit += 1
-            if return_all:
-                visited.append(np.array(state.x))
-            if callback is not None and nit > 0 and _stops(callback, state):
-                status = Status.STOPPED_BY_CALLBACK if status == Status.RUNNING else status
+    with host.own_settings():
+        method, settings = choices._replace(**stops.for_the_method()).settings()
+        settings = dataclasses.replace(settings, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1)
+        area = region(None if bounds is None else (lower, upper), x0)
+        fixed = jax.device_put((method._replace(rule=traced_rule(method.rule, x0)), settings, area))
+
+    visited: list[np.ndarray] = []
+    nit = -1
+    with _mapper(workers) as mapper:
+        objective = HostObjective(fun, args, jac, lower, upper, eps, finite_diff_rel_step, mapper)
+        for now in host.iterates(objective, x0, *fixed):
+            moved, nit = now.nit > nit, now.nit
+            status = stops.status(now, objective, moved)
+            visited += [now.x] if moved and return_all else []
+            if moved and nit > 0 and callback is not None and _stops(callback, now):
+                status = Status.STOPPED_BY_CALLBACK
+            if status != Status.RUNNING:
                 break
 
     result = OptimizeResult(
-        x=np.array(state.x), fun=float(state.fun), jac=np.array(state.point.jac), nit=int(state.nit),
-        nfev=objective.nfev, njev=objective.njev, status=_STATUSES[status], success=status == Status.CONVERGED,
-        message=status.message, **({"allvecs": visited} if return_all else {}),
+        x=now.x.copy(), fun=now.fun, jac=now.jac, nit=nit, nfev=objective.nfev, njev=objective.njev,
+        status=_STATUSES[status], success=status in SUCCESSES, message=status.message,
+        **({"allvecs": visited} if return_all else {}),
     )  # fmt: skip
     if disp:
-        print(
-            f"{result.message}\n  f = {result.fun:.8g}, nit = {result.nit}, nfev = {result.nfev}, njev = {result.njev}"
-        )
+        _report(result)
     return result
+
+
+def _refuse_or_warn(constraints: Any, has_hessian: bool, options: dict[str, Any]) -> None:
+    if constraints:
+        raise ValueError("jaxcg.scipy_method cannot handle constraints, only bounds. Try method='SLSQP'.")
+    if "precondition" in options:
+        raise ValueError("jaxcg.scipy_method does not take precondition; use memory, or jaxcg.minimize")
+    if unknown := [name for name in options if name not in _OURS]:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=_USER)
+    if has_hessian:
+        warnings.warn("jaxcg.scipy_method does not use Hessian information", RuntimeWarning, stacklevel=_USER)
+
+
+def _choices(options: dict[str, Any], c1: Any, c2: Any, maxcor: Any, maxiter: Any) -> Choices:
+    ours = {name: options[name] for name in _OURS if name in options}
+    if c1 is not None or c2 is not None:
+        if ours.get("line_search") is not None:
+            raise ValueError("Give either line_search or c1 and c2, not both")
+        ours["line_search"] = StrongWolfe(C1 if c1 is None else c1, C2 if c2 is None else c2)
+    if maxcor is not None:
+        if "memory" in ours:
+            raise ValueError("Give either memory or maxcor, not both")
+        ours["memory"] = checks.count("maxcor", maxcor)
+    return Choices(**ours, maxiter=max(np.ceil(checks.real("maxiter", maxiter)), 0))
 
 
 def _sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
+
+    def number(bound: Any, default: float) -> float:
+        return default if bound is None else np.asarray(bound, float).item()
+
     try:
         if not isinstance(bounds, Bounds):
-            pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
-            bounds = Bounds(*np.array(pairs, float).T)
+            bounds = Bounds(*np.transpose([(number(low, -np.inf), number(high, np.inf)) for low, high in bounds]))
         return np.broadcast_to(bounds.lb, n).astype(float), np.broadcast_to(bounds.ub, n).astype(float)
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a Bounds object or {n} pairs (lower, upper), one for each unknown") from None
 
 
-def _stops(callback: Callable, state: State) -> bool:
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Callable]:
+    if workers is None or callable(workers) or workers == 1:
+        yield workers if callable(workers) else map
+    else:
+        processes = None if workers == -1 else checks.count("workers", workers, 1)
+        with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:  # JAX cannot be forked
+            yield pool.map
+
+
+def _stops(callback: Callable, now: host.Report) -> bool:
     """As in SciPy, only StopIteration stops, and a parameter's name decides what the callback gets."""
     try:
         modern = set(inspect.signature(callback).parameters) == {"intermediate_result"}
@@ -139,9 +192,17 @@ def _stops(callback: Callable, state: State) -> bool:
         modern = False
     try:
         if modern:
-            callback(intermediate_result=OptimizeResult(x=np.array(state.x), fun=float(state.fun), nit=int(state.nit)))
+            callback(intermediate_result=OptimizeResult(x=now.x.copy(), fun=now.fun, nit=now.nit))
         else:
-            callback(np.array(state.x))
+            callback(now.x.copy())
     except StopIteration:
         return True
     return False
+
+
+def _report(result: OptimizeResult) -> None:
+    if result.success:
+        print(result.message)
+    else:
+        warnings.warn(result.message, OptimizeWarning, stacklevel=_USER)
+    print(f"  f = {result.fun:.8g}, nit = {result.nit}, nfev = {result.nfev}, njev = {result.njev}")

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxcg import _iteration, _method, _problem, _programs
-from jaxcg._iteration import Setup, State
-from jaxcg._method import Beta, Method, Options
-from jaxcg._objective import as_start
-from jaxcg._problem import Problem
-from jaxcg._region import Region, region
+from jaxcg._core.state import State
+from jaxcg._input.bounds import region
+from jaxcg._input.options import Choices
+from jaxcg._input.problem import Problem
+from jaxcg._input.signatures import offers
+from jaxcg._input.start import as_start, for_user
 from jaxcg._result import Result
-from jaxcg._tree import Tree
-from jaxcg.line_search.conditions import LineSearch
+from jaxcg._runtime import nans, programs, steps
 
 
 class Solver(NamedTuple):
@@ -28,20 +27,14 @@ class Solver(NamedTuple):
     result: Callable[[State], Result]
 
 
-def solver(
-    fun: Callable[..., Any],
-    args: Any = (),
-    *,
-    beta: Beta | None = None,
-    line_search: str | LineSearch | None = None,
-    restart: str | int | None = "auto",
-    jac: Callable[..., Any] | bool | str | None = None,
-    has_aux: bool = False,
-    bounds: tuple[Any, Any] | None = None,
-    precondition: Callable[[Any], Any] | None = None,
-    **options: Any,
-) -> Solver:
-    """The iteration of `minimize`, a step at a time. It takes the same options, except `callback` and `progress`.
+@offers(*Choices._fields)
+def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
+    """The iteration of `minimize`, a step at a time. Each step traces `fun`, unless one of the two is under `jax.jit`.
+
+    Args:
+        fun: `fun(x, *args)`, a real scalar, written with `jax.numpy`.
+        args: Further arguments of `fun`.
+        **options
 
     Examples:
         >>> import jaxcg
@@ -52,36 +45,24 @@ def solver(
         >>> round(float(result(state).x), 4)
         2.0
     """
-    checked = _method.named_options("solver", options, jac is True)
-    settings = _method.method(beta, line_search, restart, checked.memory), checked
-    problem = Problem.of(fun, args, jac, has_aux, precondition, settings[0])
+    choices = Choices(**options)
+    choices.settings()  # so that a mistake shows before any work
+    problem = Problem.of(fun, args, choices)
+
+    def fixed(x: Any) -> tuple:
+        method, settings = programs.settings(choices)
+        return programs.to_device(region(choices.bounds, x)), programs.current_method(method, x), settings
 
     def init(x0: Any) -> State:
         x0 = as_start(x0)
-        return initial(problem, x0, region(bounds, x0), *settings)
+        state = steps.initial(programs.current(problem, x0), x0, *fixed(x0))
+        nans.blame(problem, state.x, state.fun, state.point.jac)
+        return state
 
     def step(state: State, iterations: int = 1) -> State:
-        return advance(problem, state, region(bounds, state.x), *settings, iterations)
+        return steps.advance(programs.current(problem, state.x), state, *fixed(state.x), iterations)
 
-    return Solver(init, step, _iteration.result)
+    def result(state: State) -> Result:
+        return for_user(steps.result(state))
 
-
-def initial(problem: Problem, x0: Tree, *fixed: Any) -> State:
-    return advance(problem, _programs.call(_blank, problem, x0, *fixed), *fixed, 1)
-
-
-def advance(problem: Problem, state: State, *fixed_and_iterations: Any) -> State:
-    return _programs.call(_advance, problem, state, *fixed_and_iterations)
-
-
-def _blank(problem: Problem, x0: Tree, region: Region, method: Method, options: Options) -> State:
-    objective, precondition, x0 = problem.trace(x0)
-    return _problem.start(objective, Setup.of(x0, method, options, region, precondition), x0)
-
-
-def _advance(
-    problem: Problem, state: State, region: Region, method: Method, options: Options, iterations: Any
-) -> State:
-    objective, precondition, x = problem.trace(state.x)
-    setup = Setup.of(x, method, options, region, precondition)
-    return _iteration.run(objective, setup, state, until=state.nit + iterations)
+    return Solver(init, step, result)

@@ -13,7 +13,8 @@ import typer
 from typer import Argument, Option
 
 import jaxcg
-from jaxcg import _checks, problems, rules
+from jaxcg import problems, rules
+from jaxcg._base import checks
 from jaxcg.line_search.conditions import SEARCHES
 from jaxcg.rules.formulas import RULES
 from jaxcg.studies.formula import imported, parameters, rule_from
@@ -48,7 +49,7 @@ def list_names(what: Annotated[str | None, Argument(help="rules, searches, probl
         "problems": {name: problems.get(name).sizes for name in problems.names()},
         "studies": {name: f"{len(problems.suite(name))} instances" for name in problems.SUITES},
     }
-    for title, entries in ({what: _checks.lookup(sections, what, "list")} if what else sections).items():
+    for title, entries in ({what: checks.lookup(sections, what, "list")} if what else sections).items():
         print(f"{title}:", *(f"  {name:<32} {str(about).splitlines()[0]}" for name, about in entries.items()), sep="\n")
 
 
@@ -95,7 +96,7 @@ def reproduce(
     from jaxcg.studies import papers
 
     choices = {name: {name: out} for name in papers.PAPERS} | {"all": {name: out / name for name in papers.PAPERS}}
-    for name, folder in _checks.lookup(choices, study, "study").items():
+    for name, folder in checks.lookup(choices, study, "study").items():
         print(papers.reproduce(name, folder, overwrite), f"Results are in {folder}\n", sep="\n\n", flush=True)
 
 
@@ -165,7 +166,7 @@ def _labelled(text: str) -> tuple[str, str]:
 
 def _search(text: str) -> Any:
     name, _, listed = text.partition("(")
-    search = _checks.lookup(SEARCHES, name, "line search")
+    search = checks.lookup(SEARCHES, name, "line search")
     return dataclasses.replace(search, **parameters(text, listed)) if listed else name
 
 

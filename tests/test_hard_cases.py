@@ -7,36 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SEARCHES, bowl, compilations, copies_of, python, rosenbrock
+from every_method import assert_all, assert_solved, every_method
+from helpers import bowl, compilations, copies_of, python, rosenbrock
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg import Status, _method, _problem
-from jaxcg._region import Everywhere
-
-METHODS = [(beta, search) for search in SEARCHES for beta in jaxcg.rules.names()]
-
-
-def every_method(fun, x0, jac=None, **options):
-    """The result of every rule with every search, from one compiled program."""
-    rules = _method.Menu.of([_method.method(beta) for beta in jaxcg.rules.names()])
-    menu = _method.Menu.of([_method.method(*method) for method in METHODS])._replace(rules=rules.rules)
-    problem, settings = _problem.Problem.of(fun, (), jac, False, None), _method.options(**options)
-
-    def solve(k):
-        method = menu.choose(k)._replace(rule=rules.choose(k % 40).rule)
-        return _problem.solve(problem, x0, Everywhere(), method, settings)
-
-    return jax.device_get(jax.jit(lambda: jax.lax.map(solve, jnp.arange(len(METHODS), dtype="int32")))())
-
-
-def assert_all(condition):
-    assert [method for method, holds in zip(METHODS, condition, strict=True) if not np.all(holds)] == []
-
-
-def assert_solved(result, x, atol):
-    assert_all(result.success)
-    assert_all(abs(result.x - np.broadcast_to(x, result.x.shape)) <= atol)
+from jaxcg import Status
 
 
 def test_overflow_at_a_trial_step(float32):

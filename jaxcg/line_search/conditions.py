@@ -4,21 +4,22 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from jaxcg import _checks
+from jaxcg._base import checks
+from jaxcg._base.types import Number
 
-PROBES = 4
-BACKTRACKS = 30
+PROBES = 4  # by then a gradient tells more than another value
+BACKTRACKS = 30  # each at least halves the step
 
 
 class Conditions(NamedTuple):
     """What the search accepts and how it gets there. These are numbers, so a sweep can vary them by lane."""
 
-    c1: Any  # sufficient decrease: phi(a) <= phi(0) + c1 a phi'(0)
-    below: Any  # the window of slopes: below phi'(0) <= phi'(a) <= -above phi'(0)
-    above: Any
-    slack: Any = 0.0  # the error allowed in f beyond its rounding, relative to its recent size
-    probes: Any = None  # trials that need the value alone come first, up to this many; None compiles none
-    slope_rule: Any = False  # first trials as in Sellami and Chaib
+    c1: Number  # sufficient decrease: phi(a) <= phi(0) + c1 a phi'(0)
+    below: Number  # the window of slopes: below phi'(0) <= phi'(a) <= -above phi'(0)
+    above: Number
+    slack: Number = 0.0  # the error allowed in f beyond its rounding, relative to its recent size
+    probes: Number = None  # trials that need the value alone come first, up to this many; None compiles none
+    slope_rule: Number = False  # first trials as in Sellami and Chaib
 
     @property
     def is_exact(self) -> Any:
@@ -41,13 +42,13 @@ class LineSearch:
 
 
 def _require_wolfe(search: Any) -> None:
-    _checks.require(
+    checks.require(
         type(search).__name__, "0 < c1 < c2 < 1", lambda c1, c2: 0 < c1 < c2 < 1, c1=search.c1, c2=search.c2
     )
 
 
 def _is_slope_rule(first_step: str) -> bool:
-    return _checks.lookup({"scaled": False, "slope": True}, first_step, "first_step")
+    return checks.lookup({"scaled": False, "slope": True}, first_step, "first_step")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +94,7 @@ class GeneralizedWolfe(LineSearch):
 
     def _conditions(self) -> Conditions:
         wording, holds = "0 < c1 < s1 < 1 and s2 >= 0", lambda c1, s1, s2: 0 < c1 < s1 < 1 and s2 >= 0
-        _checks.require("GeneralizedWolfe", wording, holds, c1=self.c1, s1=self.s1, s2=self.s2)
+        checks.require("GeneralizedWolfe", wording, holds, c1=self.c1, s1=self.s1, s2=self.s2)
         return Conditions(self.c1, self.s1, self.s2, slope_rule=_is_slope_rule(self.first_step))
 
 
@@ -112,7 +113,7 @@ class ApproximateWolfe(LineSearch):
 
     def _conditions(self) -> Conditions:
         _require_wolfe(self)
-        _checks.require(
+        checks.require(
             "ApproximateWolfe",
             "c1 < 1/2 and 0 <= eps < 1",
             lambda c1, eps: c1 < 0.5 and 0 <= eps < 1,
@@ -137,9 +138,11 @@ class Armijo(LineSearch):
     c1: float = 1e-4
 
     def _conditions(self) -> Conditions:
-        _checks.require("Armijo", "0 < c1 < 1", lambda c1: 0 < c1 < 1, c1=self.c1)
+        checks.require("Armijo", "0 < c1 < 1", lambda c1: 0 < c1 < 1, c1=self.c1)
         return Conditions(self.c1, math.inf, math.inf, probes=BACKTRACKS)
 
+
+LOOSE = ApproximateWolfe(c2=0.9)  # memory makes up for a rough step
 
 SEARCHES: dict[str, LineSearch] = {
     "strong_wolfe": StrongWolfe(),

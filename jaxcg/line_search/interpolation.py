@@ -3,23 +3,28 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+
+from jaxcg._base.types import Flag, Scalar
 
 
 class Trial(NamedTuple):
     """A step, with the value and slope of phi there."""
 
-    step: Array
-    phi: Array
-    slope: Array
+    step: Scalar
+    phi: Scalar
+    slope: Scalar
+
+    @property
+    def is_finite(self) -> Flag:
+        return jnp.isfinite(self.phi) & jnp.isfinite(self.slope)
 
 
-def secant(a: Trial, b: Trial) -> Array:
+def secant(a: Trial, b: Trial) -> Scalar:
     """The zero of the line through two slopes. It needs no values, so it works where they are noise."""
     return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
 
 
-def cubic(a: Trial, b: Trial) -> Array:
+def cubic(a: Trial, b: Trial) -> Scalar:
     """The minimiser of the cubic through two values and slopes, for a downhill `a` and a longer step `b`."""
     width = b.step - a.step
     excess = _excess(a, b)
@@ -27,25 +32,25 @@ def cubic(a: Trial, b: Trial) -> Array:
     return a.step + width * _unit_cubic(excess - third, third)
 
 
-def quadratic(a: Trial, b: Trial) -> Array:
+def quadratic(a: Trial, b: Trial) -> Scalar:
     """The minimiser of the parabola through the value and slope at `a` and the value at `b`."""
     excess = _excess(a, b)
     return jnp.where(excess > 0, a.step + (b.step - a.step) / (2 * excess), jnp.inf)
 
 
-def cubic_from_values(origin: Trial, a: Trial, b: Trial) -> Array:
+def cubic_from_values(origin: Trial, a: Trial, b: Trial) -> Scalar:
     """The minimiser of the cubic through the value and slope at step 0 and the values at `a` and `b`."""
     ratio, excess = a.step / b.step, _excess(origin, b)
     third = (excess - _excess(origin, a) / ratio) / (1 - ratio)
     return b.step * _unit_cubic(excess - third, third)
 
 
-def _excess(a: Trial, b: Trial) -> Array:
+def _excess(a: Trial, b: Trial) -> Scalar:
     """How far `b` lies above the tangent at `a`, in units of the tangent's fall."""
     return (b.phi - a.phi) / (-a.slope * (b.step - a.step)) + 1
 
 
-def _unit_cubic(second: Array, third: Array) -> Array:
+def _unit_cubic(second: Scalar, third: Scalar) -> Scalar:
     """The minimiser of -t + second t^2 + third t^3. Working in these units keeps float32 from overflowing."""
     root = jnp.sqrt(second * second + 3 * third)
     t = jnp.where(second < 0, (root - second) / (3 * third), 1 / (second + root))  # the form that does not cancel

@@ -4,87 +4,70 @@
 `after_slope`. The search always ends on a step that was evaluated with its slope, so the caller keeps only the last
 point. A search that fails retreats to the best step seen, which may be 0.
 
-It is the bracket and zoom of Nocedal and Wright (algorithms 3.5 and 3.6), with these departures:
+It is the bracket and zoom of Nocedal and Wright: `_extrapolate` is algorithm 3.5, `_zoom` is 3.6, and `after_slope`
+has the tests that they share. The departures:
 
 - The bracket is ordered, as in Hager and Zhang 2005: `low` goes downhill and `high` lies beyond a minimiser.
 - Where the decrease is lost in the rounding of f, slopes take over both the test and the interpolation.
+- Where no float meets the conditions, the nearest step beyond the minimiser is accepted.
 - A trial that is not finite counts as too long.
 """
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcg import _tree
+from jaxcg._base import vectors
+from jaxcg._base.types import Flag, Number, Scalar
 from jaxcg.line_search.conditions import Conditions
-from jaxcg.line_search.interpolation import Trial, cubic, cubic_from_values, quadratic, secant
+from jaxcg.line_search.interpolation import Trial, cubic, quadratic, secant
+from jaxcg.line_search.probing import after_value, probe_for
+from jaxcg.line_search.state import (
+    ACCEPTED,
+    BRACKETING,
+    FAILED,
+    MAX_TRIALS,
+    PROBING,
+    RETREATING,
+    Accuracy,
+    Search,
+    no_bracket,
+)
 
-PROBING, BRACKETING, RETREATING, ACCEPTED, FAILED = range(5)
-MAX_TRIALS = 60
+__all__ = ["Accuracy", "Search", "after_slope", "after_value", "begin", "is_bottomless"]
 
-
-class Accuracy(NamedTuple):
-    """How finely phi can be known near step 0."""
-
-    grain: Array  # the change in f from rounding x
-    noise: Array  # the rounding error of f, the grain included
-    slack: Array  # the largest rise in f that may be put down to error
-
-
-class Search(NamedTuple):
-    phase: Array
-    step: Array  # the step to evaluate next, or the final one
-    first_guess: Array
-    guess: Array  # while probing, where the minimiser is thought to be
-    origin: Trial
-    low: Trial
-    high: Trial  # an infinite step until there is a bracket; while probing, the last probe
-    best_step: Array
-    best_phi: Array
-    steepest: Array  # the largest slope seen, in magnitude
-    unbounded: Array
-    accuracy: Accuracy
-    trials: Array
-    slopes: Array  # the trials that took a gradient
-    allowance: Array  # the most trials that it may take
-
-    @property
-    def wants_value(self) -> Array:
-        return self.phase == PROBING
-
-    @property
-    def wants_slope(self) -> Array:
-        return (self.phase == BRACKETING) | (self.phase == RETREATING)
-
-    @property
-    def is_over(self) -> Array:
-        return self.phase >= ACCEPTED
-
-    @property
-    def failed(self) -> Array:
-        return self.phase == FAILED
+ROUNDINGS = 4  # steps or slopes that agree to this many roundings are the same
+SUBGRAIN = 100  # a bracket this many times narrower than the rounding of x holds a single point
+SHAPE = 100  # in slacks, or in widths of the bracket: the least for the values to show a cubic's shape
+LEAST_GROWTH = 1.1  # as in Moré and Thuente, like the next
+SLOW = 0.66  # a bracket that keeps more than this share of its width is bisected
+MOST_GROWTH = 10  # in strides, since a model is better than a blind step
+FLATTER = 4  # unless the slope has shrunk by this factor
+EDGE = 1000  # a trial keeps one part in this many from the ends of the bracket
+WIDE_WINDOW = 0.1  # of slopes: enough for CG, and within reach where the path bends or x is coarse
+ANY_CHANGE = 0.9  # of the slope
+BOTTOM = 0.9  # the share of the type's exponents beyond which f is about to overflow
 
 
 def begin(
-    c: Conditions, eps: float, phi: Array, slope: Array, guess: Array, accuracy: Accuracy, allowance: Any
+    c: Conditions,
+    eps: float,
+    phi: Scalar,
+    slope: Scalar,
+    guess: Scalar,
+    accuracy: Accuracy,
+    allowance: Number,
+    longest: Scalar | None = None,
 ) -> Search:
     """Start from the value and slope at step 0. With no way downhill, the search evaluates step 0 and fails."""
     zero, count = jnp.zeros_like(phi), jnp.zeros_like(phi, jnp.int32)
-    origin = Trial(zero, phi, slope)
-    phase, step = jnp.int32(BRACKETING), guess
-    if c.probes is not None:
-        phase = jnp.where(c.probes > 0, PROBING, BRACKETING)
-        step = jnp.where(c.probes > 0, _probe_for(c, eps, guess, slope, accuracy), guess)
-    downhill = (slope < 0) & jnp.isfinite(slope)
-    return Search(
-        phase=jnp.where(downhill, phase, RETREATING).astype(jnp.int32),
-        step=jnp.where(downhill, step, 0),
+    origin, guess = Trial(zero, phi, slope), guess if longest is None else jnp.minimum(guess, longest)
+    search = Search(
+        phase=count + BRACKETING,
+        step=guess,
         first_guess=guess,
         guess=guess,
         origin=origin,
         low=origin,
-        high=_no_bracket(zero),
+        high=no_bracket(zero),
         best_step=zero,
         best_phi=phi,
         steepest=zero,
@@ -93,143 +76,96 @@ def begin(
         trials=count,
         slopes=count,
         allowance=jnp.minimum(allowance, MAX_TRIALS).astype(jnp.int32),
+        longest=longest,
     )
+    if c.probes is not None:
+        probing = search._replace(phase=count + PROBING, step=probe_for(c, eps, search, guess))
+        search = vectors.where(c.probes > 0, probing, search)
+    return search.retreating_if(~((slope < 0) & jnp.isfinite(slope)))
 
 
-def after_value(c: Conditions, eps: float, search: Search, phi: Array) -> Search:
-    """Move the guess to the minimiser of a model of the values, until the model and the guess roughly agree."""
-    origin, last, guess = search.origin, search.high, search.guess
-    trial = Trial(search.step, phi, last.slope)
-    finite = jnp.isfinite(phi)
-    search = _record(search, trial, finite)
-
-    model = jnp.where(jnp.isfinite(last.phi), cubic_from_values(origin, last, trial), quadratic(origin, trial))
-    ready = (guess / 10 <= model) & (model <= guess * 10) | (search.trials >= c.probes)
-    better = jnp.where(model < jnp.inf, jnp.clip(model, guess / 100, guess * 100), guess * 10)
-    better = jnp.where(phi > origin.phi + search.accuracy.slack, jnp.minimum(better, trial.step / 1.5), better)
-
-    enough = _decreases(c, origin, trial) | _is_lost(search, trial.step)
-    shorter = jnp.clip(quadratic(origin, trial), guess / 10, guess / 2)
-    ready = finite & jnp.where(c.backtracks, enough, ready) | (search.trials >= MAX_TRIALS // 2)
-    better = jnp.where(c.backtracks, jnp.where(enough, guess, shorter), better)
-
-    guess = jnp.where(finite, better, guess / _stride(search))
-    search = search._replace(
-        phase=jnp.where(ready, BRACKETING, search.phase),
-        step=jnp.where(ready, guess, _probe_for(c, eps, guess, origin.slope, search.accuracy)),
-        guess=guess,
-        high=_tree.where(ready, _no_bracket(phi), trial),
-    )
-    return _retreat_if(search.trials + 1 >= search.allowance, search)
-
-
-def after_slope(c: Conditions, eps: float, search: Search, phi: Array, slope: Array, bent: Any = False) -> Search:
+def after_slope(
+    c: Conditions, eps: float, search: Search, phi: Scalar, slope: Scalar, bent: Flag | bool = False
+) -> Search:
     """Accept the step, or narrow the bracket and propose another. `bent` says that the path has met a bound."""
-    origin, slack = search.origin, search.accuracy.slack
-    trial = Trial(search.step, phi, slope)
-    finite = jnp.isfinite(phi) & jnp.isfinite(slope)
-    retreated = search.phase == RETREATING
-    search = _record(search, trial, finite)._replace(slopes=search.slopes + 1)
+    trial, retreated = Trial(search.step, phi, slope), search.phase == RETREATING
+    search = search.noting(trial, trial.is_finite)._replace(slopes=search.slopes + 1)
 
-    lost = _is_lost(search, trial.step)
-    level = (phi <= origin.phi + slack) & (slope <= (2 * c.c1 - 1) * origin.slope)
-    decreases = finite & jnp.where(lost, level, _decreases(c, origin, trial))
+    decreases = _decreases(c, search, trial)
     too_short = decreases & (slope < 0)
-    low = _tree.where(too_short, trial, search.low)
-    high = _tree.where(too_short, search.high, trial)
+    low, high = vectors.where(too_short, (trial, search.high), (search.low, trial))
+    # A probe sees no slope, so the best value may lie where the gradient is not finite. That is no place to retreat to.
+    spoilt = ~trial.is_finite & (search.best_step >= trial.step) & (trial.step > 0)
+    best_step, best_phi = vectors.where(spoilt, (low.step, low.phi), (search.best_step, search.best_phi))
+    search = search._replace(best_step=best_step, best_phi=best_phi)
+    collapsed = _is_collapsed(eps, search, low, high)
+    straddled = collapsed & (high.slope >= 0) & (high.phi <= search.origin.phi + search.accuracy.slack)
+    accepted = decreases & _is_flat(c, eps, search, trial, bent) | straddled & ~too_short
+    if search.longest is not None:
+        accepted |= too_short & (trial.step >= search.longest)
 
-    width = high.step - low.step
-    collapsed = (width <= 4 * eps * low.step) | (width * -origin.slope <= search.accuracy.grain / 100)
-    # No float may lie inside the window. The far side of the minimiser will do, and its gradient tells CG the most.
-    straddled = collapsed & (high.slope >= 0) & (high.phi <= origin.phi + slack)
-    below, above = _window(c, eps, search, lost, bent)
-    accepted = decreases & (below * origin.slope <= slope) & (slope <= -above * origin.slope) | straddled & ~too_short
-
-    step = jnp.where(straddled, high.step, _next_step(search, trial, low, high))
-    runaway = jnp.isinf(step) & (search.best_phi < origin.phi) | is_bottomless(search.best_phi)
-    proposal = search._replace(step=step, low=low, high=high, unbounded=runaway)
-    proposal = _retreat_if(
-        collapsed & ~straddled | runaway | jnp.isinf(step) | (search.trials + 1 >= search.allowance), proposal
-    )
+    step = jnp.where(straddled, high.step, search.within_reach(_next_step(search, trial, low, high)))
+    runaway = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_bottomless(search.best_phi)
+    hopeless = collapsed & ~straddled | runaway | jnp.isinf(step) | search.is_spent
+    proposal = search._replace(step=step, low=low, high=high, unbounded=runaway).retreating_if(hopeless)
     final = search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
-    return _tree.where(accepted | retreated, final, proposal)
+    return vectors.where(accepted | retreated, final, proposal)
 
 
-def is_bottomless(phi: Array) -> Array:
+def is_bottomless(phi: Scalar) -> Flag:
     """Whether a value is about to overflow downwards. A trial at -inf proves less: it may be log(underflow)."""
-    return phi < -(float(jnp.finfo(phi.dtype).max) ** 0.9)
+    return phi < -(float(jnp.finfo(phi.dtype).max) ** BOTTOM)
 
 
-def _window(c: Conditions, eps: float, search: Search, lost: Array, bent: Any) -> tuple[Array, Array]:
-    """The slopes to accept, as fractions of the first slope below and above zero."""
-    flat = jnp.minimum(4 * eps + search.accuracy.grain / (search.step * -search.origin.slope), 0.1)
+def _decreases(c: Conditions, search: Search, trial: Trial) -> Flag:
+    """The first Wolfe condition or, where the values cannot show it, its form in slopes (Hager and Zhang 2005)."""
+    origin = search.origin
+    level = (trial.phi <= origin.phi + search.accuracy.slack) & (trial.slope <= (2 * c.c1 - 1) * origin.slope)
+    return trial.is_finite & jnp.where(search.is_lost(trial.step), level, search.decreases(c, trial))
+
+
+def _is_flat(c: Conditions, eps: float, search: Search, trial: Trial, bent: Flag | bool) -> Flag:
+    """The second Wolfe condition: a slope within the window."""
+    first = search.origin.slope
+    flat = jnp.minimum(ROUNDINGS * eps + search.accuracy.grain / (trial.step * -first), WIDE_WINDOW)
     below, above = jnp.where(c.is_exact, flat, c.below), jnp.where(c.is_exact, flat, c.above)
     # Without a decrease to see, only a change of slope shows that Armijo's step achieved anything.
-    below = jnp.where(lost & c.backtracks, 0.9, below)
+    below = jnp.where(search.is_lost(trial.step) & c.backtracks, ANY_CHANGE, below)
     # The slope jumps where the path bends, perhaps right over a narrow window.
-    return jnp.where(bent, jnp.maximum(below, 0.1), below), jnp.where(bent, jnp.inf, above)
+    below, above = jnp.where(bent, jnp.maximum(below, WIDE_WINDOW), below), jnp.where(bent, jnp.inf, above)
+    return (below * first <= trial.slope) & (trial.slope <= -above * first)
 
 
-def _next_step(search: Search, trial: Trial, low: Trial, high: Trial) -> Array:
+def _is_collapsed(eps: float, search: Search, low: Trial, high: Trial) -> Flag:
+    width = high.step - low.step
+    return (width <= ROUNDINGS * eps * low.step) | (width * -search.origin.slope <= search.accuracy.grain / SUBGRAIN)
+
+
+def _next_step(search: Search, trial: Trial, low: Trial, high: Trial) -> Scalar:
     bracketed = high.step < jnp.inf
-    a, b = _tree.where(bracketed, (low, high), (search.low, trial))
-    width = b.step - a.step
-    fitted, cautious = cubic(a, b), quadratic(a, b)
+    model = _minimiser(search, *vectors.where(bracketed, (low, high), (search.low, trial)))
+    return jnp.where(bracketed, _zoom(search, trial, low, high, model), _extrapolate(search, trial, model))
+
+
+def _minimiser(search: Search, a: Trial, b: Trial) -> Scalar:
+    width, fitted, cautious = b.step - a.step, cubic(a, b), quadratic(a, b)
     # A cubic overshoots on a steep wall; Moré and Thuente meet the parabola half way.
     fitted = jnp.where((b.phi > a.phi) & (cautious < fitted), (fitted + cautious) / 2, fitted)
-    noisy = (width * jnp.maximum(-a.slope, b.slope) <= 100 * search.accuracy.slack) | (width <= b.step / 100)
-    model = jnp.where(noisy, secant(a, b), fitted)
+    noisy = (width * jnp.maximum(-a.slope, b.slope) <= SHAPE * search.accuracy.slack) | (width <= b.step / SHAPE)
+    return jnp.where(noisy, secant(a, b), fitted)
 
-    ahead = (b.step < model) & (model < jnp.inf)
-    longer = jnp.where(ahead, jnp.clip(model, 1.1 * b.step, 10 * _stride(search) * b.step), _stride(search) * b.step)
 
+def _extrapolate(search: Search, trial: Trial, model: Scalar) -> Scalar:
+    ahead = (trial.step < model) & (model < jnp.inf)
+    modelled = jnp.clip(model, LEAST_GROWTH * trial.step, MOST_GROWTH * search.stride * trial.step)
+    return jnp.where(ahead, modelled, search.stride * trial.step)
+
+
+def _zoom(search: Search, trial: Trial, low: Trial, high: Trial, model: Scalar) -> Scalar:
+    width = high.step - low.step
     # Bisect every other trial while neither the bracket nor the slope is shrinking.
-    flatter = abs(trial.slope) < jnp.minimum(-search.low.slope, abs(search.high.slope)) / 4
-    slow = (width > 0.66 * (search.high.step - search.low.step)) & ~flatter & (search.slopes % 2 == 0)
-    inside = (a.step <= model) & (model <= b.step) & ~slow
-    zoomed = jnp.where(inside, jnp.clip(model, a.step + width / 1000, b.step - width / 1000), a.step + width / 2)
-    undefined = (a.step == 0) & ~(jnp.isfinite(b.phi) & jnp.isfinite(b.slope))
-    return jnp.where(bracketed, jnp.where(undefined, width / _stride(search), zoomed), longer)
-
-
-def _probe_for(c: Conditions, eps: float, guess: Array, slope: Array, accuracy: Accuracy) -> Array:
-    """Probe at the guess, or far enough beyond it for the curvature to stand clear of the noise."""
-    shortfall = eps ** (-1 / 3) * accuracy.noise / (guess * -slope)
-    return jnp.where(
-        (shortfall > 1) & (shortfall < jnp.inf) & jnp.logical_not(c.backtracks), guess * jnp.sqrt(shortfall), guess
-    )
-
-
-def _stride(search: Search) -> Array:
-    """The factor for a blind step. It grows, so that a few trials span the whole range of floats."""
-    return (4 << jnp.minimum(search.trials, 28)).astype(search.step.dtype)
-
-
-def _decreases(c: Conditions, origin: Trial, trial: Trial) -> Array:
-    return (trial.phi < origin.phi) & (trial.phi <= origin.phi + c.c1 * trial.step * origin.slope)
-
-
-def _is_lost(search: Search, step: Array) -> Array:
-    return step * -search.origin.slope <= 4 * search.accuracy.slack
-
-
-def _no_bracket(like: Array) -> Trial:
-    return Trial(*(jnp.full_like(like, fill) for fill in (jnp.inf, jnp.nan, jnp.nan)))
-
-
-def _record(search: Search, trial: Trial, finite: Array) -> Search:
-    improves = finite & (trial.phi < search.best_phi)
-    chord = (abs(trial.phi - search.origin.phi) - search.accuracy.slack) / trial.step
-    steepness = jnp.where(abs(trial.slope) > chord, abs(trial.slope), chord)
-    return search._replace(
-        best_step=jnp.where(improves, trial.step, search.best_step),
-        best_phi=jnp.where(improves, trial.phi, search.best_phi),
-        steepest=jnp.where(jnp.isfinite(steepness), jnp.maximum(search.steepest, steepness), search.steepest),
-        trials=search.trials + 1,
-    )
-
-
-def _retreat_if(give_up: Array, search: Search) -> Search:
-    return search._replace(
-        phase=jnp.where(give_up, RETREATING, search.phase), step=jnp.where(give_up, search.best_step, search.step)
-    )
+    flatter = abs(trial.slope) < jnp.minimum(-search.low.slope, abs(search.high.slope)) / FLATTER
+    slow = (width > SLOW * (search.high.step - search.low.step)) & ~flatter & (search.slopes % 2 == 0)
+    inside = (low.step <= model) & (model <= high.step) & ~slow
+    step = jnp.where(inside, jnp.clip(model, low.step + width / EDGE, high.step - width / EDGE), low.step + width / 2)
+    return jnp.where((low.step == 0) & ~high.is_finite, width / search.stride, step)

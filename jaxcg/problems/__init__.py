@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg._checks import lookup
+from jaxcg._base.checks import lookup
 from jaxcg.problems import blockwise, chained, separable  # noqa: F401  (importing them fills the catalogue)
 from jaxcg.problems.catalogue import FUNCTIONS, Function
 

@@ -10,7 +10,7 @@ NDCG(lam=0.5, mu=0.5)
 
 from typing import Any
 
-from jaxcg import _checks
+from jaxcg._base import checks
 from jaxcg.rules.formulas import RULES
 from jaxcg.rules.products import Products
 from jaxcg.rules.rule import Rule
@@ -25,11 +25,14 @@ def names() -> list[str]:
 
 def get(name: str, **parameters: Any) -> Rule:
     """The rule of that name, in any letter case, with any of its parameters changed."""
-    name = _checks.lookup({key: key for key in RULES}, name, "rule for beta")
+    name = checks.lookup({key: key for key in RULES}, name, "rule for beta")
     formula, needs, holds = RULES[name]
     defaults = formula.__kwdefaults__ or {}
     if unknown := parameters.keys() - defaults.keys():
         raise ValueError(f"{name} has no parameter {min(unknown)!r}; it has {', '.join(defaults) or 'none'}")
-    values = {key: _checks.real(key, value) for key, value in (defaults | parameters).items()}
-    _checks.require(name, needs, holds, **values)
+    values = {key: checks.real(key, value) for key, value in (defaults | parameters).items()}
+    checks.require(name, needs, holds, **values)
     return Rule(name, formula, values)
+
+
+DEFAULT = get("HZ+")

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _tree
-from jaxcg._tree import Tree
+from jaxcg._base import vectors
+from jaxcg._base.types import Number, Scalar, Vector
 
 
 class Products(NamedTuple):
@@ -20,24 +20,24 @@ class Products(NamedTuple):
     (25.0, -2.0)
     """
 
-    gg: Array
-    gp: Array
-    gd: Array
-    gy: Array
-    pp: Array
-    pd: Array
-    dd: Array
-    dy: Array
-    yy: Array
-    step: Array
+    gg: Scalar
+    gp: Scalar
+    gd: Scalar
+    gy: Scalar
+    pp: Scalar
+    pd: Scalar
+    dd: Scalar
+    dy: Scalar
+    yy: Scalar
+    step: Scalar
 
     @classmethod
-    def of(cls, grad: Tree, prev_grad: Tree, prev_direction: Tree, step: Any = 1.0) -> "Products":
+    def of(cls, grad: Vector, prev_grad: Vector, prev_direction: Vector, step: Number = 1.0) -> "Products":
         """The products of three arrays or pytrees."""
         g, p, d = (jax.tree.map(_inexact, vector) for vector in (grad, prev_grad, prev_direction))
-        y, dot = _tree.subtract(g, p), _tree.dot
+        y, dot = vectors.subtract(g, p), vectors.dot
         products = dot(g, g), dot(g, p), dot(g, d), dot(g, y), dot(p, p), dot(p, d), dot(d, d), dot(d, y), dot(y, y)
-        return cls(*products, jnp.asarray(step, _tree.scalar_type(g)))
+        return cls(*products, jnp.asarray(step, vectors.scalar_type(g)))
 
 
 def _inexact(leaf: Any) -> Array:

@@ -12,11 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg import _method
-from jaxcg._method import Menu, Method, Options
-from jaxcg._objective import as_start
+from jaxcg._core.method import Menu, Method, Options
+from jaxcg._input.options import Choices, as_rule
+from jaxcg._input.signatures import offers
+from jaxcg._input.start import as_start
+from jaxcg._runtime.host import own_settings
 from jaxcg.problems import Instance, suite
-from jaxcg.studies import plots, report, runner, study
+from jaxcg.studies import plots, report, runner, schema, study
 from jaxcg.studies.formula import rule_from
 from jaxcg.studies.study import Comparison
 from jaxcg.studies.text import one_line
@@ -24,12 +26,13 @@ from jaxcg.studies.text import one_line
 CURVES = 4
 
 
+@offers("restart", "memory", "max_step", "rtol", "norm", "ftol", "xtol", "maxiter", "max_evals")
 def compare(
     rules: Sequence[Any] | Mapping[str, Any],
     problems: str | Iterable[Any] | Mapping[str, tuple] = "mmsss2",
     *,
     line_search: Any = None,
-    restart: Any = "auto",
+    gtol: float | None = None,
     out: str | os.PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -42,16 +45,14 @@ def compare(
             formula such as `"(gg - abs(gp)) / dd"`.
         problems: A suite's name, a list of `problems.Instance`, or a dict `{name: (fun, x0)}`.
         line_search: One search for all the rules, or a list of searches to try with each. None gives each rule its own.
-        restart: As in `minimize`.
+        gtol: Converged when |g| <= max(gtol, rtol |g0|). None means 1e-6, since a study judges the rules alone.
         out: A folder for the results, tables and plots. Running the same comparison into it again resumes it.
         overwrite: Whether to replace whatever results `out` holds.
         progress: Whether to show a progress bar.
-        **options: `gtol`, `rtol`, `norm`, `maxiter`, `max_evals` and `memory`, as in `minimize`.
+        **options
     """
-    if "history" in options:
-        raise TypeError("compare does not take the option 'history'")
-    settings = _method.named_options("compare", options, joint=False)
-    methods, instances = _methods(rules, line_search, restart, settings), _instances(problems)
+    choices = Choices(beta="HZ+", gtol=schema.DEFAULT_GTOL if gtol is None else gtol, **options)
+    settings, methods, instances = choices.options(), _methods(rules, line_search, choices), _instances(problems)
     with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as place:
         folder = Path(place)
         runs = study.conduct(instances, methods, settings, folder, overwrite, "compare" if progress else None)
@@ -67,17 +68,17 @@ def compare(
     return Comparison(runs)
 
 
-def _methods(rules: Any, line_search: Any, restart: Any, options: Options) -> dict[str, Method]:
+def _methods(rules: Any, line_search: Any, choices: Choices) -> dict[str, Method]:
     listed = [rules] if isinstance(rules, str) or callable(rules) else rules
     searches = line_search if isinstance(line_search, list | tuple) else [line_search]
     methods = []
     for label, given in listed.items() if isinstance(listed, Mapping) else [(None, rule) for rule in listed]:
-        rule = rule_from(given) if isinstance(given, str) else _method.as_rule(given)
+        rule = rule_from(given) if isinstance(given, str) else as_rule(given)
         if label is None:
             label = rule.name if not rule.parameters or rule == rule_from(rule.name) else repr(rule)
         for search in searches:
             name = f"{label} / {search or 'own search'}" if len(searches) > 1 else str(label)
-            methods.append((one_line(name), _method.method(rule, search, restart, options.memory)))
+            methods.append((one_line(name), choices._replace(beta=rule, line_search=search).method()))
     _require_distinct("rule", [name for name, _ in methods])
     return dict(methods)
 
@@ -116,8 +117,8 @@ def _curves(instances: list[Instance], methods: dict[str, Method], options: Opti
     recording = dataclasses.replace(options, maxiter=min(longest + 1, options.maxiter), history_length=longest + 2)
     curves = {}
     for k in np.unique(np.linspace(0, len(instances) - 1, CURVES).round().astype(int)):
-        with jax.enable_x64(True):
-            solve = runner.compiled(instances[k], menu, recording)
+        with own_settings():
+            solve = runner.lowered(instances[k], menu, recording)()
             results = {name: jax.device_get(solve(instances[k].x0, position)) for position, name in enumerate(methods)}
         curves[instances[k].name] = {name: r.history.grad_norm[: r.nit + 1] for name, r in results.items()}
     return curves

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg import _checks, _method, problems, rules
-from jaxcg._method import PAPER_SEARCHES
+from jaxcg import problems, rules
+from jaxcg._base import checks
+from jaxcg._input.options import PAPER_SEARCHES, Choices
 from jaxcg.line_search.conditions import StrongWolfe, WeakWolfe
 from jaxcg.studies import report, study, text
 from jaxcg.studies.profiles import Costs
@@ -172,9 +173,9 @@ PAPERS = {
 
 def reproduce(name: str, folder: Path, overwrite: bool = False) -> str:
     """Run a paper's study into `folder`, and return its claims beside our measurements, for a terminal."""
-    paper = _checks.lookup(PAPERS, name, "study")
-    methods = {label: _method.method(rule, search, None) for label, (rule, search) in paper.methods.items()}
-    options = _method.options(gtol=paper.gtol, norm=paper.norm)
+    paper = checks.lookup(PAPERS, name, "study")
+    methods = {label: Choices(rule, search, None).method() for label, (rule, search) in paper.methods.items()}
+    options = Choices(gtol=paper.gtol, norm=paper.norm, memory=0).options()
     tables = study.tables(study.conduct(problems.suite(name), methods, options, folder, overwrite, name))
 
     verdicts = [claim({costs.metric: costs for costs in tables}) for claim in paper.claims]

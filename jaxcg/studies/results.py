@@ -8,10 +8,12 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxcg._storage import replacing
+from jaxcg._result import SUCCESSES
+from jaxcg._runtime.storage import replacing
+from jaxcg.studies import schema
 from jaxcg.studies.text import as_cell, from_cell
 
-RESULTS_FORMAT = 1
+SOLVED = frozenset(status.name.lower() for status in SUCCESSES)
 METRICS = {"iterations": "iterations", "evaluations": "evaluations, NF + 2 NG", "time": "time"}
 
 
@@ -32,7 +34,7 @@ class Run(NamedTuple):
 
     @property
     def solved(self) -> bool:
-        return self.status == "converged"
+        return self.status in SOLVED
 
     @property
     def evaluations(self) -> int:
@@ -52,7 +54,7 @@ class Store:
         self.path, record = folder / "results.csv", folder / "study.json"
         settings = json.loads(json.dumps(settings))
         earlier = {} if overwrite else _read_record(record)
-        if earlier.get("settings") == settings:
+        if schema.migrated(earlier) == settings:
             self.runs = self._resume() if self.path.exists() else []
             history = earlier["versions"] + ([versions] if versions not in earlier["versions"] else [])
         else:
@@ -68,7 +70,7 @@ class Store:
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(record) as draft:
             draft.write_text(
-                json.dumps({"format": RESULTS_FORMAT, "versions": history, "settings": settings}, indent=1)
+                json.dumps({"format": schema.FORMAT, "versions": history, "settings": settings}, indent=1)
             )
         self.rewrite(self.runs)
 
@@ -101,7 +103,7 @@ def _read_record(path: Path) -> dict:
         return {}
     if not isinstance(record, dict):
         return {}
-    if isinstance(record.get("format"), int) and record["format"] > RESULTS_FORMAT:
+    if isinstance(record.get("format"), int) and record["format"] > schema.FORMAT:
         raise ValueError(f"{path} has results format {record['format']}, which needs a newer jaxcg")
     return record
 

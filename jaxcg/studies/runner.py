@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import jax
@@ -10,11 +11,12 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from jaxcg import _kernel, _problem, _threads, _tree
-from jaxcg._method import Menu, Method, Options
-from jaxcg._problem import Problem
-from jaxcg._region import Everywhere
+from jaxcg._base import vectors
+from jaxcg._core.method import Menu, Method, Options
+from jaxcg._core.region import Everywhere
+from jaxcg._input.problem import Problem, solve
 from jaxcg._result import Result, Status
+from jaxcg._runtime import threads, xla
 from jaxcg.problems import Instance
 from jaxcg.studies.results import Run, Store
 from jaxcg.studies.text import one_line
@@ -23,19 +25,24 @@ PROGRAMS_PER_CORE = 6
 REPEAT_BELOW_SECONDS = 0.01
 REPEATS = 3
 
+Program = Callable[[Any, int], Result]  # of any start of one function and size, and a position in the menu
 
-def compiled(instance: Instance, menu: Menu, options: Options) -> Callable[[Any, int], Result]:
-    """`(x0, position in the menu) -> Result`, for any start of this function and size."""
 
-    def solve(x0: Any, position: jax.Array, menu: Menu, options: Options) -> Result:
-        problem = Problem.of(instance.fun, (), None, False, None)
-        return _problem.solve(problem, x0, Everywhere(), menu.choose(position), options)
+def lowered(instance: Instance, menu: Menu, options: Options) -> Callable[[], Program]:
+    """Trace under the caller's settings, and return the compilation that is left to do, which any thread can."""
 
-    with jax.enable_x64(True):  # on this thread
-        settings = jax.device_put((menu, options))
-        example = instance.x0, np.int32(0), *settings
-        program = _kernel.jit(solve, *example).lower(*example).compile()
-    return lambda x0, position: program(x0, np.int32(position), *settings)[0]
+    def run(x0: Any, position: jax.Array, menu: Menu, options: Options) -> Result:
+        return solve(Problem(instance.fun), x0, Everywhere(), menu.choose(position), options)
+
+    settings = jax.device_put((menu, options))
+    example = instance.x0, np.int32(0), *settings
+    traced = xla.jit(run, *example).lower(*example)
+
+    def finish() -> Program:
+        program = traced.compile()
+        return lambda x0, position: program(x0, np.int32(position), *settings)[0]
+
+    return finish
 
 
 def run_all(
@@ -65,23 +72,32 @@ def run_all(
 
 def _with_programs(groups: list[list[Instance]], menu: Menu, options: Options) -> Iterator[tuple]:
     """Compile a few programs on all cores, then hand them out while nothing else runs, so that times are clean."""
-    cores = min(_threads.cores(), 8)
+    cores = min(threads.cores(), 8)
     for first in range(0, len(groups), PROGRAMS_PER_CORE * cores):
         batch = groups[first : first + PROGRAMS_PER_CORE * cores]
-        with _threads.pool(cores) as threads:
-            futures = [threads.submit(compiled, group[0], menu, options) for group in batch]
+        with threads.pool(cores) as pool:
+            futures = [_submitted(pool, group[0], menu, options) for group in batch]
             for future in futures:
                 future.exception()  # waits
         yield from zip(batch, (future.result for future in futures), strict=True)
 
 
-def _run(program: Callable[[], Callable], instance: Instance, position: int, name: str) -> Run:
-    head = instance.name, _tree.size(instance.x0), name
+def _submitted(pool: Executor, instance: Instance, menu: Menu, options: Options) -> Future:
     try:
-        solve, x0, times = program(), jax.device_put(instance.x0), list[float]()
+        return pool.submit(lowered(instance, menu, options))
+    except Exception as error:  # each of its runs will record it
+        failed: Future = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _run(program: Callable[[], Program], instance: Instance, position: int, name: str) -> Run:
+    head = instance.name, vectors.size(instance.x0), name
+    try:
+        run, x0, times = program(), jax.device_put(instance.x0), list[float]()
         while len(times) < REPEATS and min(times, default=0) < REPEAT_BELOW_SECONDS:
             began = time.perf_counter()
-            result = jax.block_until_ready(solve(x0, position))
+            result = jax.block_until_ready(run(x0, position))
             times.append(time.perf_counter() - began)
     except Exception as error:  # the problem is the user's code; its failure must not end the study
         return Run(*head, "error", error=one_line(f"{type(error).__name__}: {error}")[:300])

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._method import Method, Options, is_built_in
+from jaxcg._core.method import Method, Options
+from jaxcg._input.options import is_built_in
+from jaxcg._runtime.host import own_settings
 from jaxcg.problems import FUNCTIONS, Instance
 from jaxcg.rules import Products
-from jaxcg.studies import report, runner
+from jaxcg.studies import report, runner, schema
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.results import METRICS, Run, Store
 
@@ -56,10 +58,10 @@ def conduct(
     title: str | None,
 ) -> list[Run]:
     """Run what `folder` lacks, in float64, and write the tables and profiles."""
-    with jax.enable_x64(True):
+    with own_settings():
         settings = {
             "methods": [[name, _describe(name, method)] for name, method in methods.items()],
-            "options": dataclasses.asdict(options),
+            "options": schema.options(options),
             "problems": [_identify(instance) for instance in problems],
         }
         store = Store(folder, settings, versions(), report.STUDY_FILES, overwrite)
@@ -79,7 +81,7 @@ def versions() -> dict[str, str]:
 
 def _describe(name: str, method: Method) -> dict[str, Any]:
     """A user's rule is known by its values, so that an edited rule is not mistaken for the one already run."""
-    numbers = {key: str(value) for key, value in (method.search._asdict() | method.restarts._asdict()).items()}
+    numbers = schema.method(method)
     if is_built_in(method.rule):
         return {"rule": repr(method.rule)} | numbers
     vectors = np.sin(np.arange(1.0, 145) ** 2).reshape(16, 3, 3) * np.geomspace(0.1, 10, 16)[:, None, None]

@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg import _tree
-from jaxcg._objective import Objective
-from jaxcg._region import Box, Region, in_types_of
+from jaxcg._base import vectors
+from jaxcg._base.types import Vector
+from jaxcg._core.point import Objective
+from jaxcg._core.region import Box, Region, in_types_of
 from jaxcg._result import Result
-from jaxcg._tree import Tree
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    solve: Callable, objective: Objective, region: Region, precondition: Any, x0: Tree, rest: Any
+    solve: Callable, objective: Objective, region: Region, precondition: Any, x0: Vector, rest: Any
 ) -> Result:
     """`solve(objective, region, precondition, x0, rest)`, with the derivatives of its solution."""
     return solve(objective, region, precondition, x0, rest)
@@ -35,7 +35,7 @@ def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result,
     result = differentiable(solve, *primals)
     objective, region, precondition, _, _ = primals
     x = result.x
-    if _tree.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
+    if vectors.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
         raise ValueError("Derivatives of the solution need x0 sharded on Auto mesh axes, not Explicit ones")
 
     # Leave constants out: the derivative with respect to one of them may be infinite, and 0 times that is NaN.
@@ -44,18 +44,18 @@ def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result,
     parameters = {k: leaves[k] for k in changes}
     pin = _pin(in_types_of(region, x), x, result.jac)
 
-    def outputs(x: Tree, parameters: dict) -> tuple:
+    def outputs(x: Vector, parameters: dict) -> tuple:
         objective, region = jax.tree.unflatten(structure, [parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
         x = pin(x, in_types_of(region, x))
         return x, *objective.value_and_grad(x)
 
-    def free(vector: Tree) -> Tree:
-        return pin(vector, type(region)(*(_tree.zeros_like(x) for _ in region)))
+    def free(vector: Vector) -> Vector:
+        return pin(vector, type(region)(*(vectors.zeros_like(x) for _ in region)))
 
     # By the envelope theorem the value's derivative needs no solve, so it survives a singular Hessian.
     _, (_, dfun, push, _) = jax.jvp(functools.partial(outputs, x), (parameters,), (changes,))
     _, hessian = jax.linearize(lambda x: free(outputs(x, parameters)[2]), x)
-    shift = _solve(hessian, precondition, free, _tree.scale(-1, free(push)))
+    shift = _solve(hessian, precondition, free, vectors.scale(-1, free(push)))
     _, (dx, _, djac, daux) = jax.jvp(outputs, (x, parameters), (shift, changes))
 
     def plus_nothing(change: Array, of_start: Any) -> Array:
@@ -69,7 +69,7 @@ def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result,
         )
 
     dx = jax.tree.map(plus_nothing, dx, tangents[3])  # so that a failure shows in the derivative by x0 too
-    dx, dfun, djac, daux = jax.tree.map(unless_failed, (dx, dfun, _tree.conj(djac), daux))
+    dx, dfun, djac, daux = jax.tree.map(unless_failed, (dx, dfun, vectors.conj(djac), daux))
     return result, dataclasses.replace(jax.tree.map(_no_change, result), x=dx, fun=dfun, jac=djac, aux=daux)
 
 
@@ -77,7 +77,7 @@ def _no_change(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _pin(region: Region, x: Tree, grad: Tree) -> Callable[[Tree, Any], Tree]:
+def _pin(region: Region, x: Vector, grad: Vector) -> Callable[[Vector, Any], Vector]:
     """The map that takes a vector's active entries from the bounds of a box. Active is as in the stopping test."""
     if not isinstance(region, Box):
         return lambda vector, _: vector
@@ -88,35 +88,35 @@ def _pin(region: Region, x: Tree, grad: Tree) -> Callable[[Tree, Any], Tree]:
     return lambda vector, box: jax.tree.map(pin, x, grad, *region, vector, *box)
 
 
-def _solve(hessian: Callable, precondition: Callable | None, free: Callable, rhs: Tree) -> Tree:
+def _solve(hessian: Callable, precondition: Callable | None, free: Callable, rhs: Vector) -> Vector:
     """H⁻¹ rhs on the free unknowns, by linear CG; NaN if H is singular or the solve falls short."""
-    eps, model = _tree.epsilon(rhs), rhs
+    eps, model = vectors.epsilon(rhs), rhs
 
     def on_reals(operator: Callable) -> Callable:
-        return lambda parts: _tree.to_reals(operator(_tree.from_reals(parts, model)))
+        return lambda parts: vectors.to_reals(operator(vectors.from_reals(parts, model)))
 
     inverse = None if precondition is None else on_reals(lambda v: free(precondition(free(v))))
 
-    def attempt(matvec: Callable, b: Tree) -> tuple[Tree, Array]:
-        size = _tree.max_abs(b)
-        b = _tree.scale(jnp.where(size > 0, 1 / size, 1), b)
-        maxiter = min(10 * _tree.size(b) + 100, 50_000)
+    def attempt(matvec: Callable, b: Vector) -> tuple[Vector, Array]:
+        size = vectors.max_abs(b)
+        b = vectors.scale(jnp.where(size > 0, 1 / size, 1), b)
+        maxiter = min(10 * vectors.size(b) + 100, 50_000)
         v, _ = jax.scipy.sparse.linalg.cg(matvec, b, tol=eps**0.75, maxiter=maxiter, M=inverse)
-        residual = _tree.subtract(matvec(v), b)
-        return _tree.scale(size, v), _tree.dot(residual, residual) <= 100 * eps * _tree.dot(b, b)
+        residual = vectors.subtract(matvec(v), b)
+        return vectors.scale(size, v), vectors.dot(residual, residual) <= 100 * eps * vectors.dot(b, b)
 
-    def checked(matvec: Callable, b: Tree) -> Tree:
+    def checked(matvec: Callable, b: Vector) -> Vector:
         v, solved = attempt(matvec, b)
         # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
         _, regular = attempt(matvec, on_reals(free)(_arbitrary_like(b)))
-        return _tree.scale(jnp.where(solved & regular | (_tree.max_abs(b) == 0), 1, jnp.nan), v)
+        return vectors.scale(jnp.where(solved & regular | (vectors.max_abs(b) == 0), 1, jnp.nan), v)
 
-    return _tree.from_reals(
-        lax.custom_linear_solve(on_reals(hessian), _tree.to_reals(rhs), checked, symmetric=True), rhs
+    return vectors.from_reals(
+        lax.custom_linear_solve(on_reals(hessian), vectors.to_reals(rhs), checked, symmetric=True), rhs
     )
 
 
-def _arbitrary_like(tree: Tree) -> Tree:
+def _arbitrary_like(tree: Vector) -> Vector:
     leaves, structure = jax.tree.flatten(tree)
     keys = jax.random.split(jax.random.key(0), len(leaves))
     noise = [jax.random.normal(key, leaf.shape, leaf.dtype) for key, leaf in zip(keys, leaves, strict=True)]

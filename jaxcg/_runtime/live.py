@@ -11,16 +11,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcg import _iteration, _problem, _programs, _stepwise, _tree
-from jaxcg._iteration import Setup, State
-from jaxcg._method import Method, Options
-from jaxcg._objective import Objective
-from jaxcg._problem import Problem
-from jaxcg._region import Region
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Vector
+from jaxcg._core import surveying
+from jaxcg._core.method import Method, Options
+from jaxcg._core.point import Objective
+from jaxcg._core.region import Region
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._input import problem as _problem
+from jaxcg._input.problem import Functions, Problem
+from jaxcg._input.start import for_user
 from jaxcg._result import Result, Status
-from jaxcg._tree import Tree
+from jaxcg._runtime import programs, steps
 
 REFRESH_SECONDS = 0.1
 
@@ -28,47 +32,51 @@ REFRESH_SECONDS = 0.1
 class Iterate(NamedTuple):
     """What a callback receives. The fields are as in `Result`."""
 
-    x: Tree
-    fun: Array
-    jac: Tree
-    grad_norm: Array
-    nit: Array
+    x: Vector
+    fun: Scalar
+    jac: Vector
+    grad_norm: Scalar
+    nit: Count
 
 
 def solve(
-    problem: Problem, x0: Tree, region: Region, method: Method, options: Options, callback: Any, progress: bool
+    problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options, callback: Any, progress: bool
 ) -> Result:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function, not {callback!r}")
     fixed = region, method, options
-    if not _programs.is_plain_call():
+    if not programs.is_plain_call():
         if progress:
             raise ValueError("progress=True needs a plain call, outside jit, vmap and grad. A callback works there.")
-        return _programs.call(_solve_calling_back, (problem, callback), x0, *fixed)
+        return programs.call(_solve_calling_back, (problem, callback), x0, *fixed)
 
     with _bar(int(options.maxiter)) if progress else contextlib.nullcontext(lambda _: None) as show:
-        state, stride = _stepwise.initial(problem, x0, *fixed), 1
+        state, stride = steps.initial(problem, x0, *fixed), 1
         show(state)
-        while state.running:
+        while _is_running(state):
             began, nit = time.perf_counter(), int(state.nit)
-            state = _stepwise.advance(problem, state, *fixed, stride)
+            state = steps.advance(problem, state, *fixed, stride)
             show(state)
             if callback is None:
                 stride = 2 * stride if time.perf_counter() - began < REFRESH_SECONDS else max(stride // 2, 1)
-            elif int(state.nit) > nit and wants_stop(callback, _iterate(state)):
-                state = stopped(state, True)
-    return _iteration.result(state)
+            elif int(state.nit) > nit and _wants_stop(callback, _iterate(state)):
+                state = state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK))) if _is_running(state) else state
+    return steps.result(state)
 
 
-def wants_stop(callback: Callable, argument: Any) -> bool:
+def _is_running(state: State) -> bool:
+    return jax.device_get(state.status) == Status.RUNNING
+
+
+def _wants_stop(callback: Callable, argument: Iterate) -> bool:
     try:
-        answer = callback(argument)
+        answer = callback(for_user(argument))
     except StopIteration:
         return True
     return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)  # not any count that it returns
 
 
-def stopped(state: State, stop: Any) -> State:
+def _stopped(state: State, stop: Flag) -> State:
     """A solve that has ended anyway keeps its own status."""
     return state._replace(status=jnp.where(stop & state.running, int(Status.STOPPED_BY_CALLBACK), state.status))
 
@@ -77,23 +85,23 @@ def _iterate(state: State) -> Iterate:
     return Iterate(state.x, state.fun, state.jac, state.grad_norm, state.nit)
 
 
-def _solve_calling_back(given: tuple[Problem, Callable], *arrays: Any) -> Result:
+def _solve_calling_back(given: tuple[Problem | Functions, Callable], *arrays: Any) -> Result:
     problem, callback = given
 
-    def on_host(iterate: Iterate, is_new: Array) -> np.bool_:
-        return np.bool_(bool(is_new) and wants_stop(callback, iterate))
+    def on_host(iterate: Iterate, is_new: Flag) -> np.bool_:
+        return np.bool_(bool(is_new) and _wants_stop(callback, iterate))
 
     def loop(objective: Objective, setup: Setup, state: State) -> State:
         def body(last: State) -> State:
-            state = _iteration.run(objective, setup, last, until=last.nit + 1)
+            state = surveying.run(objective, setup, last, until=last.nit + 1)
             is_new = state.nit > jnp.maximum(last.nit, 0)
             answer = jax.ShapeDtypeStruct((), bool)
-            return stopped(state, jax.pure_callback(on_host, answer, _iterate(state), is_new, vmap_method="sequential"))
+            return _stopped(state, jax.pure_callback(on_host, answer, _iterate(state), is_new, vmap_method="sequential"))
 
-        return _tree.while_loop(lambda state: state.running, body, state)
+        return vectors.while_loop(lambda state: state.running, body, state)
 
     x0, region, method, options = arrays
-    return _problem.solve(problem, x0, region, method, options, loop)
+    return _problem.solve(problem, x0, region, method, options, loop=loop)
 
 
 @contextlib.contextmanager

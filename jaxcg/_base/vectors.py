@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import _kernel
+from jaxcg._base import sums as _sums
+from jaxcg._base.types import Number, Scalar, Tree, Vector
 
-Tree = Any
 T = TypeVar("T")
 
 
-def scalar_type(tree: Tree) -> Any:
+def scalar_type(tree: Vector) -> Any:
     """The real dtype for steps and inner products: that of the widest leaf, and at least float32."""
     wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(tree))
     return jnp.dtype("float64" if wide else "float32")
 
 
-def epsilon(tree: Tree) -> float:
+def epsilon(tree: Vector) -> float:
     """The machine epsilon of the narrowest leaf."""
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+    return max((float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree)), default=0.0)
 
 
 def widen(leaf: Array, dtype: Any) -> Array:
@@ -31,34 +31,34 @@ def widen(leaf: Array, dtype: Any) -> Array:
     return leaf.astype(f"complex{16 * dtype.itemsize}" if jnp.iscomplexobj(leaf) else dtype)
 
 
-def entrywise(term: Callable[..., Array], *trees: Tree) -> Tree:
+def entrywise(term: Callable[..., Array], *trees: Vector) -> Vector:
     """`term` of the leaves of `trees`, at the precision of their `scalar_type`."""
     dtype = scalar_type(trees[0])
     return jax.tree.map(lambda *group: term(*(widen(leaf, dtype) for leaf in group)), *trees)
 
 
-def times(u: Tree, v: Tree) -> Tree:
+def times(u: Vector, v: Vector) -> Vector:
     """The terms of an inner product."""
     return entrywise(lambda a, b: a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b, u, v)
 
 
-def sums(*terms: Tree) -> list[Array]:
+def sums(*terms: Vector) -> list[Scalar]:
     """The sum of all the entries of each of `terms`, which are real pytrees of one shape."""
-    by_leaf = map(_kernel.sums, zip(*map(jax.tree.leaves, terms), strict=True))
+    by_leaf = map(_sums.each, zip(*map(jax.tree.leaves, terms), strict=True))
     return [functools.reduce(operator.add, parts) for parts in zip(*by_leaf, strict=True)]
 
 
-def dot(u: Tree, v: Tree) -> Array:
+def dot(u: Vector, v: Vector) -> Scalar:
     return sums(times(u, v))[0]
 
 
-def max_abs(tree: Tree) -> Array:
+def max_abs(tree: Vector) -> Scalar:
     dtype = scalar_type(tree)
     peaks = (jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.maximum, peaks)
 
 
-def scale(factor: Any, tree: Tree) -> Tree:
+def scale(factor: Number, tree: Vector) -> Vector:
     dtype = scalar_type(tree)
 
     def scaled(leaf: Array) -> Array:
@@ -68,25 +68,25 @@ def scale(factor: Any, tree: Tree) -> Tree:
     return jax.tree.map(scaled, tree)
 
 
-def add_scaled(u: Tree, factor: Any, v: Tree) -> Tree:
+def add_scaled(u: Vector, factor: Number, v: Vector) -> Vector:
     """u + factor v"""
     return jax.tree.map(jnp.add, u, scale(factor, v))
 
 
-def subtract(u: Tree, v: Tree) -> Tree:
+def subtract(u: Vector, v: Vector) -> Vector:
     return jax.tree.map(jnp.subtract, u, v)
 
 
-def zero(tree: Tree) -> Array:
+def zero(tree: Vector) -> Scalar:
     """A scalar 0 of the same type as the inner products of `tree`, down to its mesh of devices."""
-    return jnp.zeros_like(jnp.sum(jax.tree.leaves(tree)[0]), scalar_type(tree))
+    return jnp.zeros_like(jnp.sum((*jax.tree.leaves(tree), 0)[0]), scalar_type(tree))
 
 
-def is_explicitly_sharded(tree: Tree) -> bool:
+def is_explicitly_sharded(tree: Vector) -> bool:
     return any(isinstance(leaf, Array) and any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
 
 
-def zeros_like(tree: Tree) -> Tree:
+def zeros_like(tree: Vector) -> Vector:
     def zeros(leaf: Any) -> Array:
         # On an explicit mesh plain zeros may be replicated, and XLA would then gather the vectors that meet them.
         return jnp.where(False, leaf, jnp.zeros_like(leaf)) if is_explicitly_sharded(leaf) else jnp.zeros_like(leaf)
@@ -94,20 +94,45 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(zeros, tree)
 
 
-def conj(tree: Tree) -> Tree:
+def conj(tree: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
 
 
-def to_reals(tree: Tree) -> Tree:
+def to_reals(tree: Vector) -> Vector:
     """`tree` in its `scalar_type`, each complex leaf becoming a pair of real ones."""
     dtype = scalar_type(tree)
     split = jax.tree.map(lambda leaf: (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf, tree)
     return jax.tree.map(lambda part: part.astype(dtype), split)
 
 
-def from_reals(parts: Tree, model: Tree) -> Tree:
+def from_reals(parts: Vector, model: Vector) -> Vector:
     joined = jax.tree.map(lambda like, part: lax.complex(*part) if jnp.iscomplexobj(like) else part, model, parts)
     return cast_like(joined, model)
+
+
+def flat(tree: Vector) -> Array:
+    """All the real numbers of `tree` in one row."""
+    return jnp.concatenate([part.reshape(-1) for part in jax.tree.leaves(to_reals(tree))])
+
+
+def unflat(row: Array, model: Vector) -> Vector:
+    parts, structure = jax.tree.flatten(to_reals(model))
+    pieces = lax.split(row, [part.size for part in parts])
+    return from_reals(structure.unflatten([a.reshape(b.shape) for a, b in zip(pieces, parts, strict=True)]), model)
+
+
+def real_size(tree: Vector) -> int:
+    return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in jax.tree.leaves(tree))
+
+
+def weighted(weights: Vector, tree: Vector) -> Vector:
+    """`tree` times real `weights`, entry by entry."""
+    return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, weights, tree)
+
+
+def matvec(matrix: Array, row: Array) -> Array:
+    """For a small matrix. Unlike `@` it fuses with its neighbours, and keeps every digit on a GPU."""
+    return jnp.sum(matrix * row[None, :], axis=1)
 
 
 def as_arrays(tree: Tree) -> Tree:

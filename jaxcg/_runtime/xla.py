@@ -1,4 +1,4 @@
-"""Tuning for the CPU: compile a small solve quickly and as one native function, and fuse a large one's sums.
+"""Tuning for the CPU: compile a small solve quickly and as one native function.
 
 XLA otherwise runs a loop as a list of tiny kernels, and dispatching them costs several times the arithmetic. From JAX
 0.12 it merges them itself. JAX 0.10 does so only for the very smallest loops, but takes a hint. The hint fails on
@@ -12,15 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from jaxcg._base.sums import MIN_FUSED, on_one_cpu
+
 MAX_REDUCED = 4095  # XLA hands larger reductions to a library
 MAX_ARRAY = 32_768  # and splits larger loops between threads
-MIN_FUSED = 100_000  # from here on, vectors fall out of the cache
-ROW = 256
 
 _VERSION = jax.__version_info__[:2]
 
@@ -36,25 +35,10 @@ _ORDINARY = _REDUCING | frozenset(
     abs add add_any and atan atan2 broadcast_in_dim cbrt ceil clamp complex concatenate cond conj convert_element_type
     copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor
     ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow real rem
-    reshape rev round rsqrt scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
     sub tan tanh transpose unstack while xor
     """.split()
 )
-
-
-def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
-def sums(arrays: tuple[Array, ...]) -> list[Array]:
-    """The sum of each array. Long ones are summed together, in one pass over the memory that they are made from."""
-    if arrays[0].size < MIN_FUSED or len(arrays) == 1 or not on_one_cpu():
-        return [jnp.sum(array) for array in arrays]
-    # By rows, so that the cores can share the work and rounding errors do not pile up.
-    flat, whole = [array.reshape(-1) for array in arrays], arrays[0].size // ROW * ROW
-    rows, zeros = tuple(array[:whole].reshape(-1, ROW) for array in flat), (np.zeros((), arrays[0].dtype),) * len(flat)
-    by_row = lax.reduce(rows, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
-    return [jnp.sum(part) + jnp.sum(array[whole:]) for part, array in zip(by_row, flat, strict=True)]
 
 
 def _equations(jaxpr: Any) -> Iterator[tuple[str, list[tuple]]]:

@@ -1,4 +1,4 @@
-"""Solver states on disk: an .npz file with one array for each leaf, under the leaf's path."""
+"""Solver states on disk: an .npz file with one array for each leaf, under its name in `schema`."""
 
 import contextlib
 import os
@@ -8,19 +8,19 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._runtime import schema
+
 T = TypeVar("T")
-STATE_FORMAT = 1
 _VERSION_KEY = "jaxcg_state_format"
 
 
 def save_state(path: str | os.PathLike, state: Any) -> None:
     """Store a `State`, or the state of `cg` or `scale_by_cg`. An earlier file survives if the writing is cut short."""
-    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _named_leaves(state).items()}
+    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _named_leaves(jax.device_get(state)).items()}
     with replacing(Path(path)) as draft, open(draft, "wb") as file:
-        np.savez(file, **arrays, **{_VERSION_KEY: STATE_FORMAT})  # type: ignore[arg-type]
+        np.savez(file, **arrays, **{_VERSION_KEY: schema.FORMAT})  # type: ignore[arg-type]
 
 
 def load_state(path: str | os.PathLike, like: T) -> T:
@@ -31,9 +31,10 @@ def load_state(path: str | os.PathLike, like: T) -> T:
         version = stored.pop(_VERSION_KEY)
     except (zipfile.BadZipFile, KeyError, ValueError):
         raise ValueError(f"{path} is not a state written by jaxcg.save_state") from None
-    if version > STATE_FORMAT:
+    if version > schema.FORMAT:
         raise ValueError(f"{path} has state format {version}, which needs a newer jaxcg")
     wanted = _named_leaves(like)
+    stored = schema.migrated(stored, version, wanted)
     if odd := stored.keys() ^ wanted.keys():
         raise ValueError(f"{path} was saved with other unknowns or options: only one of the states has {min(odd)}")
     for name, leaf in wanted.items():
@@ -42,7 +43,8 @@ def load_state(path: str | os.PathLike, like: T) -> T:
             raise ValueError(
                 f"{path} has {name} as {array.dtype}{list(array.shape)}, not {leaf.dtype}{list(leaf.shape)}"
             )
-        stored[name] = jax.device_put(array, leaf.sharding) if getattr(leaf, "committed", False) else jnp.asarray(array)
+        with jax.debug_nans(False):
+            stored[name] = jax.device_put(array, leaf.sharding if getattr(leaf, "committed", False) else None)
     return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
 
 
@@ -58,4 +60,4 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return dict(zip(schema.names(tree), jax.tree.leaves(tree), strict=True))

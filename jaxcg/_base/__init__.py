@@ -1,0 +1,1 @@
+"""What every layer uses: types, arithmetic on pytrees, and checks of arguments."""

@@ -1,0 +1,23 @@
+"""Several sums in one pass over memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+MIN_FUSED = 100_000  # from here on, vectors fall out of the cache
+ROW = 256  # long enough to vectorise, short enough that rounding errors do not pile up
+
+
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def each(arrays: tuple[Array, ...]) -> list[Array]:
+    """The sum of each array. Long ones are summed together, so that what they are made from is read once."""
+    if arrays[0].size < MIN_FUSED or len(arrays) == 1 or not on_one_cpu():
+        return [jnp.sum(array) for array in arrays]
+    flat, whole = [array.reshape(-1) for array in arrays], arrays[0].size // ROW * ROW
+    rows, zeros = tuple(array[:whole].reshape(-1, ROW) for array in flat), (np.zeros((), arrays[0].dtype),) * len(flat)
+    by_row = lax.reduce(rows, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))
+    return [jnp.sum(part) + jnp.sum(array[whole:]) for part, array in zip(by_row, flat, strict=True)]

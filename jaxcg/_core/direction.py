@@ -1,0 +1,90 @@
+"""The next direction, d = -Mg + beta d."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core import restarts, rounding
+from jaxcg._core.method import Method
+from jaxcg._core.metric import Applied, Metric, Move
+from jaxcg._core.point import Point
+from jaxcg._core.quasi_newton import Full
+from jaxcg._core.region import Box, Region
+from jaxcg.rules import Products
+
+DOWNHILL = 100  # in roundings of gg: a gentler slope may be cancellation alone, and counts as uphill
+
+
+class Heading(NamedTuple):
+    """A direction for the function `unit` times f."""
+
+    direction: Vector
+    slope: Scalar  # of f itself
+    dd: Scalar
+    beta: Scalar
+    unit: Scalar
+    age: Count  # directions since the last restart, this one included
+    drift: Scalar  # how far f has been from a quadratic, summed over those directions
+    newton: Flag  # whether the direction is a whole step
+    kept: Tree  # by the metric
+
+    @classmethod
+    def blank(cls, x: Vector, metric: Metric) -> "Heading":
+        zero, still = jnp.zeros((), vectors.scalar_type(x)), vectors.zeros_like(x)
+        return cls(still, zero, zero, zero, zero + 1, jnp.int32(0), zero, jnp.bool_(False), metric.blank(x))
+
+    def along(self, direction: Vector, slope: Scalar, dd: Scalar, newton: Flag | bool, kept: Tree) -> "Heading":
+        """A heading that owes nothing to this one."""
+        zero = jnp.zeros_like(slope)
+        return Heading(direction, slope, dd, zero, self.unit, jnp.int32(1), zero, jnp.asarray(newton), kept)
+
+
+def turn(
+    method: Method, metric: Metric, region: Region, last: Heading, old: Point, new: Point, step: Scalar, forget: Flag
+) -> Heading:
+    """The heading from `new`, which was reached from `old` by `step` along `last`."""
+    unit = rounding.unit(last.unit, new)
+    move = _move(region, old, new, unit, forget | (unit != last.unit))
+    d, m = move.restrict(last.direction), metric.apply(last.kept, move)
+    s = _products(move, m, d, last.dd, step)
+
+    beta = method.rule(s)
+    slope, dd = beta * s.gd - s.gg, s.gg - 2 * beta * s.gd + beta * (beta * s.dd)
+    downhill = (slope < -DOWNHILL * vectors.epsilon(d) * s.gg) & (dd > 0) & (dd < jnp.inf)
+    misfit = restarts.misfit(s, move.fall, rounding.MARGIN * unit * rounding.noise(old))
+    due = restarts.is_due(method.restarts, s, last.age, last.drift, misfit, vectors.size(d))
+    restart = move.forget | due | ~downhill | (last.newton & jnp.logical_not(m.newton))
+
+    beta, slope, dd, age, drift = vectors.where(
+        restart, (0, -s.gg, s.gg, 1, 0), (beta, slope, dd, last.age + 1, last.drift + misfit)
+    )
+    carried = vectors.where(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
+    direction = region.inward(new.x, vectors.subtract(carried, m.mg))
+    slope = vectors.dot(move.g, direction) if isinstance(region, Box) else slope
+    return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
+
+
+def quasi_newton_turn(metric: Metric, region: Region, last: Heading, old: Point, new: Point, forget: Flag) -> Heading:
+    """The heading -Mg, for a metric that has learnt the last step. The default rule would add nothing to it."""
+    unit = last.unit if isinstance(metric, Full) else rounding.unit(last.unit, new)  # a basis has the units of f in it
+    move = _move(region, old, new, unit, forget | (unit != last.unit))
+    m = metric.apply(last.kept, move)
+    direction = region.inward(new.x, vectors.scale(-1, m.mg))
+    slope = vectors.dot(move.g, direction)
+    return last._replace(unit=unit).along(direction, slope / unit, -slope, m.newton, m.kept)
+
+
+def _move(region: Region, old: Point, new: Point, unit: Scalar, forget: Flag) -> Move:
+    restrict = region.restriction(new.x, new.jac)
+    g, y = (vectors.scale(unit, restrict(each)) for each in (new.jac, vectors.subtract(new.jac, old.jac)))
+    return Move(vectors.subtract(new.x, old.x), g, y, unit * rounding.clear_fall(old, new), restrict, forget)
+
+
+def _products(move: Move, m: Applied, d: Vector, dd: Scalar, step: Scalar) -> Products:
+    """Five reductions in one round; the other products follow from them without harmful cancellation."""
+    pairs = (move.g, m.mg), (move.g, m.my), (move.y, m.my), (move.g, d), (d, move.y)
+    gg, gy, yy, gd, dy = vectors.sums(*(vectors.times(*pair) for pair in pairs))
+    dd = jnp.where(m.newton, dy * (dy / yy), dd)
+    return Products(gg=gg, gp=gg - gy, gd=gd, gy=gy, pp=gg - 2 * gy + yy, pd=gd - dy, dd=dd, dy=dy, yy=yy, step=step)

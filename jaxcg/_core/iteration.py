@@ -1,0 +1,153 @@
+"""The one iteration that every front end runs. It is algorithm 5.4 of Nocedal and Wright, for any rule:
+
+    search along d for a step           `finish_search`
+    x += step d, and take the gradient  the search's last trial
+    d = -Mg + beta d                    `conclude`, through `direction.turn`
+    test for the end                    `conclude`, through `stopping`
+
+and when it seems to have ended, `surveying` checks. Each part is also offered as a question and an answer (`trial_x`,
+then `take_value` or `take_gradient`), so the objective can be called inside a compiled loop or from Python. The start
+is evaluated as the first trial of a blank state, which saves a copy of the objective in the program.
+"""
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core import direction, rounding, stopping, verdict
+from jaxcg._core.direction import Heading
+from jaxcg._core.point import Objective, Point
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State, recorded
+from jaxcg._core.stopping import Record, ends, first_of
+from jaxcg._result import Status
+from jaxcg.line_search import first_step, search
+from jaxcg.line_search.search import Search
+from jaxcg.rules import DEFAULT, Products
+
+
+def iterate(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
+    """Iterate to the end, to the next survey, or until `nit` reaches `until`."""
+    return vectors.while_loop(
+        lambda state: is_searching(state) if until is None else is_searching(state) & (state.nit < until),
+        lambda state: conclude(setup, *finish_search(objective, setup, state)),
+        state,
+    )
+
+
+def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[State, Point]:
+    line, axes = state.search, vectors.varying_axes(state)
+    if setup.method.search.probes is not None:
+        line = vectors.while_loop(lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), line)
+    line, point = vectors.while_loop(
+        lambda carry: carry[0].wants_slope,
+        lambda carry: attempt(objective, setup, state, carry[0]),
+        vectors.vary((line, state.point), axes),
+    )
+    return state._replace(search=line), point
+
+
+def conclude(setup: Setup, last: State, point: Point) -> State:
+    """Move to `point`, where the search has ended: turn, test for the end, and begin the next search."""
+    options, line = setup.options, last.search
+    first = last.nit < 0
+    moved = first | (line.step > 0)
+    norm = stopping.gradient_norm(options, setup.region.projected_gradient(point.x, point.jac), point.steepness)
+    record = last.record.after(options, line, last.point, point, norm)
+    state = last._replace(
+        point=point,
+        heading=_turn(setup, last, point),
+        record=vectors.where(first, Record.first(options, point, norm), record),
+        grad_norm=norm,
+        nit=jnp.where(moved, last.nit + 1, last.nit),
+        nfev=last.nfev + line.trials,
+        njev=last.njev + (line.trials if options.joint else line.slopes),
+    )
+    state = with_search(setup, _tested(setup, state), _first_trial(setup, last, state))
+    return recorded(state, line.step * last.heading.unit, moved)
+
+
+def _turn(setup: Setup, last: State, point: Point) -> Heading:
+    method, line, watch = setup.method, last.search, last.watch
+    if setup.quasi_newton:
+        return direction.quasi_newton_turn(setup.metric, setup.region, last.heading, last.point, point, line.failed)
+    if watch is not None and setup.schedule.later_patience:
+
+        def rule(s: Products) -> Scalar:  # a slow rule's lack of progress would prove nothing
+            return jnp.where(watch.has_surveyed, DEFAULT(s), setup.method.rule(s))
+
+        method = method._replace(rule=rule)
+    return direction.turn(method, setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed)
+
+
+def _tested(setup: Setup, state: State) -> State:
+    """`state` with its status. A survey that is due has the last word on all but a definite outcome."""
+    record, line, point, norm, watch = state.record, state.search, state.point, state.grad_norm, state.watch
+    outcome, budget = stopping.outcome(record, line, point, norm), stopping.budget(setup.options, state.nit, state.nfev)
+    stuck, trouble = stopping.is_stuck(record, line, point, state.nit), stopping.trouble(record, line, point, norm)
+    due = jnp.bool_(False)
+    if watch is not None:
+        watch = verdict.after_search(setup.schedule, watch, point, norm, record.tolerance, record.failures, state.nit, rounding.is_tiny(line))
+        due = watch.due | stuck
+        if setup.options.gtol is not None:  # the survey can only help, so it needs a budget and something new to see
+            due &= watch.has_fallen(point) & ~ends(budget)[0]
+        else:
+            due |= ends(budget)[0] & (norm <= stopping.SMALL_GRADIENT)
+        due &= ~ends(outcome)[0]
+        watch = watch._replace(due=due, arrived=watch.arrived | stuck, trouble=trouble)
+    return state._replace(watch=watch, status=first_of(ends(outcome), (due, Status.RUNNING), ends(budget), (stuck, trouble)))
+
+
+def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
+    conditions, line, old, new, point = setup.method.search, last.search, last.heading, state.heading, state.point
+    guess = first_step.from_scratch(conditions, point.fun, point.leverage, new.slope, jnp.sqrt(new.dd))
+    if not setup.quasi_newton:
+        similar = first_step.from_last(conditions, line.step, old.slope / new.slope, old.dd / new.dd)
+        guess = jnp.where(~line.failed & (new.unit == old.unit) & (similar > 0) & (similar < jnp.inf), similar, guess)
+    return jnp.where(new.newton, 1, jnp.where(new.slope < 0, guess, 0))
+
+
+def with_search(setup: Setup, state: State, guess: Scalar) -> State:
+    """`state` with a search begun along its heading."""
+    options, conditions, heading = setup.options, setup.method.search, state.heading
+    accuracy = state.record.evidence.accuracy(state.point, conditions.slack)
+    longest = None if options.max_step is None else options.max_step / vectors.max_abs(heading.direction)
+    eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev
+    allowance = allowance if options.max_trials is None else jnp.minimum(allowance, options.max_trials)
+    return state._replace(
+        search=search.begin(conditions, eps, state.fun, heading.slope, guess, accuracy, allowance, longest)
+    )
+
+
+def is_searching(state: State) -> Flag:
+    return state.running if state.watch is None else state.running & ~state.watch.due
+
+
+def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Search:
+    return take_value(setup, state, line, objective.value(trial_x(setup, state, line)))
+
+
+def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> tuple[Search, Point]:
+    x = trial_x(setup, state, line)
+    point = evaluated(setup, x, *objective.value_and_grad(x), along=state.heading.direction)
+    return take_gradient(setup, state, line, point), point
+
+
+def trial_x(setup: Setup, state: State, line: Search) -> Vector:
+    moved = vectors.add_scaled(state.x, line.step, state.heading.direction)
+    return setup.region.project(vectors.where(line.step == 0, state.x, moved))  # the direction may not be finite
+
+
+def evaluated(setup: Setup, x: Vector, value: Scalar, grad: Vector, aux: Tree = None, along: Vector = None) -> Point:
+    along = None if along is None else setup.region.inward(x, along)
+    return Point.at(x, value, setup.region.felt_gradient(x, grad), aux, along)._replace(jac=grad)
+
+
+def take_value(setup: Setup, state: State, line: Search, value: Scalar) -> Search:
+    return search.after_value(setup.method.search, vectors.epsilon(state.x), line, value)
+
+
+def take_gradient(setup: Setup, state: State, line: Search, point: Point) -> Search:
+    slope = jnp.where(point.is_finite, point.slope, jnp.nan)
+    bent = setup.region.blocks(point.x, state.heading.direction)
+    return search.after_slope(setup.method.search, vectors.epsilon(point.x), line, point.fun, slope, bent)

@@ -1,0 +1,81 @@
+"""What defines a solve, as numbers: the rule, the search and the restarts, and the options."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg._base import checks
+from jaxcg._base.types import Count, Number, Scalar
+from jaxcg._core.restarts import Restarts
+from jaxcg.line_search.conditions import Conditions
+from jaxcg.rules import Products
+
+Formula = Callable[[Products], Scalar]
+
+
+class Method(NamedTuple):
+    rule: Formula
+    search: Conditions
+    restarts: Restarts
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The tests for stopping, the budgets, and what shapes the state. An option that is None compiles to nothing."""
+
+    gtol: Number | None
+    rtol: Number
+    maxiter: Number
+    max_evals: Number
+    ftol: Number | None = None
+    xtol: Number | None = None
+    max_step: Number | None = None
+    max_trials: Number | None = None  # in a search
+    max_norm: bool = _static(False)
+    memory: int | None = _static(0)  # None leaves the whole method to be chosen by size
+    own_search: bool = _static(True)  # whether the search was chosen by the user, and so must stay
+    history_length: int = _static(0)
+    joint: bool = _static(False)  # whether every value comes with its gradient
+
+
+class Chosen(NamedTuple):
+    """One of several rules. All are computed, as they share most of their few scalar operations."""
+
+    rules: tuple[Formula, ...]
+    position: Count
+
+    def __call__(self, s: Products) -> Scalar:
+        return lax.select_n(self.position, *(rule(s) for rule in self.rules))
+
+
+class Menu(NamedTuple):
+    """Several methods, one of which is chosen at run time, so that one program serves them all."""
+
+    rules: tuple[Formula, ...]
+    search: Conditions
+    restarts: Restarts
+
+    @classmethod
+    def of(cls, methods: Sequence[Method]) -> "Menu":
+        searches = [method.search for method in methods]
+        if any(search.probes is not None for search in searches):
+            searches = [search._replace(probes=search.probes or 0) for search in searches]
+        numbers = [(search, method.restarts) for search, method in zip(searches, methods, strict=True)]
+        array: Callable = jnp.array if checks.is_traced(numbers) else np.array
+        return cls(tuple(method.rule for method in methods), *jax.tree.map(lambda *each: array(each), *numbers))
+
+    def choose(self, index: Count) -> Method:
+        return Method(
+            Chosen(self.rules, index),
+            *jax.tree.map(lambda column: jnp.asarray(column)[index], (self.search, self.restarts)),
+        )

@@ -1,0 +1,39 @@
+"""A point at which the objective has been evaluated."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Flag, Scalar, Tree, Vector
+
+
+class Objective(NamedTuple):
+    """Functions of x. What they close over are leaves of this pytree, where JAX can differentiate them."""
+
+    value: Callable[[Vector], Scalar]
+    value_and_grad: Callable[[Vector], tuple[Scalar, Vector, Tree]]  # the value, the direction of steepest ascent, aux
+
+
+class Point(NamedTuple):
+    """The objective's outputs at x, and the sums over the gradient that each trial needs."""
+
+    x: Vector
+    fun: Scalar
+    jac: Vector
+    aux: Tree
+    slope: Scalar  # along the path that led here
+    steepness: Scalar  # the sum of |g_i|
+    leverage: Scalar  # the sum of |g_i x_i|
+
+    @classmethod
+    def at(cls, x: Vector, fun: Scalar, jac: Vector, aux: Tree = None, along: Vector = None) -> "Point":
+        leverage = vectors.entrywise(lambda g, x: abs(g) * abs(x), jac, x)
+        slope = vectors.times(jac, vectors.zeros_like(jac) if along is None else along)
+        return cls(x, fun, jac, aux, *vectors.sums(slope, vectors.entrywise(abs, jac), leverage))
+
+    @property
+    def is_finite(self) -> Flag:
+        # 0 times an infinite x is NaN, so the leverage sees x too. It may itself overflow to no harm.
+        return jnp.isfinite(self.fun) & jnp.isfinite(self.steepness) & ~jnp.isnan(self.leverage)

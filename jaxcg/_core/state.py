@@ -1,0 +1,103 @@
+"""A solve between two iterations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.direction import Heading
+from jaxcg._core.point import Point
+from jaxcg._core.setup import Setup
+from jaxcg._core.stopping import Record
+from jaxcg._core.verdict import Watch
+from jaxcg._result import SUCCESSES, History, Result, Status
+from jaxcg.line_search import search
+from jaxcg.line_search.search import Accuracy, Search
+
+
+class State(NamedTuple):
+    """A solve between two iterations: a pytree of arrays, which `save_state` stores.
+
+    Read `x`, `fun`, `jac`, `running`, `grad_norm`, `nit`, `nfev`, `njev`, `status` and `history`. The rest is internal.
+    """
+
+    point: Point
+    heading: Heading
+    search: Search
+    record: Record
+    watch: Watch | None
+    grad_norm: Scalar
+    nit: Count  # -1 until the start has been evaluated
+    nfev: Count
+    njev: Count
+    status: Count
+    history: History | None
+
+    @property
+    def x(self) -> Vector:
+        """The current point."""
+        return self.point.x
+
+    @property
+    def fun(self) -> Scalar:
+        """The value at `x`."""
+        return self.point.fun
+
+    @property
+    def jac(self) -> Vector:
+        """The gradient at `x`."""
+        return vectors.conj(self.point.jac)
+
+    @property
+    def running(self) -> Flag:
+        """Whether there are steps left to take."""
+        return self.status == int(Status.RUNNING)
+
+
+def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
+    """The state before any evaluation, whose search tries step 0. `aux` gives the shapes of the second output."""
+    x, zero, count = setup.region.project(x0), jnp.zeros((), vectors.scalar_type(x0)), jnp.int32(0)
+    point = Point(x, zero, vectors.zeros_like(x), vectors.zeros_like(aux), zero, zero, zero)
+    longest = None if setup.options.max_step is None else zero
+    conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
+    standstill = search.begin(conditions, 0, zero, zero, zero, exact, 1, longest)
+    length = setup.options.history_length
+    return State(
+        point=point,
+        heading=Heading.blank(x, setup.metric),
+        search=standstill,
+        record=Record.first(setup.options, point, zero),
+        watch=None if setup.survey is None else Watch.first(x0, setup.schedule.routine),
+        grad_norm=zero,
+        nit=count - 1,
+        nfev=count,
+        njev=count,
+        status=jnp.int32(Status.RUNNING),
+        history=History(*[jnp.broadcast_to(vectors.zero(x), length)] * len(History._fields)) if length else None,
+    )
+
+
+def recorded(state: State, step: Scalar, moved: Flag | bool) -> State:
+    """`state` with itself in its history. If it has not `moved`, the entry keeps the step that led there."""
+    if state.history is None:
+        return state
+    step = jnp.where(moved, step, state.history.step[state.nit])
+    entry = History(state.fun, state.grad_norm, step, state.heading.beta, state.nfev, state.njev)
+    columns = state.history, vectors.cast_like(entry, state.history)
+    return state._replace(history=jax.tree.map(lambda column, value: vectors.put(column, state.nit, value), *columns))
+
+
+def result(state: State) -> Result:
+    """The outcome so far."""
+    success = jnp.any(jnp.stack([state.status == int(status) for status in SUCCESSES]), axis=0)
+
+    def to_the_end(column: jax.Array) -> jax.Array:
+        positions = jax.lax.broadcasted_iota("int32", column.shape, column.ndim - 1)
+        return jnp.where(positions <= state.nit[..., None], column, jnp.nan)
+
+    counts, history = (state.nit, state.nfev, state.njev), jax.tree.map(to_the_end, state.history)
+    return Result(
+        state.x, state.fun, state.jac, state.grad_norm, *counts, state.status, success, state.point.aux, history
+    )

@@ -1,0 +1,127 @@
+"""The reasons to stop, and the running record of the solve that they need. `verdict` has the default's success."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Vector
+from jaxcg._core import rounding
+from jaxcg._core.method import Options
+from jaxcg._core.point import Point
+from jaxcg._core.rounding import Evidence
+from jaxcg._result import Status
+from jaxcg.line_search.search import Search, is_bottomless
+
+# With no gtol, a gradient below both of these prompts a survey, and well-scaled problems end at least this accurately.
+SMALL_GRADIENT = 1e-6
+SMALL_SHARE = 1e-7  # of the first gradient
+
+MAX_FAILURES = 4  # searches in a row, however much each gained; two will do if the second gained nothing
+MAX_IDLE = 60  # gradients without a new low, and half as many again as there have been iterations
+RESOLVED_IDLENESS = 0.05  # CG can go long without a new low, so a step that x can resolve counts for little
+IN_A_ROW = 2  # for ftol and xtol, since CG often follows a short step with a long one
+
+
+class Record(NamedTuple):
+    tolerance: Scalar  # for the gradient's norm
+    sufficient: Scalar  # a norm that ends the solve by itself; negative if none does
+    lowest_fun: Scalar
+    lowest_norm: Scalar
+    steepest: Scalar  # the largest gradient met, trials included
+    idle: Scalar  # gradients spent without a new low in f or in the gradient
+    failures: Count  # searches that have failed in a row
+    small_decreases: Count  # iterations in a row within ftol
+    small_steps: Count  # and within xtol
+    evidence: Evidence
+
+    @classmethod
+    def first(cls, options: Options, point: Point, norm: Scalar) -> "Record":
+        relative, zero, count = options.rtol * norm, jnp.zeros_like(norm), jnp.int32(0)
+        if options.gtol is None:
+            tolerance, sufficient = jnp.minimum(SMALL_GRADIENT, SMALL_SHARE * norm), jnp.where(relative > 0, relative, -1)
+        else:
+            tolerance = sufficient = jnp.maximum(options.gtol, relative)
+        return cls(tolerance, sufficient, point.fun, norm, point.steepness, zero, count, count, count, Evidence.first(point))
+
+    def after(self, options: Options, search: Search, old: Point, new: Point, norm: Scalar) -> "Record":
+        def in_a_row(count: Count, small: Flag) -> Count:
+            return jnp.where(small & ~search.failed, count + 1, 0)
+
+        record = self
+        if options.ftol is not None:
+            small = old.fun - new.fun <= options.ftol * abs(old.fun)
+            record = record._replace(small_decreases=in_a_row(self.small_decreases, small))
+        if options.xtol is not None:
+            small = vectors.max_abs(vectors.subtract(new.x, old.x)) <= options.xtol * (1 + vectors.max_abs(new.x))
+            record = record._replace(small_steps=in_a_row(self.small_steps, small))
+
+        improved = (new.fun < self.lowest_fun) | (norm < self.lowest_norm)
+        idleness = jnp.where(rounding.is_tiny(search), jnp.ones_like(norm), RESOLVED_IDLENESS)
+        return record._replace(
+            lowest_fun=jnp.minimum(self.lowest_fun, new.fun),
+            lowest_norm=jnp.minimum(self.lowest_norm, norm),
+            steepest=jnp.fmax(self.steepest, old.steepness * jnp.maximum(search.steepest / -search.origin.slope, 1)),
+            idle=jnp.where(improved, 0, self.idle + idleness * search.slopes.astype(norm.dtype)),
+            failures=jnp.where(search.failed, self.failures + 1, 0),
+            evidence=self.evidence.after(search, old, new),
+        )
+
+
+def gradient_norm(options: Options, gradient: Vector, steepness: Scalar) -> Scalar:
+    """`steepness` is at least the norm, and keeps its square within the floats."""
+    if options.max_norm:
+        return vectors.max_abs(gradient)
+    size = jnp.clip(steepness, jnp.finfo(steepness.dtype).tiny, 1 / jnp.finfo(steepness.dtype).tiny)
+    scaled = vectors.scale(1 / size, gradient)
+    return jnp.sqrt(vectors.dot(scaled, scaled)) * size
+
+
+def outcome(record: Record, search: Search, point: Point, norm: Scalar) -> Count:
+    """The status at `point` that no further work could change, or RUNNING."""
+    return first_of(
+        (~point.is_finite, Status.NOT_FINITE),
+        ((norm <= record.sufficient) & ~record.evidence.may_be_luck(search), Status.CONVERGED),
+        (search.unbounded | is_bottomless(point.fun), Status.UNBOUNDED),
+        (record.small_decreases >= IN_A_ROW, Status.SMALL_DECREASE),
+        (record.small_steps >= IN_A_ROW, Status.SMALL_STEP),
+    )
+
+
+def budget(options: Options, nit: Count, nfev: Count) -> Count:
+    return first_of(
+        (nit >= options.maxiter, Status.MAX_ITERATIONS),
+        (nfev >= options.max_evals - 1, Status.MAX_EVALUATIONS),  # a search needs one trial and one to retreat
+    )
+
+
+def is_stuck(record: Record, search: Search, point: Point, nit: Count) -> Flag:
+    no_gain = point.fun >= search.origin.phi - search.accuracy.slack
+    stalled = record.idle >= (MAX_IDLE + nit // 2).astype(record.idle.dtype)
+    return stalled | (record.failures >= MAX_FAILURES) | (record.failures >= 2) & no_gain
+
+
+def trouble(record: Record, search: Search, point: Point, norm: Scalar) -> Count:
+    """The likeliest reason why the iteration can get no further than `search` did."""
+    # At the limit of precision the slope turns upwards within rounding, and the gradient is far below what it was.
+    # At a kink it is not small; with a wrong gradient it does not turn.
+    small = norm <= vectors.epsilon(point.x) ** 0.5 * record.steepest
+    return first_of(
+        (search.failed & (search.high.phi == -jnp.inf), Status.UNBOUNDED),
+        (small & (~search.failed | (search.high.slope >= 0)), Status.PRECISION_LIMIT),
+        (search.failed & search.is_walled, Status.NOT_FINITE),
+        (True, Status.LINE_SEARCH_FAILED),
+    )
+
+
+def first_of(*cases: tuple[Flag | bool, Status | Count]) -> Count:
+    """The status of the first case that holds, or RUNNING."""
+    code = jnp.int32(Status.RUNNING)
+    for holds, status in reversed(cases):
+        code = jnp.where(holds, int(status) if isinstance(status, Status) else status, code)
+    return code
+
+
+def ends(status: Count) -> tuple[Flag, Count]:
+    """A case for `first_of`: this status, unless it is RUNNING."""
+    return status != int(Status.RUNNING), status

@@ -1,0 +1,207 @@
+"""One sounding: find a length at which a step shows the curvature of f. It sees only scalars."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core import rounding
+from jaxcg._core.metric import Operator
+from jaxcg._core.point import Point
+
+CLEARANCE = -0.4  # a sounding aims to rise by eps to this power times the noise, which balances noise against cubics
+WINDOW = 10  # and may miss by this factor
+STRIDE = 1e3  # the most that a length changes between tries
+MAX_TRIES = 16  # enough for strides over the range of float32, and then a few bisections
+OWN_SHARE = 3 / 4  # of the rise; a step that climbs the side of a bending valley owns only half
+MAX_BENT = 4  # tries that fall short of that share, after which the valley must bend
+REGULAR = 0.3  # misfit over rise: a fourth power has 1/4, and a wall tends to 1/2
+PARABOLIC = 16  # rise over misfit, which a third or fourth power cannot reach
+LEAST_SHARE = 1 / 30  # of the rise of a parabola: below it, the errors of the other soundings decide the rest
+FEATURE = 300  # values that stray this many rises from the slopes have crossed a feature of f, and are not noise
+PLUNGE = 100  # a fall of one part in this many of f is worth taking, whatever the curvature
+CLIMB = 64  # a rise this many times an error in f is safe from it
+TURN_BACK = 3  # tries outside the domain, after which x must be on its edge
+FAITHFUL = 1e-4  # the share of f that an inexact gradient may hide
+
+
+class Site(NamedTuple):
+    """Where a survey stands."""
+
+    point: Point
+    start: Vector  # of the solve
+    restrict: Operator  # zeroes the unknowns held at a bound
+    scale: Tree  # the metric's, or None
+
+    @property
+    def reach(self) -> Vector:
+        """The size of each unknown, as far as x and the start tell it."""
+        return vectors.entrywise(lambda x, start: jnp.maximum(abs(x), abs(start)), self.point.x, self.start)
+
+
+class Floors(NamedTuple):
+    near: Scalar  # the floor of `rounding`
+    wide: Scalar  # the same for an x the size of its reach
+
+
+class Findings(NamedTuple):
+    step: Vector  # to the minimum of what was measured
+    gain: Scalar  # the decrease that it promises
+    doubt: Scalar  # the most that may lie along directions whose curvature could not be measured
+    floors: Floors
+    trusted: Flag  # whether values and slopes agreed
+    scale: Tree  # for the metric
+
+
+class Reading(NamedTuple):
+    """What a step s showed, with y the change of the gradient over it."""
+
+    slope: Scalar  # g·s
+    rise: Scalar  # y·s
+    change: Scalar  # of f
+    own_slope: Scalar  # the first two again, without the part of s along directions already sounded
+    own_rise: Scalar
+    shared: Scalar  # the rise along those directions
+    room: Scalar  # how many times longer s could be, and still be nearby
+    blocked: Flag  # whether a bound or max_step cut it short
+
+    @property
+    def misfit(self) -> Scalar:
+        """The error of the trapezoid rule. It is 0 on a parabola, and below half the rise if f is convex or concave."""
+        return abs(self.change - self.slope - self.rise / 2)
+
+    @property
+    def hidden(self) -> Scalar:
+        """The decrease that the misfit would imply, were it an error in the slope."""
+        return self.misfit * (self.misfit / abs(self.rise)) / 2
+
+    @property
+    def is_regular(self) -> Flag:
+        """Whether f is smooth enough over the step to learn from. It may be too coarse to change at all."""
+        return self.is_finite & ((self.misfit <= REGULAR * abs(self.rise)) | (self.change == 0))
+
+    @property
+    def is_parabolic(self) -> Flag:
+        return self.misfit <= jnp.minimum(abs(self.rise), abs(self.own_rise)) / PARABOLIC
+
+    @property
+    def is_finite(self) -> Flag:
+        return jnp.isfinite(self.change + self.rise + self.own_rise)
+
+
+class Sounding(NamedTuple):
+    length: Scalar  # relative to the first try, as are the next two
+    short: Scalar  # known to be too short
+    long: Scalar  # known to be too long
+    tries: Count
+    bent: Count  # the tries that climbed the side of a valley
+    reversed: Flag  # whether it goes uphill, because the way down is barred
+    hidden: Scalar  # by a disagreement of values and slopes, once one has been seen
+    least_aim: Scalar  # raised to get clear of that disagreement
+    doubt: Scalar  # the best bound so far on what a straight fall could gain nearby
+
+    @classmethod
+    def first(cls, zero: Scalar) -> "Sounding":
+        count = jnp.int32(0)
+        return cls(zero + 1, zero, zero + jnp.inf, count, count, jnp.bool_(False), zero, zero, zero + jnp.inf)
+
+
+class Depth(NamedTuple):
+    """The outcome of a try."""
+
+    done: Flag
+    factor: Scalar  # for the length of the next try
+    sound: Flag  # whether the step was short enough to learn from
+    slope: Scalar  # over the step, as is the next
+    curvature: Scalar  # positive, and an upper bound where none was seen
+    seen: Flag  # whether the curvature stood clear of the noise
+    doubt: Scalar
+    trusted: Flag
+
+    @property
+    def gain(self) -> Scalar:
+        return self.slope * (self.slope / self.curvature) / 2
+
+
+def aim(point: Point, floor: Scalar) -> Scalar:
+    """The rise that a sounding wants."""
+    eps = vectors.epsilon(point.x)
+    return eps**CLEARANCE * (eps * abs(point.fun) + floor + jnp.finfo(floor.dtype).tiny)
+
+
+def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[Sounding, Depth]:
+    """Accept the reading, or say how to change the length."""
+    wanted, rise, own = jnp.maximum(aim(point, floors.near), last.least_aim), abs(r.rise), abs(r.own_rise)
+    # A long step is as good as any while f is a parabola over it, or simply falls.
+    harmless = r.hidden <= rounding.worthwhile(point, floors.near)
+    signal = jnp.maximum(rise, (r.misfit - _value_error(point, floors)) / FEATURE)
+    straight = (own < wanted / WINDOW) & (-r.change > wanted + abs(point.fun) / PLUNGE)
+    drops = (r.rise < 0) & ~r.is_parabolic & (-r.change > wanted * WINDOW + _value_error(point, floors))
+    plunges = straight | drops
+    too_long = ~r.is_finite | (signal > wanted * WINDOW) & ~harmless & ~plunges
+    too_short = ~too_long & (signal < wanted / WINDOW) & ~plunges
+    separable = r.is_parabolic & (own > jnp.maximum(LEAST_SHARE * rise, wanted / WINDOW))
+    mixed = ~too_long & ~too_short & ~plunges & ~separable & (abs(r.rise - r.own_rise) > (1 - OWN_SHARE) * rise)
+    bent = (r.shared > (1 - OWN_SHARE) * rise) & ~r.is_parabolic & ~too_short & (rise < wanted * STRIDE)
+    measured = ~(too_long | too_short | mixed)
+
+    # Values that stray from the slopes are either noisy, and a longer step will mend that, or the gradient is wrong.
+    climbs = measured & _strays(r, point, floors) & (last.hidden == 0)
+    wrong = (last.hidden > 0) & (r.hidden > last.hidden / WINDOW)
+    barred = too_short & r.blocked | ~r.is_finite & (last.short == 0) & (last.tries == TURN_BACK - 1)
+    turns = barred & ~last.reversed
+    flat = too_short & ((r.room < 2) | r.blocked & last.reversed)
+    bends = (last.bent >= MAX_BENT) & ~too_long & ~measured
+    done = (measured | flat | bends) & ~climbs & ~turns | (last.tries + 1 >= MAX_TRIES)
+
+    least_aim = jnp.where(climbs, CLIMB * jnp.minimum(r.misfit, FEATURE * rise), last.least_aim)
+    shown = jnp.where(mixed, jnp.maximum(own, rise / STRIDE), jnp.where(climbs, rise, signal))
+    factor = jnp.where(r.is_finite, jnp.sqrt(jnp.maximum(wanted, least_aim) / shown), 0)
+    later = _resized(last, factor, r.room, too_short, too_long, afresh=mixed | climbs | turns)
+    bound = (abs(r.own_slope) + jnp.sqrt(floors.near) * jnp.sqrt(rise + floors.near)) * r.room
+    later = later._replace(
+        tries=last.tries + 1,
+        bent=jnp.where(bent, last.bent + 1, last.bent),
+        reversed=last.reversed | turns,
+        hidden=jnp.where(climbs, r.hidden, last.hidden),
+        least_aim=least_aim,
+        doubt=jnp.where(too_long, last.doubt, jnp.fmin(last.doubt, bound)),
+    )
+
+    seen = measured & ~plunges
+    # Where f curves down its fall is the better slope, so that a saddle is left though its gradient is 0.
+    concave = seen & (r.own_rise < 0) & (r.is_parabolic | (r.change < 0))
+    slope = jnp.where(concave, jnp.where(r.own_slope > 0, 1, -1).astype(own.dtype) * jnp.maximum(abs(r.own_slope), own / 2), r.own_slope)
+    slope = jnp.where(r.is_finite, slope, 0)
+    curvature = jnp.where(seen, own, jnp.fmax(own, jnp.maximum(wanted / WINDOW, abs(slope) / STRIDE)))
+    slope, curvature = vectors.where(drops, (r.change, -r.change), (slope, curvature))
+    doubt = jnp.where(measured & (r.is_parabolic | (later.bent == 0)), 0, later.doubt)
+    depth = Depth(done, later.length / last.length, ~too_long | r.is_regular, slope, curvature, seen, doubt, r.is_finite & ~wrong)
+    import os
+    if os.environ.get("DBG") == "2":
+        import jax
+        jax.debug.print("   want {:.1e} slope {:.1e} rise {:.1e} df {:.1e} own {:.1e} {:.1e} room {:.1e} done {} len {:.1e} doubt {:.1e}", wanted, r.slope, r.rise, r.change, r.own_slope, r.own_rise, r.room, done, last.length, doubt, ordered=True)
+    return later, depth
+
+
+def _strays(r: Reading, point: Point, floors: Floors) -> Flag:
+    """Whether f changed by something that no slope between those at the two ends explains, nor its rounding."""
+    return (r.misfit > abs(r.rise) / 2 + _value_error(point, floors)) & (r.hidden > FAITHFUL * abs(point.fun))
+
+
+def _value_error(point: Point, floors: Floors) -> Scalar:
+    """The rounding of an f that is a difference of terms as large as its curvature makes them."""
+    eps = vectors.epsilon(point.x)
+    return rounding.MARGIN * (eps * abs(point.fun) + floors.wide / eps)
+
+
+def _resized(last: Sounding, factor: Scalar, room: Scalar, too_short: Flag, too_long: Flag, afresh: Flag) -> Sounding:
+    """Scale the length as a parabola would need, or bisect once there is a bracket."""
+    short = jnp.where(afresh, 0, jnp.where(too_short, last.length, last.short))
+    long = jnp.where(afresh, jnp.inf, jnp.where(too_long, last.length, last.long))
+    most = jnp.fmin(STRIDE, jnp.maximum(room, 1))
+    proposed = last.length * jnp.minimum(jnp.where(factor > 0, factor, 1 / STRIDE), most)
+    middle = jnp.sqrt(short) * jnp.sqrt(long)
+    bracketed = (short > 0) & (long < jnp.inf)
+    return last._replace(length=jnp.where(bracketed, middle, proposed), short=short, long=long)

@@ -1,0 +1,110 @@
+"""When to survey, and what a survey's findings mean."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Vector
+from jaxcg._core import rounding
+from jaxcg._core.point import Point
+from jaxcg._core.survey.sounding import Findings
+
+PROGRESS = 4  # a gain that shrinks by this factor, or a gradient by its root, is progress that f is too coarse to show
+DOUBTFUL = 1e-2  # the share of f that a bound on what a valley may hide, which is generous, must stay below
+WIDE_MARGIN = 16  # floors, for a gain that the iteration has tried and failed to collect
+
+
+class Schedule(NamedTuple):
+    """When a method needs a survey. These are Python numbers."""
+
+    patience: int  # iterations without progress, before any survey
+    later_patience: int  # and after one
+    share: float  # of the iterations so far, which adds to both
+    routine: float  # the iteration of the first survey that is made anyway; each such doubles the wait
+    failures: int  # searches that fail in a row
+
+
+class Watch(NamedTuple):
+    """The progress since the last survey."""
+
+    start: Vector
+    fun: Scalar  # at the last progress, as is the next
+    norm: Scalar
+    quiet: Count  # iterations since then
+    routine: Scalar  # the iteration of the next routine survey
+    due: Flag
+    arrived: Flag  # whether the iteration seems to have ended
+    trouble: Count  # the status, should the survey lead nowhere
+    floor: Scalar  # from the last survey
+    surveyed_fun: Scalar  # the least at any survey, as is the next
+    surveyed_gain: Scalar
+
+    @classmethod
+    def first(cls, start: Vector, routine: float) -> "Watch":
+        zero, no, count = jnp.zeros((), vectors.scalar_type(start)), jnp.bool_(False), jnp.int32(0)
+        most = zero + jnp.finfo(zero.dtype).max
+        return cls(start, most, most, count, zero + routine, no, no, count, zero, most, most)
+
+    @property
+    def has_surveyed(self) -> Flag:
+        return self.surveyed_fun < jnp.finfo(self.fun.dtype).max
+
+    def has_fallen(self, point: Point) -> Flag:
+        return self.surveyed_fun - point.fun > rounding.worthwhile(point, self.floor)
+
+
+def after_search(
+    schedule: Schedule, watch: Watch, point: Point, norm: Scalar, tolerance: Scalar, failures: Count, nit: Count, tiny: Flag
+) -> Watch:
+    """Note the progress to `point`, and whether a survey is due there."""
+    falls = watch.fun - point.fun > rounding.worthwhile(point, watch.floor)
+    flattens = (norm < watch.norm / PROGRESS**0.5) & (norm > tolerance)
+    falls, flattens = falls & ~tiny, flattens & ~tiny
+    quiet, age = jnp.where(falls | flattens, 0, watch.quiet + 1), nit.astype(norm.dtype)
+    patience = jnp.where(watch.has_surveyed, schedule.later_patience, schedule.patience).astype(norm.dtype)
+    arrived = (quiet.astype(norm.dtype) >= patience + schedule.share * age) | (failures >= schedule.failures) | (norm == 0)
+    arrived |= (norm <= tolerance) & ~watch.has_surveyed
+    if not schedule.later_patience:
+        arrived |= watch.has_surveyed
+    return watch._replace(
+        fun=jnp.where(falls, point.fun, watch.fun),
+        norm=jnp.where(falls | flattens, norm, watch.norm),
+        quiet=quiet,
+        due=arrived | (age >= watch.routine),
+        arrived=arrived,
+    )
+
+
+class Verdict(NamedTuple):
+    minimum: Flag  # no worthwhile decrease is left
+    hopeless: Flag  # some is, but it is out of reach
+
+
+def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gradient: Flag) -> Verdict:
+    """`complete` says that every direction was sounded."""
+    worthwhile, half_digits = rounding.worthwhile(point, found.floors.near), vectors.epsilon(point.x) ** 0.5 * abs(point.fun)
+    fall = watch.surveyed_fun - point.fun
+    ended = watch.arrived & (fall <= worthwhile) & ~(found.gain < watch.surveyed_gain / PROGRESS)
+    if complete:
+        polished = small_gradient | (found.gain <= found.floors.near)
+    else:
+        polished = watch.arrived & (fall <= worthwhile + half_digits) | (found.gain == 0)
+    # Cancellation inside f can make a gradient far noisier than the floor. A small gain that was sought in vain is that.
+    spurious = ended & (found.gain <= worthwhile + half_digits + WIDE_MARGIN * found.floors.wide)
+    # A sum of squares that has come down to its floor has nothing left to hide.
+    sure = found.trusted & ((found.doubt <= worthwhile + DOUBTFUL * abs(point.fun)) | (abs(point.fun) <= 2 * found.floors.near))
+    return Verdict(sure & (polished & (found.gain <= worthwhile) | spurious), ended)
+
+
+def after_survey(watch: Watch, point: Point, norm: Scalar, found: Findings, nit: Count) -> Watch:
+    return watch._replace(
+        fun=point.fun,
+        norm=norm,
+        quiet=jnp.zeros_like(watch.quiet),
+        routine=jnp.maximum(watch.routine, 2 * nit.astype(norm.dtype)),
+        due=jnp.zeros_like(watch.due),
+        floor=found.floors.near,
+        surveyed_fun=jnp.minimum(watch.surveyed_fun, point.fun),
+        surveyed_gain=jnp.where(watch.has_fallen(point), found.gain, jnp.fmin(watch.surveyed_gain, found.gain)),
+    )

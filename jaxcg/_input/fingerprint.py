@@ -1,0 +1,98 @@
+"""What a jaxpr computes, as a value that can be hashed and compared.
+
+Equal fingerprints must mean equal results, so anything that is not understood here is compared by identity.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# These operations hold Python functions that JAX traces only when it differentiates them.
+_LAZY_RULES = {
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+}
+
+
+class Fingerprint(NamedTuple):
+    key: Hashable
+    has_rules: bool  # whether there are custom derivatives, which the key does not cover
+
+
+_KNOWN: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()  # jitted functions recur
+
+
+def of_equations(inputs: Sequence, equations: Sequence, outputs: Sequence) -> Fingerprint:
+    numbers = {variable: k for k, variable in enumerate(inputs)}
+    inner: list[Fingerprint] = []
+
+    def atom(each: Any) -> Hashable:
+        return (each.aval, digest(each.val)) if isinstance(each, core.Literal) else numbers[each]
+
+    def setting(value: Any) -> Hashable:
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            inner.append(_of_jaxpr(value))
+            return inner[-1].key
+        if isinstance(value, tuple | list):
+            return tuple(map(setting, value))
+        if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
+            return digest(value)
+        return type(value), value if _is_hashable(value) else _Identity(value)
+
+    lines = []
+    for each in equations:
+        skipped = _LAZY_RULES.get(each.primitive.name, ())
+        settings = tuple((name, setting(value)) for name, value in each.params.items() if name not in skipped)
+        lines.append((each.primitive, tuple(map(atom, each.invars)), settings, each.ctx))
+        numbers.update({variable: (len(lines), k) for k, variable in enumerate(each.outvars)})  # type: ignore[misc]
+    has_rules = any(each.primitive.name in _LAZY_RULES for each in equations) or any(f.has_rules for f in inner)
+    return Fingerprint((tuple(each.aval for each in inputs), tuple(lines), tuple(map(atom, outputs))), has_rules)
+
+
+def digest(array: Any) -> Hashable:
+    """The contents of an array."""
+    if isinstance(array, jax.Array):
+        if isinstance(array, jax.core.Tracer) or not array.is_fully_addressable:
+            return _Identity(array)
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            with jax.core.eval_context():
+                return array.dtype, digest(jax.random.key_data(array))
+        array = jax.device_get(array)
+    if not isinstance(array, np.ndarray | np.generic | int | float | complex):
+        return _Identity(array)
+    array = np.asarray(array)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest() if array.ndim else array.tobytes()
+
+
+def _of_jaxpr(given: Any) -> Fingerprint:
+    if given not in _KNOWN:
+        jaxpr = getattr(given, "jaxpr", given)
+        key, has_rules = of_equations([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+        _KNOWN[given] = Fingerprint((key, *map(digest, getattr(given, "consts", ()))), has_rules)
+    return _KNOWN[given]
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+class _Identity:
+    """Equal only for the same object, which it keeps alive so that no other can take its address."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value

@@ -1,0 +1,87 @@
+"""The user's functions, with their outputs checked, in the form that the iteration calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Scalar, Tree, Vector
+from jaxcg._input.start import as_given, as_gradient
+
+Outputs = tuple[Scalar, tuple[Tree, Vector | None]]  # the value, then aux and any gradient that came with it
+
+
+def outputs(fun: Callable, joint: bool, has_aux: bool, x: Vector, args: tuple) -> Outputs:
+    value, aux, grad = fun(as_given(x), *args), None, None
+    if joint:
+        value, grad = _pair(value, "jac=True", "(value, gradient)")
+        grad = shaped_like(grad, x, "jac")
+    if has_aux:
+        value, aux = _pair(value, "has_aux=True", "((value, aux), gradient)" if joint else "(value, aux)")
+    return _real_scalar(value, vectors.scalar_type(x)), (aux, grad)
+
+
+def value_and_grad(function: Callable[[Vector], Outputs], jac: Any, x: Vector) -> tuple[Scalar, Vector, Tree]:
+    """The value, the direction of steepest ascent and aux. `jac` is as in `minimize`, but a function of x alone."""
+    if jac is None or jac is False:
+        (value, (aux, _)), grad = _reverse_mode(function, x)
+    else:
+        value, (aux, grad) = function(x)
+        if callable(jac):
+            grad = shaped_like(jac(as_given(x)), x, "jac")
+        elif jac == "forward":
+            grad = _forward_mode(lambda x: function(x)[0], x)
+    return value, vectors.conj(grad), aux
+
+
+def preconditioned(precondition: Callable, vector: Vector) -> Vector:
+    return shaped_like(precondition(as_gradient(vector)), vector, "precondition")
+
+
+def shaped_like(tree: Tree, x: Vector, name: str) -> Vector:
+    """A user's vector in the dtypes of `x`, whose structure and shapes it must have."""
+    if isinstance(x, Array) and isinstance(tree, list | tuple):
+        tree = jnp.array(tree)
+    (given, structure), (wanted, model) = (jax.tree.flatten(as_gradient(each)) for each in (tree, x))
+    shapes = [[jnp.shape(leaf) for leaf in leaves] for leaves in (wanted, given)]
+    if structure != model or shapes[0] != shapes[1]:
+        forms = [str(each[0]) if form.num_nodes == 1 and each else f"{form} with shapes {each}" for form, each in zip((model, structure), shapes, strict=True)]
+        raise ValueError(f"{name} must return the shape of x0, {forms[0]}, but returned {forms[1]}")
+    return vectors.cast_like(jax.tree.structure(x).unflatten(given), x)
+
+
+def _pair(output: Any, option: str, wanted: str) -> tuple:
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(f"With {option}, fun must return {wanted}")
+    return tuple(output)
+
+
+def _real_scalar(value: Any, dtype: Any) -> Scalar:
+    if isinstance(value, tuple):
+        raise TypeError("fun must return a real scalar, but returned a tuple. Did you mean has_aux=True or jac=True?")
+    if not isinstance(value, Array | np.ndarray | np.number | int | float):
+        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}")
+    if jnp.size(value) != 1 or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"fun must return a real scalar, but returned {jnp.result_type(value)} of shape {jnp.shape(value)}"
+        )
+    return jnp.asarray(value, dtype).reshape(())
+
+
+def _reverse_mode(function: Callable, x: Vector) -> Any:
+    try:
+        return jax.value_and_grad(function, has_aux=True)(x)
+    except (ValueError, NotImplementedError) as error:
+        raise ValueError(
+            'JAX cannot differentiate fun in reverse mode. If it has a while_loop, pass jac="forward"; '
+            f"otherwise pass its gradient as jac. JAX said: {error}"
+        ) from error
+
+
+def _forward_mode(function: Callable, x: Vector) -> Vector:
+    slopes = jax.jacfwd(lambda parts: function(vectors.from_reals(parts, x)))(vectors.to_reals(x))
+    return vectors.conj(vectors.from_reals(slopes, x))

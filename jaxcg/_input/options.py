@@ -1,0 +1,168 @@
+"""The options of every front end, declared once, then checked and turned into the numbers that the method runs on."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+from jaxcg import rules
+from jaxcg._base import checks
+from jaxcg._core.method import Method, Options
+from jaxcg._core.restarts import POWELL, SPARING, Restarts
+from jaxcg.line_search.conditions import LOOSE, SEARCHES, Exact, GeneralizedWolfe, LineSearch, StrongWolfe
+from jaxcg.rules import Products, Rule
+from jaxcg.rules.formulas import RULES
+
+Beta = str | Rule | Callable[[Products], Any]
+
+MAX_HISTORY = 10_000_000  # six columns of this length fill half a gigabyte
+
+PAPER_SEARCHES: dict[str, LineSearch] = {
+    "MMSSS2": StrongWolfe(c1=1e-4, c2=1e-3),
+    "AMIPRP": StrongWolfe(c1=0.01, c2=0.1),
+    "AO": StrongWolfe(c1=1e-4, c2=0.1),
+    "NDCG": GeneralizedWolfe(c1=0.01, s1=0.1, s2=0.1, first_step="slope"),
+    "HSNHMR": Exact(),
+}
+# Rules that clip beta, or divide by dd, shrink it by themselves after a poor step, and Powell's test only slows them.
+SELF_CORRECTING = frozenset(
+    """
+    HZ HZ+ DK+ DL+ HS+ PRP+ HHUS HDY HLSCD KK RMIL RMIL+ SMR SMAR SMARZ SM HSMR ISM ISM1
+    """.split()
+)
+
+
+class Choices(NamedTuple):
+    """Each option with its type, its help and its default. `signatures.offers` shows them in a front end."""
+
+    beta: Annotated[
+        Beta | None,
+        "A rule's name, a rule from `rules.get`, or a function of `Products`. None means the default method.",
+    ] = None
+    line_search: Annotated[
+        str | LineSearch | None,
+        """"strong_wolfe", "weak_wolfe", "generalized_wolfe", "approximate_wolfe", "exact", "armijo", or an object
+        such as `StrongWolfe(c2=0.01)`. None means the paper's search for the five papers' rules, and approximate
+        Wolfe for the rest.""",
+    ] = None
+    restart: Annotated[
+        str | int | None,
+        """None restarts only when the direction is not downhill, "powell" also when successive gradients are far from
+        orthogonal, and a number k also every k iterations. "auto" suits the rule.""",
+    ] = "auto"
+    memory: Annotated[
+        int | str,
+        """Precondition with this many of the last steps, at a cost of two vectors each. "auto" means 0 if a rule is
+        named, and otherwise what serves this number of unknowns best.""",
+    ] = "auto"
+    precondition: Annotated[
+        Callable[[Any], Any] | None,
+        "`v ->` a symmetric positive definite approximation of the inverse Hessian, times `v`.",
+    ] = None
+    max_step: Annotated[float | None, "No trial moves any unknown further than this from the current iterate."] = None
+    gtol: Annotated[
+        float | None,
+        """Converged when |g| <= max(gtol, rtol |g0|). None means when no worthwhile decrease is left nearby, whatever
+        the units.""",
+    ] = None
+    rtol: Annotated[float, "Converged too when |g| <= rtol |g0|."] = 0.0
+    norm: Annotated[float, "The norm of those tests: 2 or inf."] = 2
+    ftol: Annotated[
+        float | None, "Also stop, with success, after two iterations in a row with f_old - f <= ftol |f_old|."
+    ] = None
+    xtol: Annotated[
+        float | None, "Also stop, with success, after two iterations in a row with max|dx| <= xtol (1 + max|x|)."
+    ] = None
+    maxiter: Annotated[int, "The most iterations."] = 10_000
+    max_evals: Annotated[int | None, "The most evaluations of the function."] = None
+    jac: Annotated[
+        Callable[..., Any] | bool | str | None,
+        """None for reverse-mode autodiff, "forward" for forward mode, a function `jac(x, *args)`, or True if `fun`
+        returns `(value, gradient)`.""",
+    ] = None
+    has_aux: Annotated[bool, "Whether `fun` returns `(value, aux)`; with `jac=True`, `((value, aux), gradient)`."] = False
+    bounds: Annotated[
+        Any, "`(lower, upper)`, each None, a scalar or shaped like one start; or a `scipy.optimize.Bounds`."
+    ] = None
+    history: Annotated[bool, "Whether to record a `History`."] = False
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the method is left to be chosen by size."""
+        return self.beta is None and isinstance(self.memory, str)
+
+    def settings(self) -> tuple[Method, Options]:
+        return self.method(), self.options()
+
+    def method(self) -> Method:
+        rule = as_rule(self.beta)
+        name = rule.name if is_built_in(rule) else ""
+        search = self.line_search
+        if search is None:
+            search = PAPER_SEARCHES.get(name, LOOSE if self._memory() else "approximate_wolfe")
+        if isinstance(search, str):
+            search = checks.lookup(SEARCHES, search, "line_search")
+        if not isinstance(search, LineSearch):
+            raise TypeError(f"line_search must be a name or an object such as jaxcg.StrongWolfe(), not {search!r}")
+
+        if isinstance(self.restart, str):
+            auto = Restarts() if name in PAPER_SEARCHES else SPARING if name in SELF_CORRECTING else POWELL
+            restarts = checks.lookup({"auto": auto, "powell": POWELL}, self.restart, "restart")
+        else:
+            restarts = Restarts(every=math.inf if self.restart is None else 1.0 * checks.count("restart", self.restart, 1))
+        return Method(rule, search._conditions(), restarts)
+
+    def options(self) -> Options:
+        shaping = {"norm": self.norm, "memory": self.memory, "maxiter, with history=True,": self.history and self.maxiter}
+        for name, value in shaping.items():
+            if checks.is_traced(value):
+                raise TypeError(f"{name} shapes the compiled program, so it cannot be traced: make it a static argument")
+        if self.norm not in (2, math.inf, "inf"):
+            raise ValueError(f"norm must be 2 or inf, not {self.norm!r}")
+        checks.require("The stopping test", "0 <= rtol < inf", lambda rtol: 0 <= rtol < math.inf, rtol=self.rtol)
+        if self.max_step is not None:
+            checks.require("The search", "max_step > 0", lambda max_step: max_step > 0, max_step=self.max_step)
+        maxiter, memory = checks.count("maxiter", self.maxiter), self._memory()
+        if self.history and maxiter > MAX_HISTORY:
+            raise ValueError(f"history=True keeps maxiter + 1 entries, so maxiter must be at most {MAX_HISTORY:,}")
+        return Options(
+            gtol=_tolerance("gtol", self.gtol),
+            rtol=checks.real("rtol", self.rtol),
+            ftol=_tolerance("ftol", self.ftol),
+            xtol=_tolerance("xtol", self.xtol),
+            maxiter=maxiter,
+            max_evals=checks.count("max_evals", math.inf if self.max_evals is None else self.max_evals, 1),
+            max_step=None if self.max_step is None else checks.real("max_step", self.max_step),
+            max_norm=self.norm != 2,
+            memory=None if self.is_default else memory,
+            own_search=self.line_search is not None or not self.is_default,
+            history_length=maxiter + 1 if self.history else 0,
+            joint=self.jac is True,
+        )
+
+    def _memory(self) -> int:
+        if isinstance(self.memory, str):
+            return checks.lookup({"auto": 0}, self.memory, "memory")
+        return checks.count("memory", self.memory)
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    checks.require("The stopping test", f"{name} >= 0", lambda **given: given[name] >= 0, **{name: value})
+    return checks.real(name, value)
+
+
+def is_built_in(rule: Rule) -> bool:
+    return rule.name in RULES and rule.formula is RULES[rule.name].formula
+
+
+def as_rule(beta: Beta | None) -> Rule:
+    if beta is None:
+        return rules.DEFAULT
+    if isinstance(beta, str):
+        return rules.get(beta)
+    if isinstance(beta, Rule):
+        return beta
+    if callable(beta):
+        return Rule(getattr(beta, "__name__", type(beta).__name__), beta)
+    raise TypeError(f"beta must be a rule's name or a function of jaxcg.Products, not {beta!r}")

@@ -1,0 +1,162 @@
+"""A user's problem: as given, then traced, then bound to a start as the iteration's objective."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.tree_util import Partial
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Scalar, Tree, Vector
+from jaxcg._core import implicit, state, surveying
+from jaxcg._core.method import Method, Options
+from jaxcg._core.metric import Operator
+from jaxcg._core.point import Objective
+from jaxcg._core.region import Region
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._input import arguments, objective
+from jaxcg._input.options import Choices, is_built_in
+from jaxcg._input.tracing import Traced, trace
+from jaxcg._result import Result
+from jaxcg.rules import Products
+
+Loop = Callable[[Objective, Setup, State], State]
+_JITTED = type(jax.jit(abs))
+
+
+class Functions(NamedTuple):
+    """A problem with no Python left in it. The first two take `(data, x, row)`."""
+
+    outputs: Traced
+    value_and_grad: Traced | None  # None where it follows from `outputs`
+    data: list  # the numbers and arrays of args
+    jac: bool | str | None
+    precondition: Traced | None
+
+    def traced(self, x: Vector, row: tuple = ()) -> "Functions":
+        return self
+
+
+class Problem(NamedTuple):
+    fun: Callable
+    args: tuple = ()
+    jac: Any = None
+    has_aux: bool = False
+    precondition: Callable | None = None
+
+    @classmethod
+    def of(cls, fun: Callable, args: Any, choices: Choices) -> "Problem":
+        jac, precondition = choices.jac, choices.precondition
+        if not callable(fun):
+            raise TypeError(f"fun must be a function, not {fun!r}")
+        if not (jac is None or isinstance(jac, bool) or callable(jac) or (isinstance(jac, str) and jac == "forward")):
+            raise ValueError(f'jac must be None, True, "forward" or a function, not {jac!r}')
+        if not (precondition is None or callable(precondition)):
+            raise TypeError("precondition must be a function, v -> an approximate inverse Hessian times v")
+        return cls(fun, args if isinstance(args, tuple) else (args,), jac, bool(choices.has_aux), precondition)
+
+    @property
+    def is_jitted(self) -> bool:
+        """Whether `jax.jit` decides when its functions are traced, so that their identities say what they compute."""
+        functions = filter(callable, (self.fun, self.jac, self.precondition))
+        return all(type(each) is _JITTED for each in functions) and not any(
+            map(arguments.is_pandas, jax.tree.leaves(self.args))
+        )
+
+    def traced(self, x: Vector, row: tuple = ()) -> Functions:
+        """The functions as they are now. `row` holds any further arguments that differ from run to run."""
+        return arguments.first_that_works(lambda args: self._traced(args, x, row), self.args)
+
+    def evaluate(self, x: Vector, row: tuple = ()) -> None:
+        """Run the functions one operation at a time."""
+        arguments.first_that_works(lambda args: self._value_and_grad(x, args + row), self.args)
+
+    def _outputs(self, x: Vector, args: tuple) -> objective.Outputs:
+        return objective.outputs(self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args)
+
+    def _value_and_grad(self, x: Vector, args: tuple) -> tuple:
+        jac = (lambda x: self.jac(x, *args)) if callable(self.jac) else self.jac
+        return objective.value_and_grad(lambda x: self._outputs(x, args), jac, vectors.as_arrays(x))
+
+    def _traced(self, args: tuple, x: Vector, row: tuple) -> Functions:
+        data, merge = arguments.split(args)
+
+        def traced(name: str, function: Callable) -> Traced:
+            return trace(name, lambda data, x, row: function(x, merge(data) + row), data, x, row)
+
+        value, gradient = traced("fun", self._outputs), None
+        if callable(self.jac) or value.code.has_rules:
+            gradient = traced("jac" if callable(self.jac) else "fun", self._value_and_grad)
+        jac = None if callable(self.jac) else self.jac
+        return Functions(value, gradient, data, jac, traced_preconditioner(self.precondition, x))
+
+
+def traced_preconditioner(precondition: Callable | None, x: Vector) -> Traced | None:
+    if precondition is None:
+        return None
+    return trace("precondition", lambda v: objective.preconditioned(precondition, vectors.as_arrays(v)), x)
+
+
+def traced_rule(rule: Any, x: Vector) -> Any:
+    """A user's own rule as it is now."""
+    if is_built_in(rule):
+        return rule
+    scalar = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(vectors.scalar_type(x)))
+    return trace(f"beta={rule.name}", rule, Products(*[scalar] * len(Products._fields)))
+
+
+def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Operator | None, Vector]:
+    """The objective, the preconditioner, and the start in the type that the iterates will have."""
+    x0 = vectors.as_arrays(x0)
+    outputs, both, data, jac, precondition = problem.traced(x0, row)
+    if axes := vectors.varying_axes((outputs, both, data, row)) - vectors.varying_axes(x0):
+        return bind(problem, vectors.vary(x0, axes), row)  # or shard_map would add up the devices' gradients
+    value = Partial(_value, outputs, data, row)
+    if vectors.varying_axes(x0) and not vectors.varying_axes(value(x0)):
+        raise ValueError(
+            "Inside shard_map each device must solve a problem of its own, but fun has one value for all of them. "
+            "To spread one problem over devices, leave shard_map out and pass a sharded x0."
+        )
+    if both is None:
+        both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row)
+        data = outputs, data  # type: ignore[assignment]
+    return Objective(value, Partial(_call, both, data, row)), precondition, x0
+
+
+def _call(function: Traced, data: Tree, row: tuple, x: Vector) -> Tree:
+    return function(data, x, row)
+
+
+def _value(outputs: Traced, data: list, row: tuple, x: Vector) -> Scalar:
+    return outputs(data, x, row)[0]
+
+
+def _differentiated(jac: Any, given: tuple[Traced, list], x: Vector, row: tuple) -> tuple:
+    outputs, data = given
+    return objective.value_and_grad(lambda x: outputs(data, x, row), jac, x)
+
+
+def blank(objective: Objective, setup: Setup, x0: Vector) -> State:
+    aux = jax.eval_shape(objective.value_and_grad, x0)[2]
+    return vectors.vary(state.blank(setup, x0, aux), vectors.varying_axes(x0))
+
+
+def solve(
+    problem: Problem | Functions,
+    x0: Vector,
+    region: Region,
+    method: Method,
+    options: Options,
+    row: tuple = (),
+    loop: Loop = surveying.run,
+) -> Result:
+    """The whole solve with its derivatives, ready to be compiled."""
+
+    def run(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
+        setup = Setup.of(x0, *settings, region, precondition)
+        return state.result(loop(objective, setup, blank(objective, setup, x0)))
+
+    objective, precondition, x0 = bind(problem, x0, row)
+    return implicit.differentiable(run, objective, region, precondition, x0, (method, options))

@@ -1,0 +1,44 @@
+"""A solve in compiled pieces, for a loop in Python."""
+
+import jax
+
+from jaxcg._base.types import Number, Vector
+from jaxcg._core import state as _state
+from jaxcg._core import surveying
+from jaxcg._core.method import Method, Options
+from jaxcg._core.region import Region
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._input.problem import Functions, Problem, bind, blank
+from jaxcg._result import Result
+from jaxcg._runtime import programs
+
+
+def initial(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
+    unevaluated = programs.call(_blank, problem, x0, region, method, options)
+    return advance(problem, unevaluated, region, method, options, 1)
+
+
+def advance(
+    problem: Problem | Functions, state: State, region: Region, method: Method, options: Options, iterations: Number
+) -> State:
+    iterations = jax.device_put(iterations) if programs.is_plain_call() else iterations
+    return programs.call(_advance, problem, state, region, method, options, iterations)
+
+
+def result(state: State) -> Result:
+    with jax.debug_nans(False), jax.transfer_guard("allow"):  # a history ends in NaN, and a status is a constant
+        return _state.result(state)
+
+
+def _blank(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
+    objective, precondition, x0 = bind(problem, x0)
+    return blank(objective, Setup.of(x0, method, options, region, precondition), x0)
+
+
+def _advance(
+    problem: Problem | Functions, state: State, region: Region, method: Method, options: Options, iterations: Number
+) -> State:
+    objective, precondition, x = bind(problem, state.x)
+    setup = Setup.of(x, method, options, region, precondition)
+    return surveying.run(objective, setup, state, until=state.nit + iterations)

@@ -1,0 +1,51 @@
+"""The first phase of some searches: improve the guess with values alone, before paying for a gradient."""
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Scalar
+from jaxcg.line_search.conditions import Conditions
+from jaxcg.line_search.interpolation import Trial, cubic_from_values, quadratic
+from jaxcg.line_search.state import BRACKETING, MAX_TRIALS, Search, no_bracket
+
+AGREEMENT = 10  # a model is believed within this factor of the step that it was fitted at
+MAX_CHANGE = 100  # and followed this far at most
+UPHILL_CUT = 1.5  # a step that raised f is shortened by at least this
+BACKTRACK_CUTS = 10, 2  # the most and the least, as in Dennis and Schnabel
+
+
+def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Search:
+    """Move the guess to the minimiser of a model of the values, until the model and the guess roughly agree."""
+    origin, last, guess = search.origin, search.high, search.guess
+    trial = Trial(search.step, phi, last.slope)
+    finite = jnp.isfinite(phi)
+    search = search.noting(trial, finite)
+
+    model = jnp.where(jnp.isfinite(last.phi), cubic_from_values(origin, last, trial), quadratic(origin, trial))
+    ready = (guess / AGREEMENT <= model) & (model <= guess * AGREEMENT) | (search.trials >= c.probes)
+    better = jnp.where(model < jnp.inf, jnp.clip(model, guess / MAX_CHANGE, guess * MAX_CHANGE), guess * AGREEMENT)
+    better = jnp.where(phi > origin.phi + search.accuracy.slack, jnp.minimum(better, trial.step / UPHILL_CUT), better)
+    if search.longest is not None:
+        ready |= (guess >= search.longest) & (better >= guess)
+
+    # Armijo's search is this phase alone, and only ever shortens the step.
+    enough = search.decreases(c, trial) | search.is_lost(trial.step)
+    shorter = jnp.clip(quadratic(origin, trial), *(guess / cut for cut in BACKTRACK_CUTS))
+    ready = finite & jnp.where(c.backtracks, enough, ready) | (search.trials >= MAX_TRIALS // 2)
+    better = jnp.where(c.backtracks, jnp.where(enough, guess, shorter), better)
+
+    guess = search.within_reach(jnp.where(finite, better, guess / search.stride))
+    search = search._replace(
+        phase=jnp.where(ready, BRACKETING, search.phase),
+        step=jnp.where(ready, guess, probe_for(c, eps, search, guess)),
+        guess=guess,
+        high=vectors.where(ready, no_bracket(phi), trial),
+    )
+    return search.retreating_if(search.is_spent)
+
+
+def probe_for(c: Conditions, eps: float, search: Search, guess: Scalar) -> Scalar:
+    """Probe at the guess, or far enough beyond it for the curvature to keep a third of its digits."""
+    shortfall = eps ** (-1 / 3) * search.accuracy.noise / (guess * -search.origin.slope)
+    further = (shortfall > 1) & (shortfall < jnp.inf) & jnp.logical_not(c.backtracks)
+    return search.within_reach(jnp.where(further, guess * jnp.sqrt(shortfall), guess))
