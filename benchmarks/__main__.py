@@ -3,13 +3,20 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import scaling, single
+from benchmarks import answers, scaling, single
 from jaxcg.studies.study import versions
 
-PARTS = {
-    part.__name__: part
-    for part in (single.papers, scaling.sweeps, scaling.large, scaling.growth, single.rules, single.cutest)
-}
+ALL = (
+    answers.fits,
+    answers.units,
+    single.papers,
+    scaling.sweeps,
+    scaling.large,
+    scaling.growth,
+    single.rules,
+    single.cutest,
+)
+PARTS = {part.__name__: part for part in ALL}
 
 parser = argparse.ArgumentParser(
     "python -m benchmarks",

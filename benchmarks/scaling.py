@@ -37,7 +37,7 @@ def sweeps(out):
     rows = [["function", "n", "solved", "solved by optax", "warm, ms", "times as fast", "first call, s", "optax's, s"]]
     for name, n in SWEPT:
         fun, starts = jaxcg.problems.get(name).fun, _starts(10_000, n)
-        first, warm, runs = _first_and_warm(lambda x, fun=fun: jaxcg.sweep(fun, x), starts)
+        first, warm, runs = _first_and_warm(lambda x, fun=fun: jaxcg.sweep(fun, x, gtol=Stop().gtol), starts)
         peer_first, peer, (x, *_) = _first_and_warm(jax.jit(jax.vmap(optax_loop(fun, Stop()))), starts)
         solved = _solved(fun, runs.x[0]), _solved(fun, x)
         rows.append([name, n, *solved, f"{warm * 1e3:.0f}", f"{peer / warm:.1f}", f"{first:.1f}", f"{peer_first:.1f}"])

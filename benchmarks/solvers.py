@@ -28,6 +28,8 @@ class Stop(NamedTuple):
 
 
 def ours(fun, stop, **options):
+    fun = jax.jit(fun)
+
     def solve(x0):
         result = jaxcg.minimize(fun, x0, gtol=stop.gtol, norm=stop.norm, maxiter=stop.maxiter, **options)
         return result.x, result.nfev, result.njev, result.success
@@ -133,7 +135,7 @@ def cg_descent(fun, stop, memory):
 
 SOLVERS = {
     "jaxcg": ours,
-    "jaxcg, memory 11": functools.partial(ours, memory=11),
+    "jaxcg, memory 0": functools.partial(ours, memory=0),
     "CG_DESCENT": functools.partial(cg_descent, memory=0),
     "CG_DESCENT, memory 11": functools.partial(cg_descent, memory=11),
     "SciPy CG": functools.partial(scipy_solver, method="CG"),

@@ -42,7 +42,9 @@ class ScaleByCGState(NamedTuple):
 
 
 @offers("beta", "line_search", "restart", "precondition", "max_step")
-def cg(learning_rate: Any = None, *, memory: int | None = None, **options: Any) -> optax.GradientTransformationExtraArgs:
+def cg(
+    learning_rate: Any = None, *, memory: int | None = None, **options: Any
+) -> optax.GradientTransformationExtraArgs:
     """The CG optimiser. With no rule named it is HZ+.
 
     Without a `learning_rate` each update is one iteration of CG, and it is used exactly like `optax.lbfgs()`:
@@ -71,9 +73,13 @@ def cg(learning_rate: Any = None, *, memory: int | None = None, **options: Any) 
     if learning_rate is None:
         return _with_search(*choices.settings(), choices.precondition)
     if not callable(learning_rate):
-        checks.require("cg", "learning_rate >= 0", lambda learning_rate: learning_rate >= 0, learning_rate=learning_rate)
+        checks.require(
+            "cg", "learning_rate >= 0", lambda learning_rate: learning_rate >= 0, learning_rate=learning_rate
+        )
     if choices.line_search is not None or choices.memory or choices.max_step is not None:
-        raise ValueError("A learning_rate replaces the line search, so it cannot go with line_search, memory or max_step")
+        raise ValueError(
+            "A learning_rate replaces the line search, so it cannot go with line_search, memory or max_step"
+        )
     turning = _directions(choices, MINIBATCH_MAX_BETA, learning_rate)
     return optax.chain(turning, optax.scale_by_learning_rate(learning_rate))
 

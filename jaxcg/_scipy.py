@@ -104,11 +104,15 @@ def scipy_method(
     choices = _choices(options, c1, c2, maxcor, ITERATIONS_PER_UNKNOWN * len(x0) if maxiter is None else maxiter)
     if choices.max_evals is not None and jac is None:
         raise ValueError("max_evals needs jac: finite differences cost a varying number of evaluations. Use maxfun.")
-    stops = SciPyStops(tol if gtol is None else gtol, choices.rtol, math.inf if norm == "inf" else norm, ftol, maxfun, maxls)
+    stops = SciPyStops(
+        tol if gtol is None else gtol, choices.rtol, math.inf if norm == "inf" else norm, ftol, maxfun, maxls
+    )
 
     with host.own_settings():
         method, settings = choices._replace(**stops.for_the_method()).settings()
-        settings = dataclasses.replace(settings, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1)
+        settings = dataclasses.replace(
+            settings, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1
+        )
         area = region(None if bounds is None else (lower, upper), x0)
         fixed = jax.device_put((method._replace(rule=traced_rule(method.rule, x0)), settings, area))
 

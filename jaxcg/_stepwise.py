@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxcg._base.types import Vector
+from jaxcg._core.method import Method, Options
+from jaxcg._core.region import Region
 from jaxcg._core.state import State
 from jaxcg._input.bounds import region
 from jaxcg._input.options import Choices
@@ -49,7 +52,7 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
     choices.settings()  # so that a mistake shows before any work
     problem = Problem.of(fun, args, choices)
 
-    def fixed(x: Any) -> tuple:
+    def fixed(x: Vector) -> tuple[Region, Method, Options]:
         method, settings = programs.settings(choices)
         return programs.to_device(region(choices.bounds, x)), programs.current_method(method, x), settings
 

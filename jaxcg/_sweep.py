@@ -110,7 +110,9 @@ def _merged(parts: list[Result], order: np.ndarray) -> Result:
 
 def _blame(problem: Problem, runs: Runs, batched: tuple) -> None:
     for method, start in np.argwhere(np.isnan(jax.device_get(runs.fun)) | np.isnan(jax.device_get(runs.grad_norm)))[:1]:
-        x, fun, jac = jax.tree.map(lambda leaf, at=(method, start): jax.device_get(leaf)[at], (runs.x, runs.fun, runs.jac))
+        x, fun, jac = jax.tree.map(
+            lambda leaf, at=(method, start): jax.device_get(leaf)[at], (runs.x, runs.fun, runs.jac)
+        )
         nans.blame(problem, x, fun, jac, jax.tree.map(lambda leaf, at=start: leaf[at], batched))
 
 

@@ -28,7 +28,8 @@ def every_method(fun, x0, jac=None, bounds=None, **options):
 
 
 def assert_all(condition):
-    assert [method for method, holds in zip(METHODS, condition, strict=True) if not np.all(holds)] == []
+    failed = [method for method, holds in zip(METHODS, condition, strict=True) if not np.all(holds)]
+    assert not failed, f"{len(failed)} methods, such as {failed[:5]}"
 
 
 def assert_solved(result, x, atol):

@@ -43,7 +43,7 @@ for kind in AxisType.Auto, AxisType.Explicit:
         result = jaxcg.minimize(fun, x0, **options)
         assert result.success and {shard.data.shape for shard in result.x.addressable_shards} == {(1000,)}
     # One reduction for a value, one for a value with its slope, and one for all the products.
-    assert collectives(lambda x: jaxcg.minimize(fun, x), x0) == ["all-reduce"] * 3
+    assert collectives(lambda x: jaxcg.minimize(fun, x, memory=0, gtol=1e-6), x0) == ["all-reduce"] * 3
     slope = jax.grad(lambda t, x0=x0: jaxcg.minimize(fun, x0, (t,)).x.mean())
     if kind == AxisType.Auto:
         assert_allclose(slope(0.0), 2 / (2 + np.exp(-0.35173)), rtol=1e-4)

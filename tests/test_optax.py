@@ -41,7 +41,7 @@ def descend(opt, fun, x0, steps):
 )
 def test_cg_takes_the_steps_of_minimize(options):
     state, points = train(jaxcg.cg(**options), rosenbrock, X0, 12)
-    assert_allclose(points, path(rosenbrock, X0, maxiter=12, **options)[1][1:], atol=1e-7)
+    assert_allclose(points, path(rosenbrock, X0, maxiter=12, **{"memory": 0} | options)[1][1:], atol=1e-7)
     assert optax.tree.get(state, "count") == 12
     assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(points[-1]), atol=1e-10)
 
@@ -133,3 +133,46 @@ def test_wrong_calls():
         jaxcg.cg(0.1, memory=3)
     with pytest.raises(TypeError, match="value_fn"):
         jaxcg.cg().update(X0, jaxcg.cg().init(X0))
+
+
+@pytest.mark.parametrize("memory", [0, 3])
+def test_frozen_leaves_stay_and_the_rest_are_solved(memory):
+    opt = optax.chain(optax.freeze({"a": True, "b": False}), jaxcg.cg(memory=memory))
+    points = train(opt, lambda p: rosenbrock(jnp.hstack([p["a"], p["b"]])), {"a": 0.5, "b": np.zeros(2)}, 40)[1]
+    free = jaxcg.minimize(lambda b: rosenbrock(jnp.hstack([0.5, b])), np.zeros(2)).x
+    assert (points["a"] == 0.5).all()
+    assert_allclose(points["b"][-1], free, atol=1e-6)
+
+
+def test_the_direction_follows_the_transformation_before_and_the_search_follows_the_function():
+    weights = np.array([1.0, 0.01])
+    x = train(
+        optax.chain(optax.stateless(lambda g, _: weights * g), jaxcg.cg(line_search="exact")), bowl, np.zeros(2), 1
+    )[1][0]
+    direction = weights * jax.grad(bowl)(np.zeros(2))
+    assert_allclose(x / x[0], direction / direction[0])
+    assert float(jax.grad(bowl)(x) @ direction) == pytest.approx(0, abs=1e-9)
+
+
+OPTIMISERS = [jaxcg.cg(), jaxcg.cg(memory=2), jaxcg.cg(0.1), jaxcg.scale_by_cg(precondition=lambda v: v)]
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32", "complex64"])
+@pytest.mark.parametrize("opt", OPTIMISERS)
+def test_states_behave_like_those_of_optax(opt, dtype):
+    def loss(params):
+        return jnp.sum(abs(params["w"] - 2) ** 2)
+
+    def step(params, state):
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        assert updates["w"].dtype == dtype
+        return optax.apply_updates(params, updates), state
+
+    params = {"w": jnp.ones(3, dtype)}
+    state, types = opt.init(params), lambda tree: jax.tree.map(jax.typeof, tree)
+    assert types(opt.init({"w": jax.ShapeDtypeStruct((3,), dtype)})) == types(state) == types(step(params, state)[1])
+    marked = jax.tree.leaves(optax.tree.map_params(opt, lambda _: "like params", state))
+    assert all(isinstance(leaf, str) or leaf.shape[-1:] != (3,) for leaf in marked)
+    donating = jax.jit(step, donate_argnums=(0, 1))
+    assert loss(donating(*step(*donating(params, state)))[0]) != 3

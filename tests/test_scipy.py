@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import compilations, rosenbrock
@@ -90,3 +91,64 @@ def test_basinhopping_compiles_nothing_new():
             lambda x: np.cos(14.5 * x - 0.3) + (x + 0.2) * x, [1.0], 30, minimizer_kwargs=options, rng=0
         )
     assert result.x[0] == pytest.approx(-0.1951, abs=1e-4) and not compiled
+
+
+def test_the_function_runs_under_the_users_settings(float32):
+    def fun(x):
+        return jnp.sum((x - jax.random.normal(jax.random.key(0), (3,))) ** 2)
+
+    for jac in jax.grad(fun), None:
+        result = solve(fun, jac=jac)
+        assert result.success
+        assert_allclose(result.x, jax.random.normal(jax.random.key(0), (3,)), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "x"),
+    [
+        (lambda v: np.log(v[0]) + 4e-6 / v[0] if v[0] > 0 else np.nan, 2e-6, 4e-6),
+        (lambda v: np.log(v[0]) + 4e-6 / v[0] if v[0] > 0 else np.nan, 1, 4e-6),
+        (lambda v: 1 + (v[0] - 3) ** 2, 1e-14, 3),
+        (lambda v: 1e-12 * (v[0] - 3) ** 2, 0, 3),
+    ],
+)
+def test_differences_suit_the_size_of_each_unknown(fun, x0, x):
+    result = solve(fun, [x0])
+    assert result.success and result.x[0] == pytest.approx(x, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"eps": -1e-8}, {"eps": [1e-8] * 3}, {"maxiter": 100.1}, {"maxiter": 2.5}, {"workers": map}, {"workers": 2}],
+)
+def test_options_of_cg(options):
+    ours, theirs = (
+        minimize(rosen, X0, method=method, options=options | more)
+        for method, more in ((jaxcg.scipy_method, {}), ("CG", {"workers": None, "gtol": 1e-4}))
+    )
+    assert ours.status == theirs.status
+    assert np.allclose(ours.x, theirs.x, atol=1e-3) if ours.success else ours.nit == theirs.nit
+
+
+@pytest.mark.parametrize("norm", [1, 3, -np.inf])
+def test_any_norm(norm):
+    points = solve(jac=rosen_der, options={"norm": norm, "gtol": 1e-2, "return_all": True}).allvecs
+    assert [np.linalg.norm(rosen_der(x), norm) <= 1e-2 for x in points] == [False] * (len(points) - 1) + [True]
+
+
+def test_disp_warns_of_a_failure():
+    with pytest.warns(OptimizeWarning, match="iteration limit") as caught:
+        solve(options={"maxiter": 1, "disp": True})
+    assert caught[0].filename == __file__
+
+
+def test_options_of_l_bfgs_b():
+    whole = solve(jac=rosen_der)
+    loose = solve(jac=rosen_der, options={"ftol": 1e-4})
+    assert loose.success and loose.nit < whole.nit and "ftol" in loose.message
+    spent = solve(options={"maxfun": 50})
+    assert spent.status == 1 and 50 <= spent.nfev < 100
+    assert (solve(jac=rosen_der, options={"maxcor": 3}).x == solve(jac=rosen_der, options={"memory": 3}).x).all()
+    assert (
+        solve(jac=rosen_der, options={"maxls": 1}).status == 2 and solve(jac=rosen_der, options={"maxls": 20}).success
+    )

@@ -67,7 +67,7 @@ def test_other_text_is_refused(text):
 
 def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_path):
     comparison = jaxcg.compare(RULES, {"broken": (lambda x: x["key"], [1.0])} | PROBLEMS, out=tmp_path)
-    alone = jaxcg.minimize(rosenbrock, [-1.2, 1], beta="FR")
+    alone = jaxcg.minimize(rosenbrock, [-1.2, 1], beta="FR", gtol=1e-6)
     assert comparison.costs()[3, 1] == alone.nfev + 2 * alone.njev and np.isinf(comparison.costs()[0]).all()
     assert comparison.runs[0].status == "error" and "broken raised" in repr(comparison)
     assert sorted(comparison.ranking()) == ["FR", "MINE"]

@@ -118,7 +118,9 @@ def flat(tree: Vector) -> Array:
 def unflat(row: Array, model: Vector) -> Vector:
     parts, structure = jax.tree.flatten(to_reals(model))
     pieces = lax.split(row, [part.size for part in parts])
-    return from_reals(structure.unflatten([a.reshape(b.shape) for a, b in zip(pieces, parts, strict=True)]), model)
+    return from_reals(
+        jax.tree.unflatten(structure, [a.reshape(b.shape) for a, b in zip(pieces, parts, strict=True)]), model
+    )
 
 
 def real_size(tree: Vector) -> int:
@@ -155,6 +157,12 @@ def where(condition: Any, yes: T, no: T) -> T:
 
 def size(tree: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def overwritten(spare: Vector, make: Callable[[Scalar], Vector], anything: Scalar) -> Vector:
+    """`make(1)`, in the memory of `spare`. Only a loop can ask for that, and its length must not be known ahead."""
+    start = spare, jnp.where(jnp.isnan(anything), 0, jnp.ones_like(anything))
+    return while_loop(lambda c: c[1] > 0, lambda c: (cast_like(make(c[1]), spare), c[1] - 1), start)[0]
 
 
 def varying_axes(tree: Tree) -> frozenset:

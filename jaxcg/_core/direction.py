@@ -57,9 +57,8 @@ def turn(
     due = restarts.is_due(method.restarts, s, last.age, last.drift, misfit, vectors.size(d))
     restart = move.forget | due | ~downhill | (last.newton & jnp.logical_not(m.newton))
 
-    beta, slope, dd, age, drift = vectors.where(
-        restart, (0, -s.gg, s.gg, 1, 0), (beta, slope, dd, last.age + 1, last.drift + misfit)
-    )
+    beta, slope, dd = vectors.where(restart, (jnp.zeros_like(beta), -s.gg, s.gg), (beta, slope, dd))
+    age, drift = jnp.where(restart, 1, last.age + 1), jnp.where(restart, 0, last.drift + misfit)
     carried = vectors.where(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
     direction = region.inward(new.x, vectors.subtract(carried, m.mg))
     slope = vectors.dot(move.g, direction) if isinstance(region, Box) else slope

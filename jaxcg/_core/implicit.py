@@ -22,17 +22,20 @@ from jaxcg._core.region import Box, Region, in_types_of
 from jaxcg._result import Result
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(
-    solve: Callable, objective: Objective, region: Region, precondition: Any, x0: Vector, rest: Any
+    solve: Callable, by_gradient: bool, objective: Objective, region: Region, precondition: Any, x0: Vector, rest: Any
 ) -> Result:
-    """`solve(objective, region, precondition, x0, rest)`, with the derivatives of its solution."""
+    """`solve(objective, region, precondition, x0, rest)`, with the derivatives of its solution.
+
+    `by_gradient` says that the solve ends on a test of the gradient, and so may stop just short of a bound.
+    """
     return solve(objective, region, precondition, x0, rest)
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    result = differentiable(solve, *primals)
+def _tangents(solve: Callable, by_gradient: bool, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    result = differentiable(solve, by_gradient, *primals)
     objective, region, precondition, _, _ = primals
     x = result.x
     if vectors.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
@@ -42,7 +45,7 @@ def _tangents(solve: Callable, primals: tuple, tangents: tuple) -> tuple[Result,
     leaves, structure = jax.tree.flatten((objective, region))
     changes = {k: t for k, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)}
     parameters = {k: leaves[k] for k in changes}
-    pin = _pin(in_types_of(region, x), x, result.jac)
+    pin = _pin(in_types_of(region, x), x, result.jac, by_gradient)
 
     def outputs(x: Vector, parameters: dict) -> tuple:
         objective, region = jax.tree.unflatten(structure, [parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
@@ -77,13 +80,16 @@ def _no_change(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _pin(region: Region, x: Vector, grad: Vector) -> Callable[[Vector, Any], Vector]:
+def _pin(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> Callable[[Vector, Any], Vector]:
     """The map that takes a vector's active entries from the bounds of a box. Active is as in the stopping test."""
     if not isinstance(region, Box):
         return lambda vector, _: vector
 
     def pin(x: Array, g: Array, lower: Array, upper: Array, entry: Array, low: Array, high: Array) -> Array:
-        return jnp.where(x - g <= lower, low, jnp.where(x - g >= upper, high, entry))
+        below, above = (
+            (x - g <= lower, x - g >= upper) if by_gradient else ((x <= lower) & (g >= 0), (x >= upper) & (g <= 0))
+        )
+        return jnp.where(below, low, jnp.where(above, high, entry))
 
     return lambda vector, box: jax.tree.map(pin, x, grad, *region, vector, *box)
 

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core import direction, rounding, stopping, verdict
+from jaxcg._core import direction, stopping, verdict
 from jaxcg._core.direction import Heading
+from jaxcg._core.method import Method
 from jaxcg._core.point import Objective, Point
+from jaxcg._core.restarts import SPARING
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
 from jaxcg._core.stopping import Record, ends, first_of
@@ -38,7 +40,9 @@ def iterate(objective: Objective, setup: Setup, state: State, until: Count | Non
 def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[State, Point]:
     line, axes = state.search, vectors.varying_axes(state)
     if setup.method.search.probes is not None:
-        line = vectors.while_loop(lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), line)
+        line = vectors.while_loop(
+            lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), line
+        )
     line, point = vectors.while_loop(
         lambda carry: carry[0].wants_slope,
         lambda carry: attempt(objective, setup, state, carry[0]),
@@ -63,7 +67,10 @@ def conclude(setup: Setup, last: State, point: Point) -> State:
         nfev=last.nfev + line.trials,
         njev=last.njev + (line.trials if options.joint else line.slopes),
     )
-    state = with_search(setup, _tested(setup, state), _first_trial(setup, last, state))
+    sure = (
+        setup.quasi_newton and not options.own_search and last.heading.newton & first_step.was_whole(line, point.slope)
+    )
+    state = with_search(setup, _tested(setup, state), _first_trial(setup, last, state), sure)
     return recorded(state, line.step * last.heading.unit, moved)
 
 
@@ -71,12 +78,12 @@ def _turn(setup: Setup, last: State, point: Point) -> Heading:
     method, line, watch = setup.method, last.search, last.watch
     if setup.quasi_newton:
         return direction.quasi_newton_turn(setup.metric, setup.region, last.heading, last.point, point, line.failed)
-    if watch is not None and setup.schedule.later_patience:
+    if watch is not None and not setup.schedule.newton:
 
         def rule(s: Products) -> Scalar:  # a slow rule's lack of progress would prove nothing
             return jnp.where(watch.has_surveyed, DEFAULT(s), setup.method.rule(s))
 
-        method = method._replace(rule=rule)
+        method = Method(rule, method.search, vectors.where(watch.has_surveyed, SPARING, method.restarts))
     return direction.turn(method, setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed)
 
 
@@ -87,7 +94,7 @@ def _tested(setup: Setup, state: State) -> State:
     stuck, trouble = stopping.is_stuck(record, line, point, state.nit), stopping.trouble(record, line, point, norm)
     due = jnp.bool_(False)
     if watch is not None:
-        watch = verdict.after_search(setup.schedule, watch, point, norm, record.tolerance, record.failures, state.nit, rounding.is_tiny(line))
+        watch = verdict.after_search(setup.schedule, watch, record, line, point, norm, state.nit)
         due = watch.due | stuck
         if setup.options.gtol is not None:  # the survey can only help, so it needs a budget and something new to see
             due &= watch.has_fallen(point) & ~ends(budget)[0]
@@ -95,7 +102,9 @@ def _tested(setup: Setup, state: State) -> State:
             due |= ends(budget)[0] & (norm <= stopping.SMALL_GRADIENT)
         due &= ~ends(outcome)[0]
         watch = watch._replace(due=due, arrived=watch.arrived | stuck, trouble=trouble)
-    return state._replace(watch=watch, status=first_of(ends(outcome), (due, Status.RUNNING), ends(budget), (stuck, trouble)))
+    return state._replace(
+        watch=watch, status=first_of(ends(outcome), (due, Status.RUNNING), ends(budget), (stuck, trouble))
+    )
 
 
 def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
@@ -107,9 +116,11 @@ def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
     return jnp.where(new.newton, 1, jnp.where(new.slope < 0, guess, 0))
 
 
-def with_search(setup: Setup, state: State, guess: Scalar) -> State:
-    """`state` with a search begun along its heading."""
+def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = False) -> State:
+    """`state` with a search begun along its heading. If it is `sure` of the guess, the search does not probe."""
     options, conditions, heading = setup.options, setup.method.search, state.heading
+    if conditions.probes is not None:
+        conditions = conditions._replace(probes=jnp.where(sure, 0, conditions.probes))
     accuracy = state.record.evidence.accuracy(state.point, conditions.slack)
     longest = None if options.max_step is None else options.max_step / vectors.max_abs(heading.direction)
     eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev

@@ -15,7 +15,7 @@ from jaxcg._core.restarts import Restarts
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.rules import Products
 
-Formula = Callable[[Products], Scalar]
+Formula = Any  # a pytree that takes Products to beta: a Rule, a traced one, or one Chosen from a Menu
 
 
 class Method(NamedTuple):

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
@@ -80,7 +79,7 @@ class Preconditioned(NamedTuple):
 
 
 class Scales(NamedTuple):
-    scale: Vector  # in bfloat16, since a rough size for each unknown will do and long vectors are dear
+    scale: Vector
 
 
 class Scaled(NamedTuple):
@@ -97,4 +96,4 @@ class Scaled(NamedTuple):
         return kept.scale
 
     def rescaled(self, kept: Scales | None, scale: Vector) -> Scales:
-        return Scales(jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), scale))
+        return Scales(vectors.entrywise(abs, scale))

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.metric import Applied, Move, Operator
 
+MAX_STRETCH = 3  # in one step; more would blow up the directions along which f is level
 CORRECTIONS = 0.5, 3  # beyond these factors f is too far from a cubic over the step for the correction to hold
 
 
@@ -36,29 +37,26 @@ class Full(NamedTuple):
     """
 
     def blank(self, x: Vector) -> Basis:
-        size = abs(vectors.flat(x))
-        return Basis(jnp.diag(_first_scale(size)), jnp.bool_(False))
+        sizes = abs(vectors.flat(x))
+        return Basis(jnp.diag(jnp.where(sizes > 0, sizes, jnp.exp(_mean(jnp.log(sizes))))), jnp.bool_(False))
 
     def apply(self, basis: Basis, move: Move) -> Applied:
-        before = vectors.matvec(basis.rows, vectors.flat(vectors.subtract(move.y, move.g)))  # the step, in the basis
+        downhill = vectors.flat(vectors.subtract(move.y, move.g))  # at the last point
         move, sy, _ = _corrected(move)
         s, g, y = map(vectors.flat, (move.s, move.g, move.y))
-        curved, length = _is_curved(move, sy), jnp.sqrt(jnp.sum(before * before))
+        step = vectors.matvec(basis.rows, downhill)  # s in the basis, but for its length
+        length = jnp.sqrt(jnp.sum(step * step)) * jnp.sqrt(sy)
 
         # BFGS soon shortens directions that are too long, but hardly lengthens the short (Al-Baali 1998).
-        stretch = jnp.sum(s * vectors.flat(vectors.subtract(_uncorrected(move, _), move.g))) / length / jnp.sqrt(sy)
-        stretch = jnp.where(basis.fitted, jnp.clip(stretch, 1, TUNE["stretch"]), stretch)
-        change = before / length / jnp.sqrt(sy) - stretch * vectors.matvec(basis.rows, y) / sy
-        updated = stretch * basis.rows + change[:, None] * s[None, :]
-        curved &= jnp.isfinite(jnp.sum(change))
-        rows, fitted = jnp.where(curved, updated, basis.rows), basis.fitted | curved
-
-        slopes = vectors.matvec(rows, g)
-        largest = jnp.max(abs(slopes))
-        shrink = jnp.where(fitted | ~(largest > 0), 1, 1 / jnp.sqrt(largest))  # so that the slope is of the size of f
-        rows, slopes = shrink * rows, shrink * slopes
-        mg = move.restrict(vectors.unflat(vectors.matvec(rows.T, slopes), move.g))
-        return Applied(Basis(rows, fitted), mg, move.s, fitted)
+        stretch = jnp.sum(s * downhill) / length
+        stretch = jnp.where(basis.fitted, jnp.clip(stretch, 1, MAX_STRETCH), stretch)
+        change = step / length - stretch * vectors.matvec(basis.rows, y) / sy
+        curved = _is_curved(move, sy) & jnp.isfinite(jnp.sum(change))
+        rows = jnp.where(curved, stretch * basis.rows + change[:, None] * s[None, :], basis.rows)
+        fitted = basis.fitted | curved
+        rows = lax.cond(fitted, lambda rows, _: rows, _first_basis, rows, g)
+        mg = vectors.matvec(rows.T, vectors.matvec(rows, g))
+        return Applied(Basis(rows, fitted), move.restrict(vectors.unflat(mg, move.g)), move.s, fitted)
 
     def scale(self, basis: Basis) -> Array:
         return basis.rows
@@ -67,22 +65,22 @@ class Full(NamedTuple):
         return Basis(rows, jnp.bool_(True))
 
 
-import json
-import os
+def _first_basis(axes: Array, g: Array) -> Array:
+    """Keep the start's sizes as scales if they even out the gradient, as they do where the units differ."""
 
-TUNE = {"stretch": 1e30, "power": 1.0, "probe": 1, "c2": 0.9, "routine": 10, "patience": 4, "mem": 11} | json.loads(os.environ.get("TUNE", "{}"))
+    def spread(logs: Array) -> Scalar:
+        return _mean((logs - _mean(logs)) ** 2)
+
+    sizes, logs = jnp.sum(axes, axis=0), jnp.log(abs(g))
+    sizes = jnp.where(spread(logs + jnp.log(sizes)) <= spread(logs), sizes, 1)
+    largest = jnp.max(abs(sizes * g))
+    return jnp.diag(jnp.where(largest > 0, sizes / jnp.sqrt(largest), sizes))  # so that the slope is of the size of f
 
 
-def _uncorrected(move, factor):
-    return vectors.scale(1 / factor, move.y)
-
-
-def _first_scale(size: Array) -> Array:
-    known = size > 0
-    typical = jnp.exp(jnp.sum(jnp.where(known, jnp.log(size), 0)) / jnp.maximum(jnp.sum(known), 1).astype(size.dtype))
-    ratio = jnp.where(known, size / typical, 1)
-    dead = TUNE.get("dead", 1.0)
-    return typical * (ratio / jnp.clip(ratio, 1 / dead, dead)) ** TUNE["power"]
+def _mean(logs: Array) -> Scalar:
+    """Of the finite entries, or 0."""
+    known = jnp.isfinite(logs)
+    return jnp.sum(jnp.where(known, logs, 0)) / jnp.maximum(jnp.sum(known), 1).astype(logs.dtype)
 
 
 class Pairs(NamedTuple):

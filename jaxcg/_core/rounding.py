@@ -13,14 +13,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Flag, Scalar, Vector
+from jaxcg._base.types import Flag, Scalar
 from jaxcg._core.point import Point
 from jaxcg.line_search.search import Accuracy, Search
 
 MARGIN = 8  # f is made of many operations, each of which rounds
 TINY_STEP = 100  # in grains: the direction of a shorter step is spoilt by the rounding of x
 WORTHWHILE = 1e-12  # nobody waits for more digits of f than this, even where the type has them
-VANISHED = 1e-11  # an unknown that has shrunk so far from its start counts as 0, which has no rounding of its own
+VANISHED = 1e-9  # an unknown that has shrunk so far from its start counts as 0, which has no rounding of its own
+COARSE = 2.0**-23  # a function with a solver or a difference inside it may be no finer than float32, whatever its type
 FADING = 0.7  # the weight of the past in the mean size of f (Hager and Zhang 2005)
 HIDDEN = 100  # a failed search suggests an error in f of this many times the decrease that it expected
 ROUGH = 1e4  # in roundings of f: a jump that no ordinary sum of terms explains
@@ -35,16 +36,55 @@ def noise(point: Point) -> Scalar:
     return vectors.epsilon(point.x) * abs(point.fun) + grain(point)
 
 
-def resolution(x: Vector, start: Vector) -> Vector:
-    """The least change in each unknown that means anything."""
-    eps = vectors.epsilon(x)
-    return vectors.entrywise(lambda x, start: eps * abs(x) + min(eps, VANISHED) * abs(start), x, start)
-
-
 def worthwhile(point: Point, floor: Scalar) -> Scalar:
     """The least decrease that is worth going on for."""
     eps = vectors.epsilon(point.x)
     return max(MARGIN * eps, WORTHWHILE) * abs(point.fun) + MARGIN * (floor + jnp.finfo(floor.dtype).tiny)
+
+
+class Floors(NamedTuple):
+    """Sums of H_ii v_i^2, which a survey measures."""
+
+    near: Scalar  # with v the rounding of x: the floor itself
+    bulk: Scalar  # with v = x: how large the terms of f must be
+
+    @classmethod
+    def of(cls, eps: float, at_x: Scalar, at_start: Scalar, first_size: Scalar) -> "Floors":
+        """From the sums with v = x and v = the start, which stands in for an unknown on its way to 0.
+
+        An unknown may also shrink while its curvature grows, so the start counts for little more than f was there.
+        """
+        inherited = jnp.fmin(at_start, MARGIN * first_size)
+        return cls(eps**2 * at_x + min(eps, VANISHED) ** 2 * inherited, at_x + inherited)
+
+
+def value_error(point: Point, floors: Floors) -> Scalar:
+    """The most error in f that need not mean a wrong gradient."""
+    return MARGIN * (vectors.epsilon(point.x) * (abs(point.fun) + floors.bulk) + COARSE**2 * floors.bulk) + _underflow(
+        point
+    )
+
+
+def spurious(point: Point, floors: Floors) -> Scalar:
+    """The most that noise in a gradient may promise, and the iteration then seek in vain."""
+    share = max(vectors.epsilon(point.x) ** 0.5, MARGIN * COARSE)
+    return (
+        worthwhile(point, floors.near)
+        + share * abs(point.fun)
+        + 2 * MARGIN * COARSE**2 * floors.bulk
+        + _underflow(point)
+    )
+
+
+def _underflow(point: Point) -> float:
+    """Below this the terms of f lose digits, or are flushed to 0."""
+    return float(jnp.finfo(point.fun.dtype).tiny / jnp.finfo(point.fun.dtype).eps)
+
+
+def is_exact_fit(point: Point, floors: Floors, at_a_halt: Flag) -> Flag:
+    """Whether f is 0 to rounding, so that a sum of squares has nothing left to hide."""
+    coarser = max(COARSE / vectors.epsilon(point.x), 1) ** 2
+    return abs(point.fun) <= 2 * floors.near * jnp.where(at_a_halt, coarser, 1).astype(floors.near.dtype)
 
 
 def clear_fall(old: Point, new: Point) -> Scalar:

@@ -10,15 +10,17 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.method import Method, Options
 from jaxcg._core.metric import Metric, Operator, Plain, Preconditioned, Scaled
-from jaxcg._core.quasi_newton import TUNE, Full, LimitedMemory
+from jaxcg._core.quasi_newton import Full, LimitedMemory
 from jaxcg._core.region import Region, in_types_of
 from jaxcg._core.survey import few, many
-from jaxcg._core.verdict import Schedule
+from jaxcg._core.verdict import PATIENT, PROMPT, Schedule
 from jaxcg.line_search.conditions import LOOSE
 
-FEW = TUNE.get("few", 32)  # up to here a matrix costs less than the stored steps, and sounding every direction is cheap
+FEW = 32  # up to here a matrix costs less than the stored steps, and sounding every direction is cheap
 HUGE = 1_000_000  # from here on there is no room for stored steps
-MEMORY = TUNE["mem"]
+MEMORY = 11  # as in CG_DESCENT
+ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
+ROUTINE_MANY = 200  # iterations, beside which a survey costs little
 
 
 class Setup(NamedTuple):
@@ -47,27 +49,24 @@ class Setup(NamedTuple):
         elif precondition is not None:
             metric = Preconditioned(precondition)
         else:
-            metric = Scaled() if survey is many.Survey else Plain()
+            metric = Scaled() if survey is many.Survey and unknowns < HUGE else Plain()
 
         if learns and are_few:
-            schedule = Schedule(TUNE["patience"], TUNE["patience"], 0, TUNE["routine"] * (unknowns + 4), 1)
+            schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4))
         else:
-            # CG goes long without visible progress. After a survey of few unknowns, Newton's steps finish the solve.
-            schedule = Schedule(10, 0 if are_few else 10, 1 / 4, 200 if learns else math.inf, 2)
+            schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else math.inf, newton=are_few)
 
         search = LOOSE._conditions() if quasi_newton and not options.own_search else method.search
-        if quasi_newton and not options.own_search:
-            search = search._replace(probes=search.probes if TUNE["probe"] else None, below=TUNE["c2"], above=TUNE["c2"])
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
         return cls(method, options, in_types_of(region, x), metric, quasi_newton, survey, schedule)
 
 
 def _in_type_of(x: Vector, numbers: Tree) -> Tree:
-    """Cast the floats among `numbers`, so that they cannot promote the iteration's scalars."""
+    """Cast `numbers`, so that they cannot promote the iteration's scalars."""
 
     def cast(number: Any) -> Any:
-        is_float = jnp.issubdtype(jnp.result_type(number), jnp.floating)
-        return jnp.asarray(number, vectors.scalar_type(x)) if is_float else number
+        dtype = {"f": vectors.scalar_type(x), "i": "int32"}.get(jnp.result_type(number).kind)
+        return number if dtype is None else jnp.asarray(number, dtype)
 
     return jax.tree.map(cast, numbers)

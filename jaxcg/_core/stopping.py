@@ -39,10 +39,15 @@ class Record(NamedTuple):
     def first(cls, options: Options, point: Point, norm: Scalar) -> "Record":
         relative, zero, count = options.rtol * norm, jnp.zeros_like(norm), jnp.int32(0)
         if options.gtol is None:
-            tolerance, sufficient = jnp.minimum(SMALL_GRADIENT, SMALL_SHARE * norm), jnp.where(relative > 0, relative, -1)
+            tolerance, sufficient = (
+                jnp.minimum(SMALL_GRADIENT, SMALL_SHARE * norm),
+                jnp.where(relative > 0, relative, -1),
+            )
         else:
             tolerance = sufficient = jnp.maximum(options.gtol, relative)
-        return cls(tolerance, sufficient, point.fun, norm, point.steepness, zero, count, count, count, Evidence.first(point))
+        return cls(
+            tolerance, sufficient, point.fun, norm, point.steepness, zero, count, count, count, Evidence.first(point)
+        )
 
     def after(self, options: Options, search: Search, old: Point, new: Point, norm: Scalar) -> "Record":
         def in_a_row(count: Count, small: Flag) -> Count:
@@ -83,6 +88,10 @@ def outcome(record: Record, search: Search, point: Point, norm: Scalar) -> Count
         (~point.is_finite, Status.NOT_FINITE),
         ((norm <= record.sufficient) & ~record.evidence.may_be_luck(search), Status.CONVERGED),
         (search.unbounded | is_bottomless(point.fun), Status.UNBOUNDED),
+        (
+            (search.origin.slope > 0) & (record.failures > 1),
+            Status.LINE_SEARCH_FAILED,
+        ),  # only an indefinite preconditioner heads uphill
         (record.small_decreases >= IN_A_ROW, Status.SMALL_DECREASE),
         (record.small_steps >= IN_A_ROW, Status.SMALL_STEP),
     )

@@ -50,7 +50,7 @@ def is_due(state: State) -> Flag:
 
 
 def begin(setup: Setup, state: State) -> Underway:
-    return Underway(setup.survey.begin(_site(setup, state)), state.nfev)
+    return Underway(setup.survey.begin(_site(setup, state, state.nfev)), state.nfev)
 
 
 def goes_on(setup: Setup, state: State, underway: Underway) -> Flag:
@@ -58,14 +58,14 @@ def goes_on(setup: Setup, state: State, underway: Underway) -> Flag:
 
 
 def trial_x(setup: Setup, state: State, underway: Underway) -> Vector:
-    step = underway.survey.step(_site(setup, state))
+    step = underway.survey.step(_site(setup, state, underway.nfev))
     if setup.options.max_step is not None:
         step = vectors.scale(jnp.minimum(setup.options.max_step / vectors.max_abs(step), 1), step)
     return setup.region.project(vectors.add_scaled(state.x, 1, step))
 
 
 def take(setup: Setup, state: State, underway: Underway, x: Vector, value: Scalar, grad: Vector) -> Underway:
-    site = _site(setup, state)
+    site = _site(setup, state, underway.nfev)
     step = underway.survey.step(site)
     blocked = jnp.asarray(setup.region.blocks(x, step))
     if setup.options.max_step is not None:
@@ -77,22 +77,22 @@ def finish(setup: Setup, state: State, underway: Underway) -> State:
     """End the solve, or head for the minimum that the survey has found."""
     assert state.watch is not None
     point, watch, record, norm = state.point, state.watch, state.record, state.grad_norm
-    found, cut_short = underway.survey.findings(_site(setup, state)), underway.survey.running
-    status = first_of((cut_short, Status.MAX_EVALUATIONS), ends(stopping.budget(setup.options, state.nit, underway.nfev)))
+    found, cut_short = underway.survey.findings(_site(setup, state, underway.nfev)), underway.survey.running
+    status = first_of(
+        (cut_short, Status.MAX_EVALUATIONS), ends(stopping.budget(setup.options, state.nit, underway.nfev))
+    )
     if setup.options.gtol is None:
         small = norm <= jnp.where(state.nit >= setup.options.maxiter, stopping.SMALL_GRADIENT, record.tolerance)
         minimum, hopeless = verdict.judge(watch, point, found, setup.survey is few.Survey, small)
-        trouble = jnp.where(found.trusted | (watch.trouble == int(Status.NOT_FINITE)), watch.trouble, int(Status.LINE_SEARCH_FAILED))
+        trouble = jnp.where(
+            found.trusted | (watch.trouble == int(Status.NOT_FINITE)), watch.trouble, int(Status.LINE_SEARCH_FAILED)
+        )
         status = first_of((minimum & ~cut_short, Status.CONVERGED), ends(status), (hopeless, trouble))
 
-    import os
-    if os.environ.get("DBG"):
-        import jax
-        jax.debug.print("nit {} f {} gain {} floor {} doubt {} trusted {} arrived {} evals {} status {} x {}", state.nit, point.fun, found.gain, found.floors.near, found.doubt, found.trusted, watch.arrived, underway.nfev - state.nfev, status, point.x[:8], ordered=True)
     kept = state.heading.kept if found.scale is None else setup.metric.rescaled(state.heading.kept, found.scale)
     step = setup.region.inward(point.x, found.step)
     state = state._replace(
-        heading=state.heading.along(step, -2 * found.gain, jnp.zeros_like(norm), True, kept),
+        heading=state.heading.along(step, found.slope, jnp.zeros_like(norm), True, kept),
         record=record._replace(idle=jnp.zeros_like(norm), failures=jnp.zeros_like(record.failures)),
         watch=verdict.after_survey(watch, point, norm, found, state.nit),
         nfev=underway.nfev,
@@ -102,9 +102,19 @@ def finish(setup: Setup, state: State, underway: Underway) -> State:
     return recorded(iteration.with_search(setup, state, jnp.ones_like(norm)), norm, moved=False)
 
 
-def _site(setup: Setup, state: State) -> Site:
+def _site(setup: Setup, state: State, nfev: Count) -> Site:
     assert state.watch is not None
     scale = setup.metric.scale(state.heading.kept)
     if setup.survey is few.Survey and not isinstance(setup.metric, Full):
         scale = None
-    return Site(state.point, state.watch.start, setup.region.restriction(state.x, state.point.jac), scale)
+    site = Site(
+        state.point,
+        state.watch.start,
+        state.record.evidence.first_size,
+        setup.region.restriction(state.x, state.point.jac),
+        scale,
+        state.watch.arrived,
+        state.nit,
+        state.heading.direction,
+    )
+    return site.anew((nfev > 0).astype(state.fun.dtype))

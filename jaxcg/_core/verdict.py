@@ -1,5 +1,6 @@
 """When to survey, and what a survey's findings mean."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,21 +9,26 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.point import Point
+from jaxcg._core.stopping import Record
 from jaxcg._core.survey.sounding import Findings
+from jaxcg.line_search.search import Search
 
 PROGRESS = 4  # a gain that shrinks by this factor, or a gradient by its root, is progress that f is too coarse to show
 DOUBTFUL = 1e-2  # the share of f that a bound on what a valley may hide, which is generous, must stay below
-WIDE_MARGIN = 16  # floors, for a gain that the iteration has tried and failed to collect
 
 
 class Schedule(NamedTuple):
     """When a method needs a survey. These are Python numbers."""
 
-    patience: int  # iterations without progress, before any survey
-    later_patience: int  # and after one
-    share: float  # of the iterations so far, which adds to both
-    routine: float  # the iteration of the first survey that is made anyway; each such doubles the wait
+    patience: int  # iterations without progress
+    share: float  # of the iterations so far, which adds to that
     failures: int  # searches that fail in a row
+    routine: float = math.inf  # the iteration of the first survey that is made anyway; each such doubles the wait
+    newton: bool = False  # whether, from the first survey on, its steps alone finish the solve
+
+
+PROMPT = Schedule(patience=4, share=0, failures=1)  # BFGS gains at every step, and has nothing else to try
+PATIENT = Schedule(patience=10, share=1 / 4, failures=2)  # CG can go long without visible progress, and can restart
 
 
 class Watch(NamedTuple):
@@ -55,18 +61,17 @@ class Watch(NamedTuple):
 
 
 def after_search(
-    schedule: Schedule, watch: Watch, point: Point, norm: Scalar, tolerance: Scalar, failures: Count, nit: Count, tiny: Flag
+    schedule: Schedule, watch: Watch, record: Record, search: Search, point: Point, norm: Scalar, nit: Count
 ) -> Watch:
     """Note the progress to `point`, and whether a survey is due there."""
-    falls = watch.fun - point.fun > rounding.worthwhile(point, watch.floor)
-    flattens = (norm < watch.norm / PROGRESS**0.5) & (norm > tolerance)
-    falls, flattens = falls & ~tiny, flattens & ~tiny
+    resolved = ~rounding.is_tiny(search)
+    falls = resolved & (watch.fun - point.fun > rounding.worthwhile(point, watch.floor))
+    flattens = resolved & (norm < watch.norm / PROGRESS**0.5) & (norm > record.tolerance)
     quiet, age = jnp.where(falls | flattens, 0, watch.quiet + 1), nit.astype(norm.dtype)
-    patience = jnp.where(watch.has_surveyed, schedule.later_patience, schedule.patience).astype(norm.dtype)
-    arrived = (quiet.astype(norm.dtype) >= patience + schedule.share * age) | (failures >= schedule.failures) | (norm == 0)
-    arrived |= (norm <= tolerance) & ~watch.has_surveyed
-    if not schedule.later_patience:
-        arrived |= watch.has_surveyed
+    idle = (quiet.astype(norm.dtype) >= schedule.patience + schedule.share * age) | (
+        record.failures >= schedule.failures
+    )
+    arrived = idle | (norm == 0) | jnp.where(watch.has_surveyed, schedule.newton, norm <= record.tolerance)
     return watch._replace(
         fun=jnp.where(falls, point.fun, watch.fun),
         norm=jnp.where(falls | flattens, norm, watch.norm),
@@ -83,17 +88,20 @@ class Verdict(NamedTuple):
 
 def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gradient: Flag) -> Verdict:
     """`complete` says that every direction was sounded."""
-    worthwhile, half_digits = rounding.worthwhile(point, found.floors.near), vectors.epsilon(point.x) ** 0.5 * abs(point.fun)
+    worthwhile, half_digits = (
+        rounding.worthwhile(point, found.floors.near),
+        vectors.epsilon(point.x) ** 0.5 * abs(point.fun),
+    )
     fall = watch.surveyed_fun - point.fun
     ended = watch.arrived & (fall <= worthwhile) & ~(found.gain < watch.surveyed_gain / PROGRESS)
     if complete:
         polished = small_gradient | (found.gain <= found.floors.near)
     else:
         polished = watch.arrived & (fall <= worthwhile + half_digits) | (found.gain == 0)
-    # Cancellation inside f can make a gradient far noisier than the floor. A small gain that was sought in vain is that.
-    spurious = ended & (found.gain <= worthwhile + half_digits + WIDE_MARGIN * found.floors.wide)
-    # A sum of squares that has come down to its floor has nothing left to hide.
-    sure = found.trusted & ((found.doubt <= worthwhile + DOUBTFUL * abs(point.fun)) | (abs(point.fun) <= 2 * found.floors.near))
+    spurious = ended & (found.gain <= rounding.spurious(point, found.floors))
+    sure = found.trusted & (
+        (found.doubt <= worthwhile + DOUBTFUL * abs(point.fun)) | rounding.is_exact_fit(point, found.floors, ended)
+    )
     return Verdict(sure & (polished & (found.gain <= worthwhile) | spurious), ended)
 
 

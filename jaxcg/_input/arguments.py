@@ -17,7 +17,7 @@ def is_data(leaf: Any) -> bool:
 
 
 def is_pandas(leaf: Any) -> bool:
-    return type(leaf).__module__.startswith("pandas.") and hasattr(leaf, "to_numpy")
+    return type(leaf).__module__.partition(".")[0] == "pandas" and hasattr(leaf, "to_numpy")
 
 
 def split(args: Tree) -> tuple[list, Callable[[list], Tree]]:
@@ -26,7 +26,7 @@ def split(args: Tree) -> tuple[list, Callable[[list], Tree]]:
 
     def merge(data: list) -> Tree:
         given = iter(data)
-        return structure.unflatten([next(given) if is_data(leaf) else leaf for leaf in leaves])
+        return jax.tree.unflatten(structure, [next(given) if is_data(leaf) else leaf for leaf in leaves])
 
     return list(filter(is_data, leaves)), merge
 

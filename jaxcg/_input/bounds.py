@@ -39,7 +39,7 @@ def region(bounds: Any, x0: Vector) -> Region:
 
 
 def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
-    """For two unknowns, SciPy's pair for each looks just like (lower, upper). Only a tuple of two lists is beyond doubt."""
+    """For two unknowns, SciPy's pairs look just like (lower, upper). Only a tuple of two lists is beyond doubt."""
     if vectors.size(x0) != 2 or not all(isinstance(side, tuple | list | np.ndarray) for side in bounds):
         return
     if isinstance(bounds, tuple) and not any(isinstance(side, tuple) for side in bounds):
@@ -49,7 +49,9 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
         return
 
     def box(*ranges: tuple) -> np.ndarray:
-        return np.array([(-np.inf if low is None else low, np.inf if high is None else high) for low, high in ranges], float)
+        return np.array(
+            [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in ranges], float
+        )
 
     a, b, c, d = entries
     as_sides, as_pairs = box((a, c), (b, d)), box((a, b), (c, d))
@@ -58,7 +60,10 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
 
     def shown(ranges: np.ndarray) -> str:
         spelling = tuple([None if np.isinf(entry) else float(entry) for entry in side] for side in ranges.T)
-        return " and ".join(f"{low:g} <= x[{k}] <= {high:g}" for k, (low, high) in enumerate(ranges)) + f", write {spelling}"
+        return (
+            " and ".join(f"{low:g} <= x[{k}] <= {high:g}" for k, (low, high) in enumerate(ranges))
+            + f", write {spelling}"
+        )
 
     message = (
         f"bounds={bounds} can be read in two ways. For (lower, upper), which is how jaxcg reads it, with "

@@ -44,7 +44,9 @@ class HostObjective:
         self.nfev += 1
         value = np.asarray(value)
         if value.size != 1 or value.dtype.kind not in "biuf":
-            raise ValueError(f"fun must return a scalar value that is real, but returned {value.dtype} of shape {value.shape}")
+            raise ValueError(
+                f"fun must return a scalar value that is real, but returned {value.dtype} of shape {value.shape}"
+            )
         if value.dtype.kind == "f":
             self.eps = max(self.eps, float(np.finfo(value.dtype).eps))
         return np.float64(value.item())
@@ -81,7 +83,9 @@ class HostObjective:
             with np.errstate(all="ignore"):
                 spans = np.where(curvatures == 0, np.inf, np.sqrt(abs(value / curvatures)))
                 # A curvature within rounding gives a span that is too small, but still far larger than the last.
-                better = np.clip(np.where(np.isfinite(found), spans, np.where(x == 0, sizes / RESIZE**2, 0)), least, most)
+                better = np.clip(
+                    np.where(np.isfinite(found), spans, np.where(x == 0, sizes / RESIZE**2, 0)), least, most
+                )
             better = np.where((value == 0) & (x == 0) & np.isfinite(found), sizes, better)
             slopes, sizes, last = np.where(waiting, found, slopes), np.where(waiting, better, sizes), sizes
             waiting &= (sizes > last * RESIZE) | (sizes < last / RESIZE)

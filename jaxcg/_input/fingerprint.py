@@ -34,7 +34,7 @@ def of_equations(inputs: Sequence, equations: Sequence, outputs: Sequence) -> Fi
     def atom(each: Any) -> Hashable:
         return (each.aval, digest(each.val)) if isinstance(each, core.Literal) else numbers[each]
 
-    def setting(value: Any) -> Hashable:
+    def setting(value: Any) -> Any:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             inner.append(_of_jaxpr(value))
             return inner[-1].key

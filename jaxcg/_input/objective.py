@@ -46,12 +46,19 @@ def shaped_like(tree: Tree, x: Vector, name: str) -> Vector:
     """A user's vector in the dtypes of `x`, whose structure and shapes it must have."""
     if isinstance(x, Array) and isinstance(tree, list | tuple):
         tree = jnp.array(tree)
-    (given, structure), (wanted, model) = (jax.tree.flatten(as_gradient(each)) for each in (tree, x))
-    shapes = [[jnp.shape(leaf) for leaf in leaves] for leaves in (wanted, given)]
-    if structure != model or shapes[0] != shapes[1]:
-        forms = [str(each[0]) if form.num_nodes == 1 and each else f"{form} with shapes {each}" for form, each in zip((model, structure), shapes, strict=True)]
-        raise ValueError(f"{name} must return the shape of x0, {forms[0]}, but returned {forms[1]}")
-    return vectors.cast_like(jax.tree.structure(x).unflatten(given), x)
+    given, wanted = (_form(as_gradient(each)) for each in (tree, x))
+    if given != wanted:
+        shown = [
+            shapes[0] if isinstance(x, Array) and len(shapes) == 1 else (form, shapes)
+            for form, shapes in (wanted, given)
+        ]
+        raise ValueError(f"{name} must return the shape of x0, {shown[0]}, but returned {shown[1]}")
+    return vectors.cast_like(jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(as_gradient(tree))), x)
+
+
+def _form(tree: Tree) -> tuple[Any, list]:
+    """What can be compared of any pytree, even of a class with no __eq__."""
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def _pair(output: Any, option: str, wanted: str) -> tuple:

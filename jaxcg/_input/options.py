@@ -79,7 +79,9 @@ class Choices(NamedTuple):
         """None for reverse-mode autodiff, "forward" for forward mode, a function `jac(x, *args)`, or True if `fun`
         returns `(value, gradient)`.""",
     ] = None
-    has_aux: Annotated[bool, "Whether `fun` returns `(value, aux)`; with `jac=True`, `((value, aux), gradient)`."] = False
+    has_aux: Annotated[bool, "Whether `fun` returns `(value, aux)`; with `jac=True`, `((value, aux), gradient)`."] = (
+        False
+    )
     bounds: Annotated[
         Any, "`(lower, upper)`, each None, a scalar or shaped like one start; or a `scipy.optimize.Bounds`."
     ] = None
@@ -108,14 +110,22 @@ class Choices(NamedTuple):
             auto = Restarts() if name in PAPER_SEARCHES else SPARING if name in SELF_CORRECTING else POWELL
             restarts = checks.lookup({"auto": auto, "powell": POWELL}, self.restart, "restart")
         else:
-            restarts = Restarts(every=math.inf if self.restart is None else 1.0 * checks.count("restart", self.restart, 1))
+            restarts = Restarts(
+                every=math.inf if self.restart is None else 1.0 * checks.count("restart", self.restart, 1)
+            )
         return Method(rule, search._conditions(), restarts)
 
     def options(self) -> Options:
-        shaping = {"norm": self.norm, "memory": self.memory, "maxiter, with history=True,": self.history and self.maxiter}
+        shaping = {
+            "norm": self.norm,
+            "memory": self.memory,
+            "maxiter, with history=True,": self.history and self.maxiter,
+        }
         for name, value in shaping.items():
             if checks.is_traced(value):
-                raise TypeError(f"{name} shapes the compiled program, so it cannot be traced: make it a static argument")
+                raise TypeError(
+                    f"{name} shapes the compiled program, so it cannot be traced: make it a static argument"
+                )
         if self.norm not in (2, math.inf, "inf"):
             raise ValueError(f"norm must be 2 or inf, not {self.norm!r}")
         checks.require("The stopping test", "0 <= rtol < inf", lambda rtol: 0 <= rtol < math.inf, rtol=self.rtol)

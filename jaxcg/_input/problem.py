@@ -103,7 +103,7 @@ def traced_rule(rule: Any, x: Vector) -> Any:
     """A user's own rule as it is now."""
     if is_built_in(rule):
         return rule
-    scalar = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(vectors.scalar_type(x)))
+    scalar: Any = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(vectors.scalar_type(x)))
     return trace(f"beta={rule.name}", rule, Products(*[scalar] * len(Products._fields)))
 
 
@@ -155,8 +155,10 @@ def solve(
     """The whole solve with its derivatives, ready to be compiled."""
 
     def run(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
-        setup = Setup.of(x0, *settings, region, precondition)
+        setup = Setup.of(x0, settings[0], settings[1], region, precondition)
         return state.result(loop(objective, setup, blank(objective, setup, x0)))
 
     objective, precondition, x0 = bind(problem, x0, row)
-    return implicit.differentiable(run, objective, region, precondition, x0, (method, options))
+    return implicit.differentiable(
+        run, options.gtol is not None, objective, region, precondition, x0, (method, options)
+    )

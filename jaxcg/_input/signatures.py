@@ -23,7 +23,9 @@ def offers(*names: str, hints: dict[str, str] | None = None, others: bool = Fals
         own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
         declared = {name: typing.get_args(Choices.__annotations__[name]) for name in names}
         offered = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=Choices._field_defaults[name], annotation=kind)
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=Choices._field_defaults[name], annotation=kind
+            )
             for name, (kind, _) in declared.items()
         ]
         spare = [inspect.Parameter("unknown", inspect.Parameter.VAR_KEYWORD)] if others else []
@@ -40,7 +42,9 @@ def offers(*names: str, hints: dict[str, str] | None = None, others: bool = Fals
 
         lines = (f"{name}: {' '.join(text.split())}" for name, (_, text) in declared.items())
         wrap = textwrap.TextWrapper(_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8).fill
-        checked.__doc__ = (inspect.cleandoc(function.__doc__ or "") + "\n").replace(_PLACE, "".join(wrap(line) + "\n" for line in lines))
+        checked.__doc__ = (inspect.cleandoc(function.__doc__ or "") + "\n").replace(
+            _PLACE, "".join(wrap(line) + "\n" for line in lines)
+        )
         checked.__signature__ = signature.replace(parameters=own + offered + spare)  # type: ignore[attr-defined]
         return cast(F, checked)
 

@@ -38,7 +38,8 @@ def as_start(x0: Any, name: str = "x0") -> Vector:
             return array.astype(float)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
             raise TypeError(
-                f"{name} must hold only numbers, but holds {leaf!r}. Move that to args, or register its class as a pytree."
+                f"{name} must hold only numbers, but holds {leaf!r}. "
+                "Move that to args, or register its class as a pytree."
             )
         return array
 
@@ -73,7 +74,7 @@ def is_table(rows: list) -> bool:
 
 
 def _fields(outcome: Any) -> dict[str, Any]:
-    return outcome._asdict() if isinstance(outcome, tuple) else vars(outcome)
+    return outcome._asdict() if hasattr(outcome, "_asdict") else vars(outcome)
 
 
 def _is_fixed(node: Any) -> bool:

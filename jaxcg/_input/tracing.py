@@ -57,17 +57,19 @@ def trace(name: str, function: Callable, *examples: Tree) -> Traced:
         closed, shape = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
     except UNTRACEABLE as error:
         raise TypeError(
-            f"JAX cannot trace {name}. Write it with jax.numpy, with jnp.where in place of a Python branch on x or args "
-            "(close over an argument that sets a shape). For NumPy code, use "
+            f"JAX cannot trace {name}. Write it with jax.numpy, with jnp.where in place of a Python branch on x "
+            "or args (close over an argument that sets a shape). For NumPy code, use "
             "scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
         ) from error
-    jaxpr, arrays, numbers = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True)), {}
+    jaxpr, arrays = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    numbers: dict[str, dict] = {}
 
     def as_variable(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not (atom.aval.shape or atom.aval.dtype.kind in "fc"):
+        kind = atom.aval
+        if not isinstance(atom, core.Literal) or not (kind.shape or kind.dtype.kind in "fc"):
             return atom
-        variable = core.Var(atom.aval)
-        (arrays if atom.aval.shape else numbers.setdefault(atom.aval.dtype.name, {}))[variable] = atom.val
+        variable = core.Var(kind)
+        (arrays if kind.shape else numbers.setdefault(kind.dtype.name, {}))[variable] = atom.val
         return variable
 
     def without_data(equation: Any) -> Any:

@@ -56,7 +56,9 @@ def iterates(objective: HostObjective, x0: np.ndarray, *fixed: Any) -> Iterator[
         wants_value, concluded, running, _ = flags
         if concluded:
             point, nit, status = jax.device_get((state.point, state.nit, state.status))
-            yield Report(np.array(point.x), float(point.fun), np.array(point.jac), int(nit), Status(int(status)), trials)
+            yield Report(
+                np.array(point.x), float(point.fun), np.array(point.jac), int(nit), Status(int(status)), trials
+            )
             trials = 0
 
 
@@ -108,7 +110,9 @@ def _answer_value(setup: Setup, state: State, value: Scalar) -> tuple:
 def _answer_gradient(setup: Setup, state: State, x: Array, value: Scalar, grad: Array) -> tuple:
     point = iteration.evaluated(setup, x, value, grad, along=state.heading.direction)
     state = state._replace(search=iteration.take_gradient(setup, state, state.search, point))
-    return _question(setup, lax.cond(state.search.is_over, lambda: iteration.conclude(setup, state, point), lambda: state))
+    return _question(
+        setup, lax.cond(state.search.is_over, lambda: iteration.conclude(setup, state, point), lambda: state)
+    )
 
 
 @_piece

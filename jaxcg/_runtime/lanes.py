@@ -115,7 +115,9 @@ def _pool(problem: Problem | Functions, batch: Batch, lanes: Array, width: int) 
     def with_derivatives(k: Count, found: Result) -> Result:
         x0, args, _ = batch.lane(k)
         objective, precondition, x0 = bind(problem, x0, args)
-        return implicit.differentiable(lambda *given: given[-1], objective, batch.region, precondition, x0, found)
+        return implicit.differentiable(
+            lambda *given: given[-1], batch.options.gtol is not None, objective, batch.region, precondition, x0, found
+        )
 
     return with_derivatives(lanes, results)
 

@@ -40,7 +40,13 @@ class Iterate(NamedTuple):
 
 
 def solve(
-    problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options, callback: Any, progress: bool
+    problem: Problem | Functions,
+    x0: Vector,
+    region: Region,
+    method: Method,
+    options: Options,
+    callback: Any,
+    progress: bool,
 ) -> Result:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function, not {callback!r}")
@@ -60,7 +66,11 @@ def solve(
             if callback is None:
                 stride = 2 * stride if time.perf_counter() - began < REFRESH_SECONDS else max(stride // 2, 1)
             elif int(state.nit) > nit and _wants_stop(callback, _iterate(state)):
-                state = state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK))) if _is_running(state) else state
+                state = (
+                    state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK)))
+                    if _is_running(state)
+                    else state
+                )
     return steps.result(state)
 
 
@@ -96,7 +106,9 @@ def _solve_calling_back(given: tuple[Problem | Functions, Callable], *arrays: An
             state = surveying.run(objective, setup, last, until=last.nit + 1)
             is_new = state.nit > jnp.maximum(last.nit, 0)
             answer = jax.ShapeDtypeStruct((), bool)
-            return _stopped(state, jax.pure_callback(on_host, answer, _iterate(state), is_new, vmap_method="sequential"))
+            return _stopped(
+                state, jax.pure_callback(on_host, answer, _iterate(state), is_new, vmap_method="sequential")
+            )
 
         return vectors.while_loop(lambda state: state.running, body, state)
 

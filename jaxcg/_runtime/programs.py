@@ -1,7 +1,7 @@
 """The compiled programs, each found by what it computes.
 
-A plain function is traced at every call, so no answer can be stale. One under `jax.jit` is found by its identity, and its
-program lives only as long as it does.
+A plain function is traced at every call, so no answer can be stale. One under `jax.jit` is found by its identity, and
+its program lives only as long as it does.
 """
 
 import collections

@@ -35,7 +35,9 @@ _KEPT: dict[type, Layout] = {
 }
 _STATE = (
     _same("point.", "x fun jac aux slope steepness leverage")
-    | _same("search.", "phase step first_guess guess best_step best_phi steepest unbounded trials slopes allowance longest")
+    | _same(
+        "search.", "phase step first_guess guess best_step best_phi steepest unbounded trials slopes allowance longest"
+    )
     | _same("search.origin.", "step phi slope")
     | _same("search.low.", "step phi slope")
     | _same("search.high.", "step phi slope")
@@ -87,7 +89,9 @@ def migrated(stored: Arrays, version: int, model: dict[str, Any]) -> Arrays:
     if version < 2:
         stored = _from_first(stored, model)
     stored = {name: array for name, array in stored.items() if name in model or not _is_optional(name)}
-    return {name: _fresh(name, leaf, stored) for name, leaf in model.items() if _is_optional(name) and name not in stored} | stored
+    return {
+        name: _fresh(name, leaf, stored) for name, leaf in model.items() if _is_optional(name) and name not in stored
+    } | stored
 
 
 def _is_optional(name: str) -> bool:
@@ -124,7 +128,13 @@ def _from_first(stored: Arrays, model: dict[str, Any]) -> Arrays:
 
         kept = f"{owner}.heading.kept"
         learnt = {name: np.asarray(leaf) for name, leaf in model.items() if name.startswith(kept)}
-        if f"{owner}.watch.due" in model and f"{kept}.rho" not in stored and learnt.keys() & {f"{kept}.rho", f"{kept}.rows"}:
+        if (
+            f"{owner}.watch.due" in model
+            and f"{kept}.rho" not in stored
+            and learnt.keys() & {f"{kept}.rho", f"{kept}.rows"}
+        ):
             stored = {name: array for name, array in stored.items() if not name.startswith(kept)} | learnt
-            stored |= {name: np.zeros_like(learnt[name]) for name in learnt.keys() & {f"{kept}.stored", f"{kept}.fitted"}}
+            stored |= {
+                name: np.zeros_like(learnt[name]) for name in learnt.keys() & {f"{kept}.stored", f"{kept}.fitted"}
+            }
     return stored

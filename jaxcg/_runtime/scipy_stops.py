@@ -25,7 +25,7 @@ class SciPyStops:
     ftol: float | None
     maxfun: float | None
     maxls: int | None
-    first_norm: float | None = None
+    first_norm: float = math.nan
     last_fun: float = math.nan
     small_decreases: int = 0
     long_searches: int = 0
@@ -34,7 +34,12 @@ class SciPyStops:
     def for_the_method(self) -> dict[str, Any]:
         for name in "gtol", "ftol", "maxfun":
             if getattr(self, name) is not None:
-                checks.require("scipy_method", f"{name} >= 0", lambda **given: min(given.values()) >= 0, **{name: getattr(self, name)})
+                checks.require(
+                    "scipy_method",
+                    f"{name} >= 0",
+                    lambda **given: min(given.values()) >= 0,
+                    **{name: getattr(self, name)},
+                )
         if checks.real("norm", self.norm) in (2, math.inf):
             return {"gtol": self.gtol, "norm": self.norm}
         return {"gtol": None if self.gtol is None else 0.0, "rtol": 0.0}
@@ -43,7 +48,7 @@ class SciPyStops:
         with np.errstate(all="ignore"):
             size = np.linalg.norm(np.clip(now.jac, now.x - objective.upper, now.x - objective.lower), self.norm)
             self.coarse &= float(np.float32(now.fun)) == now.fun
-        self.first_norm = size if self.first_norm is None else self.first_norm
+        self.first_norm = float(size) if math.isnan(self.first_norm) else self.first_norm
         if moved and self.ftol is not None:
             small = self.last_fun - now.fun <= self.ftol * max(abs(self.last_fun), abs(now.fun), 1)
             self.small_decreases, self.last_fun = self.small_decreases + 1 if small else 0, now.fun

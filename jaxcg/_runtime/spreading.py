@@ -88,7 +88,9 @@ def _on_all_cores(problem: Problem | Functions, batch: Batch, plan: _Plan) -> Re
     def block(first: int) -> Batch:
         extra = max(first + size - count, 0)
         with jax.enable_x64(x64):  # a caller's context does not reach other threads
-            part = jax.tree.map(lambda leaf: _padded(leaf[first : first + size], extra, jnp if _is_key(leaf) else np), rows)
+            part = jax.tree.map(
+                lambda leaf: _padded(leaf[first : first + size], extra, jnp if _is_key(leaf) else np), rows
+            )
             return shared._replace(rows=jax.device_put(part))
 
     def solve_block(first: int) -> Result:

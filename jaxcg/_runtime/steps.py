@@ -1,6 +1,7 @@
 """A solve in compiled pieces, for a loop in Python."""
 
 import jax
+import jax.numpy as jnp
 
 from jaxcg._base.types import Number, Vector
 from jaxcg._core import state as _state
@@ -41,4 +42,4 @@ def _advance(
 ) -> State:
     objective, precondition, x = bind(problem, state.x)
     setup = Setup.of(x, method, options, region, precondition)
-    return surveying.run(objective, setup, state, until=state.nit + iterations)
+    return surveying.run(objective, setup, state, until=state.nit + jnp.asarray(iterations, state.nit.dtype))

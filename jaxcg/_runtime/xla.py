@@ -35,8 +35,8 @@ _ORDINARY = _REDUCING | frozenset(
     abs add add_any and atan atan2 broadcast_in_dim cbrt ceil clamp complex concatenate cond conj convert_element_type
     copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor
     ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow real rem
-    reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
-    sub tan tanh transpose unstack while xor
+    reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()
 )
 

@@ -42,9 +42,7 @@ class LineSearch:
 
 
 def _require_wolfe(search: Any) -> None:
-    checks.require(
-        type(search).__name__, "0 < c1 < c2 < 1", lambda c1, c2: 0 < c1 < c2 < 1, c1=search.c1, c2=search.c2
-    )
+    checks.require(type(search).__name__, "0 < c1 < c2 < 1", lambda c1, c2: 0 < c1 < c2 < 1, c1=search.c1, c2=search.c2)
 
 
 def _is_slope_rule(first_step: str) -> bool:

@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxcg._base.types import Scalar
+from jaxcg._base.types import Flag, Scalar
 from jaxcg.line_search.conditions import Conditions
+from jaxcg.line_search.state import Search
 
 FIRST_CHANGE = 100  # the first step changes x by one part in this many (Hager and Zhang 2005)
+WHOLE = 0.3  # a quasi-Newton step that is right to within this gains less from a probe than the probe costs
 OVERSHOOT = 4  # a search that cannot grow a step must start too long
 
 
@@ -26,3 +28,8 @@ def from_last(c: Conditions, step: Scalar, slope_ratio: Scalar, dd_ratio: Scalar
     """
     guess = step * jnp.where(c.slope_rule, slope_ratio, dd_ratio ** (1 / 3))
     return jnp.where(c.backtracks, OVERSHOOT * guess, guess)
+
+
+def was_whole(search: Search, slope: Scalar) -> Flag:
+    """Whether the minimiser lay near step 1, going by the `slope` where `search` ended."""
+    return abs(search.step * search.origin.slope / (search.origin.slope - slope) - 1) < WHOLE

@@ -69,9 +69,7 @@ class Store:
             self.runs, history = [], [versions]
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(record) as draft:
-            draft.write_text(
-                json.dumps({"format": schema.FORMAT, "versions": history, "settings": settings}, indent=1)
-            )
+            draft.write_text(json.dumps({"format": schema.FORMAT, "versions": history, "settings": settings}, indent=1))
         self.rewrite(self.runs)
 
     def add(self, run: Run) -> None:

@@ -1,6 +1,6 @@
 """The settings in `study.json`, under which names. The classes may change; these names may not.
 
-Format 1 wrote a `gtol` of -1 for the default, had no `ftol`, `xtol` or `max_step`, and held two entries that never varied.
+Format 1 wrote a `gtol` of -1 for the default, had no `ftol`, `xtol` or `max_step`, and held two constant entries.
 """
 
 from typing import Any

@@ -6,7 +6,6 @@ the Hessian's columns would lose a narrow valley in the errors of its steep side
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,8 +13,9 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.point import Point
+from jaxcg._core.rounding import Floors
 from jaxcg._core.survey import sounding
-from jaxcg._core.survey.sounding import Findings, Floors, Reading, Site, Sounding
+from jaxcg._core.survey.sounding import Findings, Reading, Site, Sounding
 
 OVERDRAFT = 4  # in rises; a convex parabola holds 1
 NEARBY = 4  # in sizes of x: over a longer step the rounding of the step itself would pass for curvature
@@ -59,21 +59,28 @@ class Survey(NamedTuple):
         s, y = vectors.flat(vectors.subtract(trial.x, point.x)), _gradient(site, trial) - g
         slope, rise, overlaps = jnp.sum(g * s), jnp.sum(y * s), vectors.matvec(self.rows, y)
         shares = self.signs * overlaps
-        whole = Reading(slope, rise, trial.fun - point.fun, slope, rise, jnp.sum(shares * shares), jnp.ones_like(rise), blocked)
+        whole = Reading(
+            slope, rise, trial.fun - point.fun, slope, rise, jnp.sum(shares * shares), jnp.ones_like(rise), blocked
+        )
 
         # Gram-Schmidt, unless it takes more from the step than a parabola could hold, as on a plateau.
         plausible = whole.is_parabolic | (whole.shared <= OVERDRAFT * abs(rise))
         own_s = jnp.where(plausible, s - vectors.matvec(self.rows.T, shares), s)
-        stiffness = jnp.where(whole.is_regular & (rise != 0), jnp.maximum(self.stiffness, abs(y) / jnp.sqrt(abs(rise))), self.stiffness)
+        stiffness = jnp.where(
+            whole.is_regular & (rise != 0), jnp.maximum(self.stiffness, abs(y) / jnp.sqrt(abs(rise))), self.stiffness
+        )
         bulk, featureless = _energy(stiffness, own_s), (slope == 0) & (rise == 0)
-        room = NEARBY * jnp.sqrt((_energy(stiffness, reach) + abs(point.fun)) / bulk)
+        floors = _floors(site, stiffness)
+        room = NEARBY * jnp.sqrt((floors.bulk + abs(point.fun)) / bulk)
         room = jnp.where(featureless, 1 / jnp.max(abs(s) / reach), room)
         reading = whole._replace(own_slope=jnp.sum(g * own_s), own_rise=jnp.sum(y * own_s), room=room)
-        later, depth = sounding.assess(self.sounding, reading, point, _floors(site, stiffness))
+        later, depth = sounding.assess(self.sounding, reading, point, floors)
 
         # A slope that the rounding of the gradient explains must not send x along a flat valley.
         error = rounding.MARGIN * vectors.epsilon(point.x) * jnp.sqrt(abs(point.fun)) * jnp.sqrt(bulk)
-        size = jnp.sqrt(jnp.where(depth.seen | (abs(depth.slope) > error), depth.curvature, jnp.fmax(depth.curvature, bulk)))
+        size = jnp.sqrt(
+            jnp.where(depth.seen | (abs(depth.slope) > error), depth.curvature, jnp.fmax(depth.curvature, bulk))
+        )
         usable = depth.sound & jnp.any(own_s != 0) & (depth.done | ~blocked)
         row = jnp.where(usable, own_s, vectors.flat(self.step(site))) * jnp.where(depth.done, 1 / size, depth.factor)
         # A level axis that tilts another is a saddle, such as a b at 0. It shows along their diagonal.
@@ -92,25 +99,28 @@ class Survey(NamedTuple):
         )
 
     def findings(self, site: Site) -> Findings:
-        step = vectors.unflat(-vectors.matvec(self.rows.T, self.slopes), site.point.x)
-        scale = None
-        if site.scale is not None:  # a held unknown keeps the scale that it had
-            held = ~jnp.any(self.rows != 0, axis=1)
-            scale = self.rows + jnp.diag(jnp.where(held, jnp.max(abs(site.scale), axis=0), 0))
-        return Findings(step, jnp.sum(self.slopes**2) / 2, self.doubt, _floors(site, self.stiffness), self.trusted, scale)
+        rows, slopes, scale = self.rows, self.slopes, None
+        if site.scale is not None:
+            # A solve that is still crawling is in a long valley. Starting again from the axes takes it to the floor.
+            known = self.stiffness > 0
+            axes = jnp.diag(jnp.where(known, 1 / self.stiffness, 0))
+            rows, slopes = vectors.where(
+                site.arrived | ~jnp.any(known),
+                (rows, slopes),
+                (axes, vectors.matvec(axes, _gradient(site, site.point))),
+            )
+            held = ~jnp.any(rows != 0, axis=1)  # such an unknown keeps the scale that it had
+            scale = rows + jnp.diag(jnp.where(held, jnp.max(abs(site.scale), axis=0), 0))
+        step, gain = vectors.unflat(-vectors.matvec(rows.T, slopes), site.point.x), jnp.sum(self.slopes**2) / 2
+        return Findings(step, -jnp.sum(slopes**2), gain, self.doubt, _floors(site, self.stiffness), self.trusted, scale)
 
 
 def _gradient(site: Site, point: Point) -> Array:
     return vectors.flat(site.restrict(point.jac))
 
 
-def _parts(site: Site, sizes: Vector) -> Array:
-    """`sizes` in a row, once for each of the parts of a complex unknown."""
-    return vectors.flat(jax.tree.map(lambda x, size: (size, size) if jnp.iscomplexobj(x) else size, site.point.x, sizes))
-
-
 def _reach(site: Site) -> Array:
-    reach = _parts(site, site.reach)
+    reach = jnp.maximum(abs(vectors.flat(site.point.x)), abs(vectors.flat(site.start)))
     return jnp.where(reach > 0, reach, 1)
 
 
@@ -119,5 +129,5 @@ def _energy(stiffness: Array, step: Array) -> Scalar:
 
 
 def _floors(site: Site, stiffness: Array) -> Floors:
-    resolution, eps = rounding.resolution(site.point.x, site.start), vectors.epsilon(site.point.x)
-    return Floors(_energy(stiffness, _parts(site, resolution)), _energy(stiffness, eps * _parts(site, site.reach)))
+    at_x, at_start = (_energy(stiffness, vectors.flat(each)) for each in (site.point.x, site.start))
+    return Floors.of(vectors.epsilon(site.point.x), at_x, at_start, site.first_size)

@@ -1,8 +1,8 @@
 """The survey of many unknowns: a scale for each, and a sounding along the gradient in those scales.
 
-The scales equilibrate the Hessian (Ruiz 2001), whose rows are sized by random steps (Bradley and Murray 2011): a round
-of steps of length h_i in each unknown changes g_i by up to m_i, and the scale is sqrt(h_i / m_i). It cannot see a narrow
-valley that runs across the axes, so the iteration must also fail to gain anything in these scales.
+The scales are step lengths h that equilibrate the Hessian (Ruiz 2001), whose rows are sized by random steps (Bradley
+and Murray 2011): they are adjusted until h_i |y_i| is about the same for every unknown. That cannot see a narrow valley
+that runs across the axes, so the iteration must also fail to gain anything in these scales.
 """
 
 import functools
@@ -16,21 +16,23 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Vector
-from jaxcg._core import rounding
 from jaxcg._core.point import Point
+from jaxcg._core.rounding import Floors
 from jaxcg._core.survey import sounding
-from jaxcg._core.survey.sounding import Depth, Findings, Floors, Reading, Site, Sounding
+from jaxcg._core.survey.sounding import Depth, Findings, Reading, Site, Sounding
 
-ROUND = 3  # steps; with fewer, some rows of a million would cancel in all of them
-MAX_ROUNDS = 8  # each halves the logarithm of the error in the scales
-TOLERANCE = 5  # scales that are right within this factor are left alone, since the measurement is no better
+MAX_DRAWS = 12  # each halves the logarithm of the error in the scales
+BELOW, ABOVE = 100, 10  # a share h_i |y_i| may be this far from the mean; further below, since a row can cancel
+TOLERANCE = 5  # and once no length is out by this factor more, they have settled
+LEEWAY = 20  # the metric keeps a scale that is within this factor, since it may know better
+EXACT = 1000  # in floors: as near to f = 0 as the iteration gets among many unknowns
 RESOLVED = 64  # the shortest step, in roundings of x
+OVERSIZED = 100  # an unknown this many times smaller than the rest is likely to be in other units
 
 
 class Survey(NamedTuple):
-    lengths: Vector  # h while scaling; then the scales
-    peaks: Vector  # m
-    taken: Count  # random steps
+    lengths: Vector  # h, in the memory and so the types of the old direction
+    draws: Count
     scaling: Flag
     running: Flag
     floors: Floors
@@ -40,22 +42,31 @@ class Survey(NamedTuple):
 
     @classmethod
     def begin(cls, site: Site) -> "Survey":
-        scale, zero = _scale(site), jnp.zeros_like(site.point.fun)
-        length = vectors.epsilon(site.point.x) ** 0.5 * _typical(jax.tree.map(jnp.divide, site.reach, scale))
-        lengths, yes = _resolved(site, vectors.scale(length, scale)), jnp.bool_(True)
+        zero, yes = jnp.zeros_like(site.point.fun), jnp.bool_(True)
+
+        def first_lengths(one: Scalar) -> Vector:
+            reach, scale = site.anew(one).reach, _scale(site)
+            size = vectors.sums(jax.tree.map(jnp.divide, reach, scale))[0] / float(vectors.size(reach))
+
+            def length(scale: Array, reach: Array) -> Array:
+                usual = jnp.where(size > 0, size, 1) * scale
+                return jnp.where(reach > 0, jnp.clip(usual, reach / OVERSIZED**0.5, reach * OVERSIZED), usual)
+
+            return vectors.scale(vectors.epsilon(site.spare) ** (1 / 3), jax.tree.map(length, scale, reach))
+
+        lengths = vectors.overwritten(site.spare, first_lengths, site.point.fun)
         depth = Depth(~yes, zero, ~yes, zero, zero + 1, ~yes, zero, ~yes)
-        return cls(lengths, vectors.zeros_like(lengths), jnp.int32(0), yes, yes, Floors(zero, zero), zero, Sounding.first(zero), depth)
+        return cls(lengths, jnp.int32(0), yes, yes, Floors(zero, zero), zero, Sounding.first(zero), depth)
+
+    def _lengths(self) -> Vector:
+        return vectors.entrywise(lambda leaf: leaf.real, self.lengths)
 
     def step(self, site: Site) -> Vector:
-        return vectors.where(self.scaling, self._random_step(site), vectors.scale(self.multiple, self._descent(site)))
-
-    def _random_step(self, site: Site) -> Vector:
-        return site.restrict(vectors.weighted(self.lengths, _random_like(site.point.x, self.taken)))
-
-    def _descent(self, site: Site) -> Vector:
-        g = site.restrict(site.point.jac)
-        downhill = vectors.scale(-1, vectors.weighted(self.lengths, vectors.weighted(self.lengths, g)))
-        return vectors.where(site.point.steepness > 0, downhill, self._random_step(site))
+        lengths, g = self._lengths(), site.point.jac
+        random = _random_like(g, self.draws)
+        downhill = vectors.where(site.point.steepness > 0, vectors.scale(-1, vectors.weighted(lengths, g)), random)
+        scaled = vectors.where(self.scaling, random, vectors.scale(self.multiple, downhill))
+        return site.restrict(vectors.weighted(lengths, scaled))
 
     def take(self, site: Site, trial: Point, blocked: Flag) -> "Survey":
         point, g = site.point, site.restrict(site.point.jac)
@@ -70,72 +81,60 @@ class Survey(NamedTuple):
         return vectors.where(self.scaling, self._rescaled(site, g, y, trial.is_finite), sounded)
 
     def _rescaled(self, site: Site, g: Vector, y: Vector, finite: Flag) -> "Survey":
-        point, h, taken = site.point, self.lengths, self.taken + 1
-        eps, unknowns = vectors.epsilon(point.x), vectors.size(point.x)
-        peaks = vectors.entrywise(lambda m, y: jnp.where(finite, jnp.maximum(m, abs(y)), m), self.peaks, y)
-        # A change below the rounding of the gradient would not have shown.
-        sizes = vectors.entrywise(lambda m, g: jnp.maximum(m, eps**0.5 * abs(g)), peaks, g)
-        scale = jax.tree.map(lambda h, m: jnp.where(m > 0, jnp.sqrt(h) / jnp.sqrt(m), 0), h, sizes)
+        point, h, eps = site.point, self._lengths(), vectors.epsilon(site.point.x)
+        unknowns, sizes = float(vectors.size(g)), vectors.entrywise(abs, point.x)
+        # A change below half the digits of the gradient may be its rounding.
+        changes = vectors.entrywise(lambda y, g: jnp.maximum(abs(y), eps**0.5 * abs(g)), y, g)
+        shares = jax.tree.map(jnp.multiply, h, changes)
 
         def energy(steps: Vector) -> Vector:
-            return jax.tree.map(lambda v, c: jnp.where(c > 0, v / c, 0) ** 2, steps, scale)
+            return jax.tree.map(lambda v, h, change: v * change * (v / h), steps, h, changes)
 
-        slopes = vectors.entrywise(lambda c, g: (c * abs(g)) ** 2, scale, g)
-        floor, wide_floor, gg = vectors.sums(
-            energy(rounding.resolution(point.x, site.start)), energy(vectors.scale(eps, site.reach)), slopes
-        )
-        aim = sounding.aim(point, floor)
-        ratios = jax.tree.map(jnp.divide, scale, h)
-        typical = _typical(ratios)
-        errors = jax.tree.map(lambda ratio: jnp.where(ratio > 0, jnp.maximum(ratio / typical, typical / ratio), 1), ratios)
-        settled = (vectors.max_abs(errors) <= TOLERANCE**2) | (taken >= ROUND * MAX_ROUNDS)
-        round_over = (taken % ROUND == 0) & (finite | (taken >= ROUND * MAX_ROUNDS))
-        over = round_over & settled
+        pulls = vectors.entrywise(lambda h, g: h * abs(g), h, g)
+        total, pull, *sums = vectors.sums(shares, pulls, energy(sizes), energy(vectors.entrywise(abs, site.start)))
+        floors = Floors.of(eps, sums[0], sums[1], site.first_size)
+        mean, aim, seen = total / unknowns, sounding.aim(point, floors.near), finite & (total > 0)
 
-        def next_length(h: Array, c: Array, reach: Array) -> Array:
-            wanted = jnp.minimum(c * jnp.sqrt(aim / unknowns), h * sounding.STRIDE)
-            shorter = jnp.where(reach > 0, jnp.minimum(h, eps**0.5 * reach), h) / TOLERANCE**2
-            return jnp.where(round_over, jnp.where(c > 0, wanted, h), jnp.where(finite, h, shorter))
+        def surprise(share: Array) -> Array:
+            """Whether a share is far out of line. Of n rows, some will cancel to one part in n."""
+            too_small = (share > 0) & (share * max(unknowns, BELOW) * TOLERANCE**2 < mean)
+            return (too_small | (share > mean * ABOVE * TOLERANCE**2)).astype(share.dtype)
 
-        lengths = _resolved(site, jax.tree.map(next_length, h, scale, site.reach))
+        def adjusted(h: Array, share: Array, size: Array) -> Array:
+            correction = jnp.where(share > 0, jnp.clip(share, mean / BELOW, mean * ABOVE) / share, 1)
+            factor = jnp.minimum(jnp.sqrt(correction * (aim / total)), sounding.STRIDE)
+            return jnp.maximum(
+                h * jnp.where(seen, factor, jnp.where(finite, 1, 1 / sounding.STRIDE)), RESOLVED * eps * size
+            )
+
+        lengths, (surprises,) = jax.tree.map(adjusted, h, shares, sizes), vectors.sums(jax.tree.map(surprise, shares))
+        pull *= jnp.minimum(jnp.sqrt(aim / total), sounding.STRIDE)
+        settled = finite & (surprises == 0) | (self.draws + 1 >= MAX_DRAWS)
         return self._replace(
-            lengths=vectors.where(over, scale, lengths),
-            peaks=vectors.where(round_over | ~finite, vectors.zeros_like(peaks), peaks),
-            taken=taken,
-            scaling=~over,
-            floors=Floors(floor, wide_floor),
-            multiple=jnp.sqrt(aim) / jnp.sqrt(jnp.where(gg > 0, gg, unknowns)),
+            lengths=vectors.cast_like(lengths, self.lengths),
+            draws=self.draws + 1,
+            scaling=~settled,
+            floors=vectors.where(finite, floors, self.floors),
+            multiple=jnp.where(jnp.isfinite(unknowns / pull), unknowns / pull, 1),
         )
 
     def findings(self, site: Site) -> Findings:
         scale = None
         if site.scale is not None:
-            old = _scale(site)
-            common = _typical(jax.tree.map(jnp.divide, self.lengths, old))
-            scale = jax.tree.map(
-                lambda old, c: jnp.where(c > 0, jnp.clip(old, c / common / TOLERANCE, c / common * TOLERANCE), old),
-                old,
-                self.lengths,
-            )
-        step = vectors.scale(self.multiple, self._descent(site))
-        return Findings(step, self.depth.gain, jnp.zeros_like(self.depth.gain), self.floors, self.depth.trusted, scale)
+            old, new = _scale(site), self._lengths()
+            logs = jax.tree.map(lambda new, old: jnp.log(new / old), new, old)
+            common = jnp.exp(vectors.sums(logs)[0] / float(vectors.size(new)))
+            scale = jax.tree.map(lambda old, h: jnp.clip(old, h / common / LEEWAY, h / common * LEEWAY), old, new)
+        gain = self.depth.gain
+        # CG takes about the root of the condition number in steps, and that is what magnifies the floor.
+        doubt = self.floors.near * site.iterations.astype(gain.dtype) ** 2
+        doubt = jnp.where(abs(site.point.fun) > EXACT * self.floors.near, doubt, 0)
+        return Findings(self.step(site), -2 * gain, gain, doubt, self.floors, self.depth.trusted, scale)
 
 
 def _scale(site: Site) -> Vector:
-    ones = vectors.entrywise(lambda x: jnp.zeros_like(x.real) + 1, site.point.x)
+    ones = vectors.entrywise(lambda x: x.real + 1, vectors.zeros_like(site.point.x))
     return ones if site.scale is None else vectors.cast_like(site.scale, ones)
-
-
-def _resolved(site: Site, lengths: Vector) -> Vector:
-    least = rounding.resolution(site.point.x, site.start)
-    return jax.tree.map(lambda h, least: jnp.maximum(h, RESOLVED * least), lengths, least)
-
-
-def _typical(sizes: Vector) -> Scalar:
-    """The geometric mean of the positive entries, or 1."""
-    logs = jax.tree.map(lambda size: jnp.where(size > 0, jnp.log(size), 0), sizes)
-    total, count = vectors.sums(logs, jax.tree.map(lambda size: (size > 0).astype(size.dtype), sizes))
-    return jnp.exp(total / jnp.maximum(count, 1))
 
 
 def _random_like(x: Vector, draw: Count) -> Vector:
@@ -151,7 +150,8 @@ def _random_like(x: Vector, draw: Count) -> Vector:
         return (uniform + jnp.where(uniform < 0, -0.5, 0.5).astype("float32")).astype(leaf.real.dtype)
 
     leaves, structure = jax.tree.flatten(x)
-    return structure.unflatten(
+    draws = [
         lax.complex(noise(leaf, 2 * k), noise(leaf, 2 * k + 1)) if jnp.iscomplexobj(leaf) else noise(leaf, 2 * k)
         for k, leaf in enumerate(leaves)
-    )
+    ]
+    return jax.tree.unflatten(structure, draws)

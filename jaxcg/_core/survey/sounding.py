@@ -9,14 +9,17 @@ from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import rounding
 from jaxcg._core.metric import Operator
 from jaxcg._core.point import Point
+from jaxcg._core.rounding import Floors
 
 CLEARANCE = -0.4  # a sounding aims to rise by eps to this power times the noise, which balances noise against cubics
 WINDOW = 10  # and may miss by this factor
 STRIDE = 1e3  # the most that a length changes between tries
+CREEP = 3  # and while the slope keeps doubling
 MAX_TRIES = 16  # enough for strides over the range of float32, and then a few bisections
 OWN_SHARE = 3 / 4  # of the rise; a step that climbs the side of a bending valley owns only half
 MAX_BENT = 4  # tries that fall short of that share, after which the valley must bend
 REGULAR = 0.3  # misfit over rise: a fourth power has 1/4, and a wall tends to 1/2
+KINK = 0.45  # and a corner has 1/2
 PARABOLIC = 16  # rise over misfit, which a third or fourth power cannot reach
 LEAST_SHARE = 1 / 30  # of the rise of a parabola: below it, the errors of the other soundings decide the rest
 FEATURE = 300  # values that stray this many rises from the slopes have crossed a feature of f, and are not noise
@@ -31,23 +34,28 @@ class Site(NamedTuple):
 
     point: Point
     start: Vector  # of the solve
+    first_size: Scalar  # |f| there
     restrict: Operator  # zeroes the unknowns held at a bound
     scale: Tree  # the metric's, or None
+    arrived: Flag  # whether the iteration seems to have ended, or this is a routine survey
+    iterations: Count
+    spare: Vector  # memory to work in
 
     @property
     def reach(self) -> Vector:
         """The size of each unknown, as far as x and the start tell it."""
         return vectors.entrywise(lambda x, start: jnp.maximum(abs(x), abs(start)), self.point.x, self.start)
 
-
-class Floors(NamedTuple):
-    near: Scalar  # the floor of `rounding`
-    wide: Scalar  # the same for an x the size of its reach
+    def anew(self, one: Scalar) -> "Site":
+        """The same, but made by a 1 that comes from a loop, so that what follows from it is not hoisted and stored."""
+        x, jac, start = (vectors.scale(one, each) for each in (self.point.x, self.point.jac, self.start))
+        return self._replace(point=self.point._replace(x=x, jac=jac), start=start)
 
 
 class Findings(NamedTuple):
-    step: Vector  # to the minimum of what was measured
-    gain: Scalar  # the decrease that it promises
+    step: Vector  # to try next
+    slope: Scalar  # along it
+    gain: Scalar  # the decrease that was found
     doubt: Scalar  # the most that may lie along directions whose curvature could not be measured
     floors: Floors
     trusted: Flag  # whether values and slopes agreed
@@ -135,9 +143,9 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
     wanted, rise, own = jnp.maximum(aim(point, floors.near), last.least_aim), abs(r.rise), abs(r.own_rise)
     # A long step is as good as any while f is a parabola over it, or simply falls.
     harmless = r.hidden <= rounding.worthwhile(point, floors.near)
-    signal = jnp.maximum(rise, (r.misfit - _value_error(point, floors)) / FEATURE)
+    signal = jnp.maximum(rise, (r.misfit - rounding.value_error(point, floors)) / FEATURE)
     straight = (own < wanted / WINDOW) & (-r.change > wanted + abs(point.fun) / PLUNGE)
-    drops = (r.rise < 0) & ~r.is_parabolic & (-r.change > wanted * WINDOW + _value_error(point, floors))
+    drops = (r.rise < 0) & ~r.is_parabolic & (-r.change > wanted * WINDOW + rounding.value_error(point, floors))
     plunges = straight | drops
     too_long = ~r.is_finite | (signal > wanted * WINDOW) & ~harmless & ~plunges
     too_short = ~too_long & (signal < wanted / WINDOW) & ~plunges
@@ -151,15 +159,18 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
     wrong = (last.hidden > 0) & (r.hidden > last.hidden / WINDOW)
     barred = too_short & r.blocked | ~r.is_finite & (last.short == 0) & (last.tries == TURN_BACK - 1)
     turns = barred & ~last.reversed
-    flat = too_short & ((r.room < 2) | r.blocked & last.reversed)
+    hemmed = r.blocked & last.reversed
+    flat = too_short & ((r.room < 2) | hemmed)
     bends = (last.bent >= MAX_BENT) & ~too_long & ~measured
     done = (measured | flat | bends) & ~climbs & ~turns | (last.tries + 1 >= MAX_TRIES)
 
     least_aim = jnp.where(climbs, CLIMB * jnp.minimum(r.misfit, FEATURE * rise), last.least_aim)
     shown = jnp.where(mixed, jnp.maximum(own, rise / STRIDE), jnp.where(climbs, rise, signal))
     factor = jnp.where(r.is_finite, jnp.sqrt(jnp.maximum(wanted, least_aim) / shown), 0)
+    steepens = (r.rise < r.slope) & (r.slope < 0)  # the rim of a well, which a long stride would clear
+    factor = jnp.where(steepens, jnp.minimum(factor, CREEP), factor)
     later = _resized(last, factor, r.room, too_short, too_long, afresh=mixed | climbs | turns)
-    bound = (abs(r.own_slope) + jnp.sqrt(floors.near) * jnp.sqrt(rise + floors.near)) * r.room
+    bound = (abs(r.own_slope) + jnp.sqrt(floors.near) * jnp.sqrt(rise + floors.near)) * jnp.where(hemmed, 1, r.room)
     later = later._replace(
         tries=last.tries + 1,
         bent=jnp.where(bent, last.bent + 1, last.bent),
@@ -172,28 +183,39 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
     seen = measured & ~plunges
     # Where f curves down its fall is the better slope, so that a saddle is left though its gradient is 0.
     concave = seen & (r.own_rise < 0) & (r.is_parabolic | (r.change < 0))
-    slope = jnp.where(concave, jnp.where(r.own_slope > 0, 1, -1).astype(own.dtype) * jnp.maximum(abs(r.own_slope), own / 2), r.own_slope)
+    slope = jnp.where(
+        concave,
+        jnp.where(r.own_slope > 0, 1, -1).astype(own.dtype) * jnp.maximum(abs(r.own_slope), own / 2),
+        r.own_slope,
+    )
     slope = jnp.where(r.is_finite, slope, 0)
     curvature = jnp.where(seen, own, jnp.fmax(own, jnp.maximum(wanted / WINDOW, abs(slope) / STRIDE)))
     slope, curvature = vectors.where(drops, (r.change, -r.change), (slope, curvature))
     doubt = jnp.where(measured & (r.is_parabolic | (later.bent == 0)), 0, later.doubt)
-    depth = Depth(done, later.length / last.length, ~too_long | r.is_regular, slope, curvature, seen, doubt, r.is_finite & ~wrong)
-    import os
-    if os.environ.get("DBG") == "2":
-        import jax
-        jax.debug.print("   want {:.1e} slope {:.1e} rise {:.1e} df {:.1e} own {:.1e} {:.1e} room {:.1e} done {} len {:.1e} doubt {:.1e}", wanted, r.slope, r.rise, r.change, r.own_slope, r.own_rise, r.room, done, last.length, doubt, ordered=True)
+    # At a kink the slope is as large as the rise, and jumps at once.
+    kink = (
+        measured
+        & (r.misfit > KINK * rise)
+        & (r.misfit <= rise * (1 - KINK))
+        & (r.change > 0)
+        & (abs(r.slope) > rise / WINDOW)
+    )
+    depth = Depth(
+        done,
+        later.length / last.length,
+        ~too_long | r.is_regular,
+        slope,
+        curvature,
+        seen,
+        doubt,
+        r.is_finite & ~wrong & ~kink,
+    )
     return later, depth
 
 
 def _strays(r: Reading, point: Point, floors: Floors) -> Flag:
     """Whether f changed by something that no slope between those at the two ends explains, nor its rounding."""
-    return (r.misfit > abs(r.rise) / 2 + _value_error(point, floors)) & (r.hidden > FAITHFUL * abs(point.fun))
-
-
-def _value_error(point: Point, floors: Floors) -> Scalar:
-    """The rounding of an f that is a difference of terms as large as its curvature makes them."""
-    eps = vectors.epsilon(point.x)
-    return rounding.MARGIN * (eps * abs(point.fun) + floors.wide / eps)
+    return (r.misfit > abs(r.rise) / 2 + rounding.value_error(point, floors)) & (r.hidden > FAITHFUL * abs(point.fun))
 
 
 def _resized(last: Sounding, factor: Scalar, room: Scalar, too_short: Flag, too_long: Flag, afresh: Flag) -> Sounding:
