@@ -129,8 +129,9 @@ def scipy_method(
             if status != Status.RUNNING:
                 break
 
+    gradient = np.where(lower == upper, np.nan, now.jac) if jac is None else now.jac  # no difference was taken
     result = OptimizeResult(
-        x=now.x.copy(), fun=now.fun, jac=now.jac, nit=nit, nfev=objective.nfev, njev=objective.njev,
+        x=now.x.copy(), fun=now.fun, jac=gradient, nit=nit, nfev=objective.nfev, njev=objective.njev,
         status=_STATUSES[status], success=status in SUCCESSES, message=status.message,
         **({"allvecs": visited} if return_all else {}),
     )  # fmt: skip

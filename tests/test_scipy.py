@@ -67,6 +67,7 @@ def test_bounds_hold_for_finite_differences_too(bounds):
     seen = []
     result = solve(lambda x: seen.append(x) or rosen(x), [0, 0, 0], bounds=bounds)
     assert result.success and np.max(seen, axis=0)[0] <= 0.5
+    assert np.isnan(result.jac).tolist() == [False, isinstance(bounds, list), False]
     assert_allclose(
         result.x, minimize(rosen, [0, 0, 0], jac=rosen_der, bounds=bounds, method="SLSQP", tol=1e-14).x, atol=1e-5
     )

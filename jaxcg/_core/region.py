@@ -50,8 +50,11 @@ class Box(NamedTuple):
         return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(self._outward(x, direction))))
 
     def restriction(self, x: Vector, grad: Vector) -> Callable[[Vector], Vector]:
-        """The map that zeroes the unknowns which `grad` holds against a bound."""
-        return functools.partial(_zero_where, self._outward(x, jax.tree.map(jnp.negative, grad)))
+        """The map that zeroes the unknowns which `grad` holds against a bound, or which the bounds fix."""
+        pressed = self._outward(x, jax.tree.map(jnp.negative, grad))
+        return functools.partial(
+            _zero_where, jax.tree.map(lambda held, lower, upper: held | (lower == upper), pressed, *self)
+        )
 
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
         """x - clip(x - grad), written so that a small gradient is not lost against a large x."""

@@ -20,7 +20,7 @@ from jaxcg.line_search.search import Accuracy, Search
 MARGIN = 8  # f is made of many operations, each of which rounds
 TINY_STEP = 100  # in grains: the direction of a shorter step is spoilt by the rounding of x
 WORTHWHILE = 1e-12  # nobody waits for more digits of f than this, even where the type has them
-VANISHED = 1e-9  # an unknown that has shrunk so far from its start counts as 0, which has no rounding of its own
+VANISHED = 1e-10  # an unknown that has shrunk so far from its start counts as 0, which has no rounding of its own
 COARSE = 2.0**-23  # a function with a solver or a difference inside it may be no finer than float32, whatever its type
 FADING = 0.7  # the weight of the past in the mean size of f (Hager and Zhang 2005)
 HIDDEN = 100  # a failed search suggests an error in f of this many times the decrease that it expected
@@ -83,8 +83,7 @@ def _underflow(point: Point) -> float:
 
 def is_exact_fit(point: Point, floors: Floors, at_a_halt: Flag) -> Flag:
     """Whether f is 0 to rounding, so that a sum of squares has nothing left to hide."""
-    coarser = max(COARSE / vectors.epsilon(point.x), 1) ** 2
-    return abs(point.fun) <= 2 * floors.near * jnp.where(at_a_halt, coarser, 1).astype(floors.near.dtype)
+    return (abs(point.fun) <= 2 * floors.near) | at_a_halt & (abs(point.fun) <= (COARSE / MARGIN) ** 2 * floors.bulk)
 
 
 def clear_fall(old: Point, new: Point) -> Scalar:

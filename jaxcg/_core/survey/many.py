@@ -76,6 +76,7 @@ class Survey(NamedTuple):
         reading = Reading(slope, rise, trial.fun - point.fun, slope, rise, jnp.zeros_like(rise), room, blocked)
         later, depth = sounding.assess(self.sounding, reading, point, self.floors)
         multiple = self.multiple * jnp.where(depth.done, -depth.slope / depth.curvature, depth.factor)
+        multiple = jnp.nan_to_num(multiple)  # it overflows where the gradient is about to underflow
         multiple = jnp.where(later.reversed != self.sounding.reversed, -multiple, multiple)
         sounded = self._replace(running=~depth.done, multiple=multiple, sounding=later, depth=depth)
         return vectors.where(self.scaling, self._rescaled(site, g, y, trial.is_finite), sounded)
@@ -115,7 +116,7 @@ class Survey(NamedTuple):
             draws=self.draws + 1,
             scaling=~settled,
             floors=vectors.where(finite, floors, self.floors),
-            multiple=jnp.where(jnp.isfinite(unknowns / pull), unknowns / pull, 1),
+            multiple=jnp.where(pull > 0, jnp.nan_to_num(unknowns / pull), 1),
         )
 
     def findings(self, site: Site) -> Findings:

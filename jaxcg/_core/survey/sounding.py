@@ -180,7 +180,7 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
         doubt=jnp.where(too_long, last.doubt, jnp.fmin(last.doubt, bound)),
     )
 
-    seen = measured & ~plunges
+    seen = measured & ~plunges & (own > OWN_SHARE * wanted / WINDOW)
     # Where f curves down its fall is the better slope, so that a saddle is left though its gradient is 0.
     concave = seen & (r.own_rise < 0) & (r.is_parabolic | (r.change < 0))
     slope = jnp.where(
