@@ -10,6 +10,7 @@ nav:
   - index.md
   - choosing.md
   - statuses.md
+  - method.md
   - sweeps.md
   - features.md
   - training.md
@@ -20,13 +21,3 @@ nav:
   - benchmarks.md
   - api.md
   - architecture.md
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_root_full_path: true
-            show_source: false
-            heading_level: 3

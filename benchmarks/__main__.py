@@ -3,7 +3,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, scaling, single
+from benchmarks import answers, safeguards, scaling, single
 from jaxcg.studies.study import versions
 
 ALL = (
@@ -15,6 +15,7 @@ ALL = (
     scaling.growth,
     single.rules,
     single.cutest,
+    safeguards.safeguards,
 )
 PARTS = {part.__name__: part for part in ALL}
 

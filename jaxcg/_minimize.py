@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg._input import problem as _problem
-from jaxcg._input.bounds import region
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -45,7 +44,7 @@ def minimize(
     choices = Choices(**options)
     method, settings = programs.settings(choices)
     given, x0 = Problem.of(fun, args, choices), as_start(x0)
-    arrays = x0, programs.to_device(region(choices.bounds, x0)), programs.current_method(method, x0), settings
+    arrays = x0, programs.current_region(choices.bounds, x0), programs.current_method(method, x0), settings
     problem = programs.current(given, x0)
     if callback is None and not progress:
         result = programs.call(_problem.solve, problem, *arrays)

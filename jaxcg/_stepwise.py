@@ -7,7 +7,6 @@ from jaxcg._base.types import Vector
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.state import State
-from jaxcg._input.bounds import region
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -54,7 +53,7 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
 
     def fixed(x: Vector) -> tuple[Region, Method, Options]:
         method, settings = programs.settings(choices)
-        return programs.to_device(region(choices.bounds, x)), programs.current_method(method, x), settings
+        return programs.current_region(choices.bounds, x), programs.current_method(method, x), settings
 
     def init(x0: Any) -> State:
         x0 = as_start(x0)

@@ -13,7 +13,6 @@ from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
 from jaxcg._input import arguments
-from jaxcg._input.bounds import region
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -84,7 +83,7 @@ def sweep(
     chunk = chunk if chunk is None else checks.count("chunk", chunk, 1)
     given, rows = Problem.of(fun, args, choices[0]), _rows(starts, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    area, problem = region(choices[0].bounds, x0), programs.current(given, x0, row)
+    area, problem = programs.current_region(choices[0].bounds, x0), programs.current(given, x0, row)
 
     def run(positions: list[int]) -> Result:
         menu = Menu.of([programs.current_method(settings[k][0], x0) for k in positions])

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import api_page
 import pytest
 from helpers import python
 
@@ -31,7 +32,8 @@ def test_example(script, tmp_path):
 )
 def test_code_in_the_docs(page, tmp_path):
     """A page's Python blocks run as one script, and the commands of its console blocks after it."""
-    python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path, env=AS_A_USER)
+    printed = python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path, env=AS_A_USER)
+    assert " raised " not in printed  # a study goes on after an error in a problem
     for command in re.findall(r"^\$ jaxcg (.*)", "".join(blocks(page, "console")).replace("\\\n", ""), re.MULTILINE):
         python("-m", "jaxcg", *shlex.split(command), cwd=tmp_path, env=AS_A_USER)
 
@@ -44,6 +46,11 @@ def test_the_docs_give_every_rules_formula():
 
 
 def test_the_docs_cover_every_status_and_export():
-    statuses, api = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("statuses.md", "api.md"))
+    statuses = (ROOT / "docs" / "statuses.md").read_text(encoding="utf-8")
     assert [status.name for status in jaxcg.Status if f"`{status.name}`" not in statuses] == []
-    assert [name for name in jaxcg.__all__ if f"::: jaxcg.{name}" not in api] == []
+    listed = {name.partition(".")[0] for names in api_page.SECTIONS.values() for name in names.split()}
+    assert listed == set(jaxcg.__all__)
+
+
+def test_the_api_page_is_current():
+    assert api_page.PATH.read_text(encoding="utf-8") == api_page.text(), "Run: python tests/api_page.py"

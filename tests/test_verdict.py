@@ -242,3 +242,12 @@ def test_a_named_rule_keeps_the_helm_until_its_gradient_is_small():
     jaxcg.minimize(rosenbrock, [-1.2, 1], beta="AO", gtol=1e-6, callback=lambda it: by_gradient.append(it.x))
     jaxcg.minimize(rosenbrock, [-1.2, 1], beta="AO", callback=lambda it: default.append(it.x))
     assert_allclose(default[: len(by_gradient)], by_gradient, atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [3, 100])
+def test_a_wrong_slope_that_leads_to_its_own_zero_is_no_success(n):
+    targets = np.arange(n) % 3 + 1.0
+    result = jaxcg.minimize(
+        lambda x: jnp.sum((x - targets - 2 * (np.arange(n) == 1)) ** 2), np.zeros(n), jac=lambda x: 2 * (x - targets)
+    )
+    assert result.status == Status.LINE_SEARCH_FAILED

@@ -13,7 +13,7 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
 from jaxcg._core.stopping import ends, first_of
 from jaxcg._core.survey import few
-from jaxcg._core.survey.sounding import Site
+from jaxcg._core.survey.site import Site
 from jaxcg._result import Status
 
 

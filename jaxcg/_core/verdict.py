@@ -10,7 +10,7 @@ from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.point import Point
 from jaxcg._core.stopping import Record
-from jaxcg._core.survey.sounding import Findings
+from jaxcg._core.survey.site import Findings
 from jaxcg.line_search.search import Search
 
 PROGRESS = 4  # a gain that shrinks by this factor, or a gradient by its root, is progress that f is too coarse to show
@@ -68,9 +68,8 @@ def after_search(
     falls = resolved & (watch.fun - point.fun > rounding.worthwhile(point, watch.floor))
     flattens = resolved & (norm < watch.norm / PROGRESS**0.5) & (norm > record.tolerance)
     quiet, age = jnp.where(falls | flattens, 0, watch.quiet + 1), nit.astype(norm.dtype)
-    idle = (quiet.astype(norm.dtype) >= schedule.patience + schedule.share * age) | (
-        record.failures >= schedule.failures
-    )
+    patience = schedule.patience + schedule.share * age
+    idle = (quiet.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
     arrived = idle | (norm == 0) | jnp.where(watch.has_surveyed, schedule.newton, norm <= record.tolerance)
     return watch._replace(
         fun=jnp.where(falls, point.fun, watch.fun),
@@ -88,21 +87,16 @@ class Verdict(NamedTuple):
 
 def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gradient: Flag) -> Verdict:
     """`complete` says that every direction was sounded."""
-    worthwhile, half_digits = (
-        rounding.worthwhile(point, found.floors.near),
-        vectors.epsilon(point.x) ** 0.5 * abs(point.fun),
-    )
-    fall = watch.surveyed_fun - point.fun
+    worthwhile, fall = rounding.worthwhile(point, found.floors.near), watch.surveyed_fun - point.fun
     ended = watch.arrived & (fall <= worthwhile) & ~(found.gain < watch.surveyed_gain / PROGRESS)
     if complete:
         polished = small_gradient | (found.gain <= found.floors.near)
-    else:
+    else:  # the iteration since the last survey must have found next to nothing
+        half_digits = vectors.epsilon(point.x) ** 0.5 * abs(point.fun)
         polished = watch.arrived & (fall <= worthwhile + half_digits) | (found.gain == 0)
     spurious = ended & (found.gain <= rounding.spurious(point, found.floors))
-    sure = found.trusted & (
-        (found.doubt <= worthwhile + DOUBTFUL * abs(point.fun)) | rounding.is_exact_fit(point, found.floors, ended)
-    )
-    return Verdict(sure & (polished & (found.gain <= worthwhile) | spurious), ended)
+    sure = (found.doubt <= worthwhile + DOUBTFUL * abs(point.fun)) | rounding.is_exact_fit(point, found.floors, ended)
+    return Verdict(found.trusted & sure & (polished & (found.gain <= worthwhile) | spurious), ended)
 
 
 def after_survey(watch: Watch, point: Point, norm: Scalar, found: Findings, nit: Count) -> Watch:

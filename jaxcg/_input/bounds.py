@@ -13,6 +13,8 @@ from jaxcg._base import checks, vectors
 from jaxcg._base.types import Vector
 from jaxcg._core.region import Box, Everywhere, Region
 
+_CALLER = 6  # frames from the warning up to the call of `minimize` or `sweep`
+
 
 def region(bounds: Any, x0: Vector) -> Region:
     """Check users' `bounds`, and give each side a leaf for every leaf of `x0`. Scalars stay scalars."""
@@ -71,7 +73,7 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
     )
     if ((as_sides[:, 0] >= as_sides[:, 1]) & (as_pairs[:, 0] < as_pairs[:, 1])).any():
         raise ValueError(message)
-    warnings.warn(message, stacklevel=5)
+    warnings.warn(message, stacklevel=_CALLER)
 
 
 def _side(bound: Any, x0: Vector, default: float) -> Vector:

@@ -6,7 +6,6 @@ its program lives only as long as it does.
 
 import collections
 import functools
-import threading
 import types
 import weakref
 from collections.abc import Callable
@@ -18,7 +17,9 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.method import Method, Options
+from jaxcg._core.region import Region
 from jaxcg._input import arguments
+from jaxcg._input.bounds import region
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
 from jaxcg._input.tracing import Traced
@@ -26,8 +27,7 @@ from jaxcg._runtime import xla
 
 MAX_PROGRAMS = 256  # a few megabytes each
 
-_PROGRAMS: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()  # the latest used comes last
-_LOCK = threading.RLock()
+_PROGRAMS: collections.OrderedDict[tuple, Callable] = collections.OrderedDict()
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = get_opaque_trace_state()
@@ -58,6 +58,11 @@ def current(problem: Problem, x: Vector, row: tuple = ()) -> Problem | Functions
     )
 
 
+def current_region(bounds: Any, x: Vector) -> Region:
+    area = region(bounds, x)
+    return area if bounds is None else to_device(area)
+
+
 def current_method(method: Method, x: Vector) -> Method:
     if _in_shard_map():
         return method
@@ -86,7 +91,7 @@ def settings(choices: Choices) -> tuple[Method, Options]:
         except TypeError:  # an array among the choices, or a mistake that is about to be raised again
             pass
         else:
-            if not any(leaf.is_deleted() for leaf in jax.tree.leaves(found)):
+            if not found[1].rtol.is_deleted():  # as it is once a program has freed all of `jax.live_arrays()`
                 return found
             _settings_on_device.cache_clear()
     return jax.device_put(choices.settings()) if is_plain_call() else choices.settings()
@@ -125,14 +130,11 @@ def find(function: Callable, given: Tree, *arrays: Tree) -> Program:
     plain = is_plain_call()
     # Each shape of x gets its own program, since the tuning of the compiler depends on it.
     shape = getattr(arrays[0], "shape", None)
-    key = (function, plain, shape, structure, jax.tree.structure(arrays), *map(_identity, statics))
-    with _LOCK:
-        jitted = _PROGRAMS.pop(key, None)
+    key = (function, plain, shape, structure, *map(_identity, statics))
+    jitted = _PROGRAMS.get(key)
     if jitted is None:
         program = _with_statics(function, structure, [_reference(static, key) for static in statics])
-        jitted = xla.jit(program, data, *arrays) if plain else jax.jit(program)
-    with _LOCK:
-        _PROGRAMS[key] = jitted
+        jitted = _PROGRAMS[key] = xla.jit(program, data, *arrays) if plain else jax.jit(program)
         if len(_PROGRAMS) > MAX_PROGRAMS:
             _PROGRAMS.popitem(last=False)
     return Program(jitted, data, plain)

@@ -89,6 +89,9 @@ def migrated(stored: Arrays, version: int, model: dict[str, Any]) -> Arrays:
     if version < 2:
         stored = _from_first(stored, model)
     stored = {name: array for name, array in stored.items() if name in model or not _is_optional(name)}
+    for name in stored.keys() & model.keys():  # a solve that began without gtol has no tolerance of its own to keep
+        if name.endswith(".record.sufficient") and stored[name].shape == model[name].shape:
+            stored[name] = np.where(stored[name] < 0, np.asarray(model[name], stored[name].dtype), stored[name])
     return {
         name: _fresh(name, leaf, stored) for name, leaf in model.items() if _is_optional(name) and name not in stored
     } | stored

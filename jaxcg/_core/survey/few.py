@@ -15,7 +15,8 @@ from jaxcg._core import rounding
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import Floors
 from jaxcg._core.survey import sounding
-from jaxcg._core.survey.sounding import Findings, Reading, Site, Sounding
+from jaxcg._core.survey.site import Findings, Site
+from jaxcg._core.survey.sounding import Depth, Reading, Sounding
 
 OVERDRAFT = 4  # in rises; a convex parabola holds 1
 NEARBY = 4  # in sizes of x: over a longer step the rounding of the step itself would pass for curvature
@@ -36,7 +37,7 @@ class Survey(NamedTuple):
         x, zeros = vectors.flat(site.point.x), vectors.flat(vectors.zeros_like(site.point.x))
         free = vectors.flat(site.restrict(vectors.unflat(zeros + 1, site.point.x))) > 0
         # With no slope to go by, look towards 0: unknowns on a plateau have usually run off the other way.
-        steps = jnp.where(x > 0, -1, 1).astype(x.dtype) * vectors.epsilon(site.point.x) ** (1 / 3) * _reach(site)
+        steps = jnp.where(x > 0, -1, 1).astype(x.dtype) * _first_share(site) * _reach(site)
         rows = jnp.diag(jnp.where(free, steps, 0))
         return cls(rows, free, zeros, zeros, zeros, Sounding.first(zeros[0]), zeros[0], jnp.bool_(True))
 
@@ -55,37 +56,17 @@ class Survey(NamedTuple):
         return vectors.unflat(jnp.where(uphill != self.sounding.reversed, -row, row), site.point.x)
 
     def take(self, site: Site, trial: Point, blocked: Flag) -> "Survey":
-        point, g, reach = site.point, _gradient(site, site.point), _reach(site)
-        s, y = vectors.flat(vectors.subtract(trial.x, point.x)), _gradient(site, trial) - g
-        slope, rise, overlaps = jnp.sum(g * s), jnp.sum(y * s), vectors.matvec(self.rows, y)
-        shares = self.signs * overlaps
-        whole = Reading(
-            slope, rise, trial.fun - point.fun, slope, rise, jnp.sum(shares * shares), jnp.ones_like(rise), blocked
-        )
+        s = vectors.flat(vectors.subtract(trial.x, site.point.x))
+        y = _gradient(site, trial) - _gradient(site, site.point)
+        reading, own_s, stiffness = self._read(site, s, y, trial.fun - site.point.fun, blocked)
+        later, depth = sounding.assess(self.sounding, reading, site.point, _floors(site, stiffness))
 
-        # Gram-Schmidt, unless it takes more from the step than a parabola could hold, as on a plateau.
-        plausible = whole.is_parabolic | (whole.shared <= OVERDRAFT * abs(rise))
-        own_s = jnp.where(plausible, s - vectors.matvec(self.rows.T, shares), s)
-        stiffness = jnp.where(
-            whole.is_regular & (rise != 0), jnp.maximum(self.stiffness, abs(y) / jnp.sqrt(abs(rise))), self.stiffness
-        )
-        bulk, featureless = _energy(stiffness, own_s), (slope == 0) & (rise == 0)
-        floors = _floors(site, stiffness)
-        room = NEARBY * jnp.sqrt((floors.bulk + abs(point.fun)) / bulk)
-        room = jnp.where(featureless, 1 / jnp.max(abs(s) / reach), room)
-        reading = whole._replace(own_slope=jnp.sum(g * own_s), own_rise=jnp.sum(y * own_s), room=room)
-        later, depth = sounding.assess(self.sounding, reading, point, floors)
-
-        # A slope that the rounding of the gradient explains must not send x along a flat valley.
-        error = rounding.MARGIN * vectors.epsilon(point.x) * jnp.sqrt(abs(point.fun)) * jnp.sqrt(bulk)
-        size = jnp.sqrt(
-            jnp.where(depth.seen | (abs(depth.slope) > error), depth.curvature, jnp.fmax(depth.curvature, bulk))
-        )
+        size = _unit_size(site.point, depth, _energy(stiffness, own_s))
         usable = depth.sound & jnp.any(own_s != 0) & (depth.done | ~blocked)
         row = jnp.where(usable, own_s, vectors.flat(self.step(site))) * jnp.where(depth.done, 1 / size, depth.factor)
-        # A level axis that tilts another is a saddle, such as a b at 0. It shows along their diagonal.
-        tilted = jnp.where(self.waiting & depth.done & featureless, jnp.sign(overlaps), 0)
-        rows = self.rows - vectors.epsilon(point.x) ** (1 / 3) * tilted[:, None] * s[None, :]
+        # A level axis that tilts another is a saddle, such as that of a b at 0. It shows along their diagonal.
+        tilts = jnp.where(self.waiting & depth.done & reading.is_level, jnp.sign(vectors.matvec(self.rows, y)), 0)
+        rows = self.rows - _first_share(site) * tilts[:, None] * s[None, :]
         finished = self._current & depth.done
         return Survey(
             rows=jnp.where(self._current[:, None], row[None, :], rows),
@@ -93,10 +74,23 @@ class Survey(NamedTuple):
             signs=jnp.where(finished & depth.seen & reading.is_regular, jnp.sign(reading.own_rise), self.signs),
             slopes=jnp.where(finished, depth.slope / size, self.slopes),
             stiffness=stiffness,
-            sounding=vectors.where(depth.done, Sounding.first(jnp.zeros_like(rise)), later),
+            sounding=vectors.where(depth.done, Sounding.first(jnp.zeros_like(size)), later),
             doubt=self.doubt + jnp.where(depth.done, depth.doubt, 0),
             trusted=self.trusted & (depth.trusted | ~depth.done),
         )
+
+    def _read(self, site: Site, s: Array, y: Array, change: Scalar, blocked: Flag) -> tuple[Reading, Array, Array]:
+        """The reading of step s, that step made conjugate to the rows already sounded, and the stiffness with it."""
+        g, shares = _gradient(site, site.point), self.signs * vectors.matvec(self.rows, y)
+        whole = Reading.of(jnp.sum(g * s), jnp.sum(y * s), change, blocked)._replace(shared=jnp.sum(shares * shares))
+        rise = abs(whole.rise)
+        # Gram-Schmidt, unless it takes more from the step than a parabola could hold, as on a plateau.
+        plausible = whole.is_parabolic | (whole.shared <= OVERDRAFT * rise)
+        own_s = jnp.where(plausible, s - vectors.matvec(self.rows.T, shares), s)
+        stiffness = jnp.maximum(self.stiffness, jnp.where(whole.is_regular & (rise > 0), abs(y) / jnp.sqrt(rise), 0))
+        room = NEARBY * jnp.sqrt((_floors(site, stiffness).bulk + abs(site.point.fun)) / _energy(stiffness, own_s))
+        room = jnp.where(whole.is_level, 1 / jnp.max(abs(s) / _reach(site)), room)
+        return whole._replace(own_slope=jnp.sum(g * own_s), own_rise=jnp.sum(y * own_s), room=room), own_s, stiffness
 
     def findings(self, site: Site) -> Findings:
         rows, slopes, scale = self.rows, self.slopes, None
@@ -113,6 +107,19 @@ class Survey(NamedTuple):
             scale = rows + jnp.diag(jnp.where(held, jnp.max(abs(site.scale), axis=0), 0))
         step, gain = vectors.unflat(-vectors.matvec(rows.T, slopes), site.point.x), jnp.sum(self.slopes**2) / 2
         return Findings(step, -jnp.sum(slopes**2), gain, self.doubt, _floors(site, self.stiffness), self.trusted, scale)
+
+
+def _unit_size(point: Point, depth: Depth, bulk: Scalar) -> Scalar:
+    """What to divide a step by for unit curvature. Along a level valley a slope of rounding alone must not move x."""
+    error = rounding.MARGIN * vectors.epsilon(point.x) * jnp.sqrt(abs(point.fun)) * jnp.sqrt(bulk)
+    return jnp.sqrt(
+        jnp.where(depth.seen | (abs(depth.slope) > error), depth.curvature, jnp.fmax(depth.curvature, bulk))
+    )
+
+
+def _first_share(site: Site) -> float:
+    """Of each unknown, for the first try: the step of a central difference."""
+    return vectors.epsilon(site.point.x) ** (1 / 3)
 
 
 def _gradient(site: Site, point: Point) -> Array:

@@ -19,7 +19,8 @@ from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import Floors
 from jaxcg._core.survey import sounding
-from jaxcg._core.survey.sounding import Depth, Findings, Reading, Site, Sounding
+from jaxcg._core.survey.site import Findings, Site
+from jaxcg._core.survey.sounding import Depth, Reading, Sounding
 
 MAX_DRAWS = 12  # each halves the logarithm of the error in the scales
 BELOW, ABOVE = 100, 10  # a share h_i |y_i| may be this far from the mean; further below, since a row can cancel
@@ -35,6 +36,7 @@ class Survey(NamedTuple):
     draws: Count
     scaling: Flag
     running: Flag
+    strayed: Flag  # whether values and slopes disagreed over the last draw
     floors: Floors
     multiple: Scalar  # of the scaled gradient, for the sounding
     sounding: Sounding
@@ -56,7 +58,7 @@ class Survey(NamedTuple):
 
         lengths = vectors.overwritten(site.spare, first_lengths, site.point.fun)
         depth = Depth(~yes, zero, ~yes, zero, zero + 1, ~yes, zero, ~yes)
-        return cls(lengths, jnp.int32(0), yes, yes, Floors(zero, zero), zero, Sounding.first(zero), depth)
+        return cls(lengths, jnp.int32(0), yes, yes, ~yes, Floors(zero, zero), zero, Sounding.first(zero), depth)
 
     def _lengths(self) -> Vector:
         return vectors.entrywise(lambda leaf: leaf.real, self.lengths)
@@ -72,14 +74,16 @@ class Survey(NamedTuple):
         point, g = site.point, site.restrict(site.point.jac)
         s, y = vectors.subtract(trial.x, point.x), site.restrict(vectors.subtract(trial.jac, point.jac))
         slope, rise = vectors.sums(vectors.times(g, s), vectors.times(y, s))
-        room = jnp.where((slope == 0) & (rise == 0), 1, jnp.inf).astype(slope.dtype)
-        reading = Reading(slope, rise, trial.fun - point.fun, slope, rise, jnp.zeros_like(rise), room, blocked)
+        reading = Reading.of(slope, rise, trial.fun - point.fun, blocked)
         later, depth = sounding.assess(self.sounding, reading, point, self.floors)
         multiple = self.multiple * jnp.where(depth.done, -depth.slope / depth.curvature, depth.factor)
         multiple = jnp.nan_to_num(multiple)  # it overflows where the gradient is about to underflow
         multiple = jnp.where(later.reversed != self.sounding.reversed, -multiple, multiple)
         sounded = self._replace(running=~depth.done, multiple=multiple, sounding=later, depth=depth)
-        return vectors.where(self.scaling, self._rescaled(site, g, y, trial.is_finite), sounded)
+        rescaled = self._rescaled(site, g, y, trial.is_finite)
+        # Only a random step moves an unknown whose slope is wrongly given as 0.
+        rescaled = rescaled._replace(strayed=sounding.strays(reading, point, rescaled.floors))
+        return vectors.where(self.scaling, rescaled, sounded)
 
     def _rescaled(self, site: Site, g: Vector, y: Vector, finite: Flag) -> "Survey":
         point, h, eps = site.point, self._lengths(), vectors.epsilon(site.point.x)
@@ -130,7 +134,7 @@ class Survey(NamedTuple):
         # CG takes about the root of the condition number in steps, and that is what magnifies the floor.
         doubt = self.floors.near * site.iterations.astype(gain.dtype) ** 2
         doubt = jnp.where(abs(site.point.fun) > EXACT * self.floors.near, doubt, 0)
-        return Findings(self.step(site), -2 * gain, gain, doubt, self.floors, self.depth.trusted, scale)
+        return Findings(self.step(site), -2 * gain, gain, doubt, self.floors, self.depth.trusted & ~self.strayed, scale)
 
 
 def _scale(site: Site) -> Vector:

@@ -5,21 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg._core import rounding
-from jaxcg._core.metric import Operator
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import Floors
 
 CLEARANCE = -0.4  # a sounding aims to rise by eps to this power times the noise, which balances noise against cubics
 WINDOW = 10  # and may miss by this factor
 STRIDE = 1e3  # the most that a length changes between tries
-CREEP = 3  # and while the slope keeps doubling
+CREEP = 3.0  # and while the slope keeps doubling
 MAX_TRIES = 16  # enough for strides over the range of float32, and then a few bisections
 OWN_SHARE = 3 / 4  # of the rise; a step that climbs the side of a bending valley owns only half
 MAX_BENT = 4  # tries that fall short of that share, after which the valley must bend
 REGULAR = 0.3  # misfit over rise: a fourth power has 1/4, and a wall tends to 1/2
-KINK = 0.45  # and a corner has 1/2
+KINK = 0.05  # a corner has 1/2, to within this
 PARABOLIC = 16  # rise over misfit, which a third or fourth power cannot reach
 LEAST_SHARE = 1 / 30  # of the rise of a parabola: below it, the errors of the other soundings decide the rest
 FEATURE = 300  # values that stray this many rises from the slopes have crossed a feature of f, and are not noise
@@ -27,39 +26,6 @@ PLUNGE = 100  # a fall of one part in this many of f is worth taking, whatever t
 CLIMB = 64  # a rise this many times an error in f is safe from it
 TURN_BACK = 3  # tries outside the domain, after which x must be on its edge
 FAITHFUL = 1e-4  # the share of f that an inexact gradient may hide
-
-
-class Site(NamedTuple):
-    """Where a survey stands."""
-
-    point: Point
-    start: Vector  # of the solve
-    first_size: Scalar  # |f| there
-    restrict: Operator  # zeroes the unknowns held at a bound
-    scale: Tree  # the metric's, or None
-    arrived: Flag  # whether the iteration seems to have ended, or this is a routine survey
-    iterations: Count
-    spare: Vector  # memory to work in
-
-    @property
-    def reach(self) -> Vector:
-        """The size of each unknown, as far as x and the start tell it."""
-        return vectors.entrywise(lambda x, start: jnp.maximum(abs(x), abs(start)), self.point.x, self.start)
-
-    def anew(self, one: Scalar) -> "Site":
-        """The same, but made by a 1 that comes from a loop, so that what follows from it is not hoisted and stored."""
-        x, jac, start = (vectors.scale(one, each) for each in (self.point.x, self.point.jac, self.start))
-        return self._replace(point=self.point._replace(x=x, jac=jac), start=start)
-
-
-class Findings(NamedTuple):
-    step: Vector  # to try next
-    slope: Scalar  # along it
-    gain: Scalar  # the decrease that was found
-    doubt: Scalar  # the most that may lie along directions whose curvature could not be measured
-    floors: Floors
-    trusted: Flag  # whether values and slopes agreed
-    scale: Tree  # for the metric
 
 
 class Reading(NamedTuple):
@@ -73,6 +39,16 @@ class Reading(NamedTuple):
     shared: Scalar  # the rise along those directions
     room: Scalar  # how many times longer s could be, and still be nearby
     blocked: Flag  # whether a bound or max_step cut it short
+
+    @classmethod
+    def of(cls, slope: Scalar, rise: Scalar, change: Scalar, blocked: Flag) -> "Reading":
+        """Of a step that shares nothing, and may grow unless f is level along it."""
+        room = jnp.where((slope == 0) & (rise == 0), jnp.ones_like(rise), jnp.inf)
+        return cls(slope, rise, change, slope, rise, jnp.zeros_like(rise), room, blocked)
+
+    @property
+    def is_level(self) -> Flag:
+        return (self.slope == 0) & (self.rise == 0)
 
     @property
     def misfit(self) -> Scalar:
@@ -92,6 +68,12 @@ class Reading(NamedTuple):
     @property
     def is_parabolic(self) -> Flag:
         return self.misfit <= jnp.minimum(abs(self.rise), abs(self.own_rise)) / PARABOLIC
+
+    @property
+    def is_kinked(self) -> Flag:
+        """Whether a slope as large as the rise has turned at once."""
+        rise = abs(self.rise)
+        return (abs(self.misfit - rise / 2) < KINK * rise) & (self.change > 0) & (abs(self.slope) > rise / WINDOW)
 
     @property
     def is_finite(self) -> Flag:
@@ -138,92 +120,97 @@ def aim(point: Point, floor: Scalar) -> Scalar:
     return eps**CLEARANCE * (eps * abs(point.fun) + floor + jnp.finfo(floor.dtype).tiny)
 
 
+class _Kind(NamedTuple):
+    """What a reading is. The first four exclude each other."""
+
+    too_long: Flag
+    too_short: Flag
+    mixed: Flag  # with the directions already sounded, so that it must be made conjugate and tried again
+    measured: Flag
+    plunges: Flag  # f simply falls, which is worth taking at any length
+
+
 def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[Sounding, Depth]:
     """Accept the reading, or say how to change the length."""
-    wanted, rise, own = jnp.maximum(aim(point, floors.near), last.least_aim), abs(r.rise), abs(r.own_rise)
-    # A long step is as good as any while f is a parabola over it, or simply falls.
-    harmless = r.hidden <= rounding.worthwhile(point, floors.near)
+    wanted, rise = jnp.maximum(aim(point, floors.near), last.least_aim), abs(r.rise)
     signal = jnp.maximum(rise, (r.misfit - rounding.value_error(point, floors)) / FEATURE)
-    straight = (own < wanted / WINDOW) & (-r.change > wanted + abs(point.fun) / PLUNGE)
-    drops = (r.rise < 0) & ~r.is_parabolic & (-r.change > wanted * WINDOW + rounding.value_error(point, floors))
-    plunges = straight | drops
-    too_long = ~r.is_finite | (signal > wanted * WINDOW) & ~harmless & ~plunges
-    too_short = ~too_long & (signal < wanted / WINDOW) & ~plunges
-    separable = r.is_parabolic & (own > jnp.maximum(LEAST_SHARE * rise, wanted / WINDOW))
-    mixed = ~too_long & ~too_short & ~plunges & ~separable & (abs(r.rise - r.own_rise) > (1 - OWN_SHARE) * rise)
-    bent = (r.shared > (1 - OWN_SHARE) * rise) & ~r.is_parabolic & ~too_short & (rise < wanted * STRIDE)
-    measured = ~(too_long | too_short | mixed)
+    kind = _kind(r, signal, wanted, point, floors)
 
     # Values that stray from the slopes are either noisy, and a longer step will mend that, or the gradient is wrong.
-    climbs = measured & _strays(r, point, floors) & (last.hidden == 0)
-    wrong = (last.hidden > 0) & (r.hidden > last.hidden / WINDOW)
-    barred = too_short & r.blocked | ~r.is_finite & (last.short == 0) & (last.tries == TURN_BACK - 1)
-    turns = barred & ~last.reversed
-    hemmed = r.blocked & last.reversed
-    flat = too_short & ((r.room < 2) | hemmed)
-    bends = (last.bent >= MAX_BENT) & ~too_long & ~measured
-    done = (measured | flat | bends) & ~climbs & ~turns | (last.tries + 1 >= MAX_TRIES)
-
+    climbs = kind.measured & strays(r, point, floors) & (last.hidden == 0)
     least_aim = jnp.where(climbs, CLIMB * jnp.minimum(r.misfit, FEATURE * rise), last.least_aim)
-    shown = jnp.where(mixed, jnp.maximum(own, rise / STRIDE), jnp.where(climbs, rise, signal))
-    factor = jnp.where(r.is_finite, jnp.sqrt(jnp.maximum(wanted, least_aim) / shown), 0)
-    steepens = (r.rise < r.slope) & (r.slope < 0)  # the rim of a well, which a long stride would clear
-    factor = jnp.where(steepens, jnp.minimum(factor, CREEP), factor)
-    later = _resized(last, factor, r.room, too_short, too_long, afresh=mixed | climbs | turns)
-    bound = (abs(r.own_slope) + jnp.sqrt(floors.near) * jnp.sqrt(rise + floors.near)) * jnp.where(hemmed, 1, r.room)
+    barred = kind.too_short & r.blocked | ~r.is_finite & (last.short == 0) & (last.tries == TURN_BACK - 1)
+    turns, hemmed = barred & ~last.reversed, r.blocked & last.reversed
+    flat = kind.too_short & ((r.room < 2) | hemmed)
+    bends = (last.bent >= MAX_BENT) & ~kind.too_long & ~kind.measured
+    done = (kind.measured | flat | bends) & ~climbs & ~turns | (last.tries + 1 >= MAX_TRIES)
+
+    shown = jnp.where(kind.mixed, jnp.maximum(abs(r.own_rise), rise / STRIDE), jnp.where(climbs, rise, signal))
+    later = _resized(last, r, kind, jnp.sqrt(jnp.maximum(wanted, least_aim) / shown), kind.mixed | climbs | turns)
+    bent = (r.shared > (1 - OWN_SHARE) * rise) & ~r.is_parabolic & ~kind.too_short & (rise < wanted * STRIDE)
+    slope_error = jnp.sqrt(floors.near) * jnp.sqrt(rise + floors.near)
+    doubt = (abs(r.own_slope) + slope_error) * jnp.where(hemmed, 1, r.room)
     later = later._replace(
         tries=last.tries + 1,
         bent=jnp.where(bent, last.bent + 1, last.bent),
         reversed=last.reversed | turns,
         hidden=jnp.where(climbs, r.hidden, last.hidden),
         least_aim=least_aim,
-        doubt=jnp.where(too_long, last.doubt, jnp.fmin(last.doubt, bound)),
+        doubt=jnp.where(kind.too_long, last.doubt, jnp.fmin(last.doubt, doubt)),
     )
 
-    seen = measured & ~plunges & (own > OWN_SHARE * wanted / WINDOW)
-    # Where f curves down its fall is the better slope, so that a saddle is left though its gradient is 0.
-    concave = seen & (r.own_rise < 0) & (r.is_parabolic | (r.change < 0))
-    slope = jnp.where(
-        concave,
-        jnp.where(r.own_slope > 0, 1, -1).astype(own.dtype) * jnp.maximum(abs(r.own_slope), own / 2),
-        r.own_slope,
+    slope, curvature, seen = _parabola(r, kind, wanted)
+    wrong = (last.hidden > 0) & (r.hidden > last.hidden / WINDOW)
+    return later, Depth(
+        done=done,
+        factor=later.length / last.length,
+        sound=~kind.too_long | r.is_regular,
+        slope=slope,
+        curvature=curvature,
+        seen=seen,
+        doubt=jnp.where(kind.measured & (r.is_parabolic | (later.bent == 0)), 0, later.doubt),
+        trusted=r.is_finite & ~wrong & ~(kind.measured & r.is_kinked),
     )
-    slope = jnp.where(r.is_finite, slope, 0)
-    curvature = jnp.where(seen, own, jnp.fmax(own, jnp.maximum(wanted / WINDOW, abs(slope) / STRIDE)))
-    slope, curvature = vectors.where(drops, (r.change, -r.change), (slope, curvature))
-    doubt = jnp.where(measured & (r.is_parabolic | (later.bent == 0)), 0, later.doubt)
-    # At a kink the slope is as large as the rise, and jumps at once.
-    kink = (
-        measured
-        & (r.misfit > KINK * rise)
-        & (r.misfit <= rise * (1 - KINK))
-        & (r.change > 0)
-        & (abs(r.slope) > rise / WINDOW)
-    )
-    depth = Depth(
-        done,
-        later.length / last.length,
-        ~too_long | r.is_regular,
-        slope,
-        curvature,
-        seen,
-        doubt,
-        r.is_finite & ~wrong & ~kink,
-    )
-    return later, depth
 
 
-def _strays(r: Reading, point: Point, floors: Floors) -> Flag:
+def strays(r: Reading, point: Point, floors: Floors) -> Flag:
     """Whether f changed by something that no slope between those at the two ends explains, nor its rounding."""
     return (r.misfit > abs(r.rise) / 2 + rounding.value_error(point, floors)) & (r.hidden > FAITHFUL * abs(point.fun))
 
 
-def _resized(last: Sounding, factor: Scalar, room: Scalar, too_short: Flag, too_long: Flag, afresh: Flag) -> Sounding:
-    """Scale the length as a parabola would need, or bisect once there is a bracket."""
-    short = jnp.where(afresh, 0, jnp.where(too_short, last.length, last.short))
-    long = jnp.where(afresh, jnp.inf, jnp.where(too_long, last.length, last.long))
-    most = jnp.fmin(STRIDE, jnp.maximum(room, 1))
-    proposed = last.length * jnp.minimum(jnp.where(factor > 0, factor, 1 / STRIDE), most)
-    middle = jnp.sqrt(short) * jnp.sqrt(long)
+def _kind(r: Reading, signal: Scalar, wanted: Scalar, point: Point, floors: Floors) -> _Kind:
+    rise, own, least, most = abs(r.rise), abs(r.own_rise), wanted / WINDOW, wanted * WINDOW
+    straight = (own < least) & (-r.change > wanted + abs(point.fun) / PLUNGE)
+    drops = (r.rise < 0) & ~r.is_parabolic & (-r.change > most + rounding.value_error(point, floors))
+    plunges = straight | drops
+    harmless = r.hidden <= rounding.worthwhile(point, floors.near)  # a parabola may be sounded at any length
+    too_long = ~r.is_finite | (signal > most) & ~harmless & ~plunges
+    too_short = ~too_long & (signal < least) & ~plunges
+    separable = r.is_parabolic & (own > jnp.maximum(LEAST_SHARE * rise, least))
+    mixed = ~(too_long | too_short | plunges | separable) & (abs(r.rise - r.own_rise) > (1 - OWN_SHARE) * rise)
+    return _Kind(too_long, too_short, mixed, ~(too_long | too_short | mixed), plunges)
+
+
+def _parabola(r: Reading, kind: _Kind, wanted: Scalar) -> tuple[Scalar, Scalar, Flag]:
+    """A slope and a positive curvature whose Newton step suits the reading, and whether that curvature was seen."""
+    own = abs(r.own_rise)
+    seen = kind.measured & ~kind.plunges & (own > OWN_SHARE * wanted / WINDOW)
+    # Where f curves down its fall is the better slope, so that a saddle is left though its gradient is 0.
+    concave = seen & (r.own_rise < 0) & (r.is_parabolic | (r.change < 0))
+    steeper = jnp.maximum(abs(r.own_slope), own / 2)
+    slope = jnp.where(concave, jnp.where(r.own_slope > 0, steeper, -steeper), jnp.where(r.is_finite, r.own_slope, 0))
+    curvature = jnp.where(seen, own, jnp.fmax(own, jnp.maximum(wanted / WINDOW, abs(slope) / STRIDE)))
+    return *vectors.where(kind.plunges & (r.rise < 0), (r.change, -r.change), (slope, curvature)), seen
+
+
+def _resized(last: Sounding, r: Reading, kind: _Kind, factor: Scalar, afresh: Flag) -> Sounding:
+    """Scale the length by the `factor` that a parabola would need, or bisect once there is a bracket."""
+    short = jnp.where(afresh, 0, jnp.where(kind.too_short, last.length, last.short))
+    long = jnp.where(afresh, jnp.inf, jnp.where(kind.too_long, last.length, last.long))
+    steepens = (r.rise < r.slope) & (r.slope < 0)  # the rim of a well, which a long stride would clear
+    most = jnp.fmin(jnp.where(steepens, CREEP, STRIDE).astype(factor.dtype), jnp.maximum(r.room, 1))
+    proposed = last.length * jnp.minimum(jnp.where(r.is_finite & (factor > 0), factor, 1 / STRIDE), most)
     bracketed = (short > 0) & (long < jnp.inf)
-    return last._replace(length=jnp.where(bracketed, middle, proposed), short=short, long=long)
+    return last._replace(
+        length=jnp.where(bracketed, jnp.sqrt(short) * jnp.sqrt(long), proposed), short=short, long=long
+    )
