@@ -18,7 +18,7 @@ from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem, solve
 from jaxcg.line_search.conditions import SEARCHES
 
-STARTS = 12
+STARTS = 18
 T = np.linspace(0, 1, 24)
 NOISE = np.sin(np.arange(24.0) ** 2)
 
@@ -61,6 +61,10 @@ PROBLEMS = {
     "humps": (lambda a, b, c: (jnp.sin(9 * a) * jnp.sin(9 * b)) ** 2 + (a * a + b * b + c * c) / 20, [-50, 51, 1]),
     "kink": (lambda a, b, c: abs(a - b) + 0.1 * abs(a + b - 1) + c * c + 1, [2, -3, 1]),
     "wrong slope": (lambda a, b, c: a * a + _miss((b - 5) ** 2, (b - 3) ** 2) + c * c, [1, 1, 1]),
+    "overstated slope": (lambda a, b, c: _miss(_valley(a, b) + c * c, 1e6 * (_valley(a, b) + c * c)), [-1.2, 1, 1]),
+    "biased slope": (lambda a, b, c: _miss(_valley(a, b) + c * c, _valley(a, b + 1e-9) + c * c), [-1.2, 1, 1]),
+    "one unknown": (lambda a, b, c: jnp.cosh(a + b + c), [1, 2, 3]),
+    "stiff": (lambda a, b, c: 1e14 + 1e4 * (a + b) ** 2 + (a - b) ** 2 + (c - a) ** 2 / 1e3, [1, 2, 3]),
     "inexact slope": (lambda a, b, c: _miss(1 + _valley(a, b) + c * c, _valley(a, b + 1e-4) + c * c), [-1.2, 1, 1]),
     "noisy": (lambda a, b, c: jnp.sum((1e4 + a * T + b * T**2 - (1e4 + 2 * T + 0.1 * NOISE)) ** 2) + c * c, [1, 1, 1]),
     "unbounded": (lambda a, b, c: b * b + c * c - a * a, [1, 1, 1]),
@@ -71,7 +75,8 @@ PROBLEMS = {
 }
 
 SEARCH, FEW, MANY = ["rules"], ["default"], ["many"]
-# A constant, the value at which it does nothing, and the solvers that it concerns.
+# A constant, the value at which it does nothing, and the solvers that it concerns. Those that need a
+# problem of another kind or size have a test instead.
 SAFEGUARDS = {
     "_core.direction.DOWNHILL": (0, SEARCH),
     "_core.restarts.SETTLED": (math.inf, SEARCH),
@@ -80,7 +85,6 @@ SAFEGUARDS = {
     "_core.rounding.TINY_STEP": (0, SEARCH),
     "_core.stopping.MAX_FAILURES": (10**6, SEARCH),
     "_core.stopping.MAX_IDLE": (10**6, SEARCH),
-    "_core.stopping.RESOLVED_IDLENESS": (1.0, SEARCH),
     "line_search.search.SUBGRAIN": (math.inf, SEARCH),
     "line_search.search.SHAPE": (1e-30, SEARCH),
     "line_search.search.LEAST_GROWTH": (1, SEARCH),
@@ -92,11 +96,9 @@ SAFEGUARDS = {
     "line_search.search.BOTTOM": (1, SEARCH),
     "line_search.state.LOST": (0, SEARCH),
     "line_search.probing.MAX_CHANGE": (math.inf, SEARCH),
-    "line_search.probing.UPHILL_CUT": (1e-30, SEARCH),
     "_core.quasi_newton.MAX_STRETCH": (math.inf, FEW),
     "_core.quasi_newton.CORRECTIONS": ((1, 1), FEW),
     "_core.rounding.VANISHED": (0, FEW),
-    "_core.rounding.COARSE": (0, FEW),
     "_core.verdict.DOUBTFUL": (1e30, FEW),
     "_core.survey.few.OVERDRAFT": (math.inf, FEW),
     "_core.survey.few.NEARBY": (1e30, FEW),
@@ -105,7 +107,6 @@ SAFEGUARDS = {
     "_core.survey.sounding.REGULAR": (math.inf, FEW),
     "_core.survey.sounding.KINK": (0, FEW),
     "_core.survey.sounding.LEAST_SHARE": (0, FEW),
-    "_core.survey.sounding.FEATURE": (1e30, FEW),
     "_core.survey.sounding.PLUNGE": (1e-30, FEW),
     "_core.survey.sounding.CLIMB": (0, FEW),
     "_core.survey.sounding.TURN_BACK": (99, FEW),
@@ -122,7 +123,7 @@ def _solve_all(solver, x64):
     starts = np.array([np.repeat(each[1], copies) for each in PROBLEMS.values()])[:, None]
     starts = starts * (1 + 0.05 * rng.normal(size=(1, STARTS, 3 * copies)))
     boxes = np.array([each[2:] or (-np.inf, np.inf) for each in PROBLEMS.values()], float)
-    choices = [Choices(beta, search, gtol=1e-7, maxiter=2000) for beta in ("HZ+", "FR") for search in SEARCHES]
+    choices = [Choices(beta, search, gtol=1e-7, maxiter=2000) for beta in ("HZ+", "HS", "FR") for search in SEARCHES]
     choices = choices if solver == "rules" else [Choices(maxiter=2000)]
     menu, functions = Menu.of([each.method() for each in choices]), [jax.vmap(each[0]) for each in PROBLEMS.values()]
 
@@ -155,7 +156,7 @@ def _harm(before, after):
 
 
 def safeguards(out, names=SAFEGUARDS):
-    """Each safeguard taken out in turn, on 25 awkward problems in both precisions."""
+    """Each safeguard taken out in turn, on 29 awkward problems in both precisions."""
     rows, baselines = [["safeguard", "without it"]], {}
     for name in names:
         (value, solvers), (module, _, constant), harm = SAFEGUARDS[name], name.rpartition("."), []

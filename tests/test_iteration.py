@@ -140,3 +140,10 @@ def test_memory_learns_the_scales_of_the_unknowns():
 
     plain, learnt = (jaxcg.minimize(fun, np.zeros(200), memory=memory, maxiter=20_000) for memory in (0, 5))
     assert plain.success and learnt.success and learnt.njev < plain.njev / 5
+
+
+def test_cg_may_go_long_without_a_new_low():
+    def fun(x):  # the values show nothing, and the gradient grows until CG has crossed the grid
+        return 1e20 + jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) - jnp.sum(x)
+
+    assert jaxcg.minimize(fun, np.zeros(600), beta="HZ+", gtol=1e-6).success

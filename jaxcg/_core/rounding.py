@@ -81,9 +81,9 @@ def _underflow(point: Point) -> float:
     return float(jnp.finfo(point.fun.dtype).tiny / jnp.finfo(point.fun.dtype).eps)
 
 
-def is_exact_fit(point: Point, floors: Floors, at_a_halt: Flag) -> Flag:
-    """Whether f is 0 to rounding, so that a sum of squares has nothing left to hide."""
-    return (abs(point.fun) <= 2 * floors.near) | at_a_halt & (abs(point.fun) <= (COARSE / MARGIN) ** 2 * floors.bulk)
+def nought(floors: Floors) -> Scalar:
+    """Below this f is 0 for any purpose, though float64 could go on: x has half its digits."""
+    return jnp.finfo("float64").eps.item() * floors.bulk
 
 
 def clear_fall(old: Point, new: Point) -> Scalar:

@@ -87,16 +87,20 @@ class Verdict(NamedTuple):
 
 def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gradient: Flag) -> Verdict:
     """`complete` says that every direction was sounded."""
-    worthwhile, fall = rounding.worthwhile(point, found.floors.near), watch.surveyed_fun - point.fun
+    floor, size, fall = found.floors.near, abs(point.fun), watch.surveyed_fun - point.fun
+    worthwhile, nought = rounding.worthwhile(point, floor), rounding.nought(found.floors)
     ended = watch.arrived & (fall <= worthwhile) & ~(found.gain < watch.surveyed_gain / PROGRESS)
     if complete:
-        polished = small_gradient | (found.gain <= found.floors.near)
-    else:  # the iteration since the last survey must have found next to nothing
-        half_digits = vectors.epsilon(point.x) ** 0.5 * abs(point.fun)
-        polished = watch.arrived & (fall <= worthwhile + half_digits) | (found.gain == 0)
-    spurious = ended & (found.gain <= rounding.spurious(point, found.floors))
-    sure = (found.doubt <= worthwhile + DOUBTFUL * abs(point.fun)) | rounding.is_exact_fit(point, found.floors, ended)
-    return Verdict(found.trusted & sure & (polished & (found.gain <= worthwhile) | spurious), ended)
+        negligible = (found.gain <= worthwhile) & (small_gradient | (found.gain <= floor))
+    else:  # the iteration since the last survey must have found next to nothing, unless there is nothing to find
+        idle = watch.arrived & (fall <= worthwhile + vectors.epsilon(point.x) ** 0.5 * size) | (found.gain == 0)
+        negligible = (found.gain <= worthwhile) & idle | small_gradient & (size + found.gain <= nought)
+    negligible |= ended & (found.gain <= rounding.spurious(point, found.floors))
+
+    # A valley may hide more than was measured, but not where a sum of squares has come down to 0.
+    hidden = found.doubt + rounding.MARGIN * jnp.maximum(found.gain - floor, 0)
+    exact = (size <= 2 * floor) | (ended | (not complete)) & (size <= nought)
+    return Verdict(found.trusted & negligible & ((hidden <= worthwhile + DOUBTFUL * size) | exact), ended)
 
 
 def after_survey(watch: Watch, point: Point, norm: Scalar, found: Findings, nit: Count) -> Watch:

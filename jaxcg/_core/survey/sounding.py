@@ -21,7 +21,6 @@ REGULAR = 0.3  # misfit over rise: a fourth power has 1/4, and a wall tends to 1
 KINK = 0.05  # a corner has 1/2, to within this
 PARABOLIC = 16  # rise over misfit, which a third or fourth power cannot reach
 LEAST_SHARE = 1 / 30  # of the rise of a parabola: below it, the errors of the other soundings decide the rest
-FEATURE = 300  # values that stray this many rises from the slopes have crossed a feature of f, and are not noise
 PLUNGE = 100  # a fall of one part in this many of f is worth taking, whatever the curvature
 CLIMB = 64  # a rise this many times an error in f is safe from it
 TURN_BACK = 3  # tries outside the domain, after which x must be on its edge
@@ -117,7 +116,8 @@ class Depth(NamedTuple):
 def aim(point: Point, floor: Scalar) -> Scalar:
     """The rise that a sounding wants."""
     eps = vectors.epsilon(point.x)
-    return eps**CLEARANCE * (eps * abs(point.fun) + floor + jnp.finfo(floor.dtype).tiny)
+    residuals = rounding.MARGIN * jnp.sqrt(abs(point.fun)) * jnp.sqrt(floor)  # what rounding does to a sum of squares
+    return eps**CLEARANCE * (eps * abs(point.fun) + floor + jnp.finfo(floor.dtype).tiny) + residuals
 
 
 class _Kind(NamedTuple):
@@ -133,21 +133,23 @@ class _Kind(NamedTuple):
 def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[Sounding, Depth]:
     """Accept the reading, or say how to change the length."""
     wanted, rise = jnp.maximum(aim(point, floors.near), last.least_aim), abs(r.rise)
-    signal = jnp.maximum(rise, (r.misfit - rounding.value_error(point, floors)) / FEATURE)
-    kind = _kind(r, signal, wanted, point, floors)
+    kind = _kind(r, wanted, point, floors)
 
     # Values that stray from the slopes are either noisy, and a longer step will mend that, or the gradient is wrong.
     climbs = kind.measured & strays(r, point, floors) & (last.hidden == 0)
-    least_aim = jnp.where(climbs, CLIMB * jnp.minimum(r.misfit, FEATURE * rise), last.least_aim)
+    least_aim = jnp.where(climbs, CLIMB * r.misfit, last.least_aim)
     barred = kind.too_short & r.blocked | ~r.is_finite & (last.short == 0) & (last.tries == TURN_BACK - 1)
     turns, hemmed = barred & ~last.reversed, r.blocked & last.reversed
     flat = kind.too_short & ((r.room < 2) | hemmed)
     bends = (last.bent >= MAX_BENT) & ~kind.too_long & ~kind.measured
     done = (kind.measured | flat | bends) & ~climbs & ~turns | (last.tries + 1 >= MAX_TRIES)
 
-    shown = jnp.where(kind.mixed, jnp.maximum(abs(r.own_rise), rise / STRIDE), jnp.where(climbs, rise, signal))
+    shown = jnp.where(kind.mixed, jnp.maximum(abs(r.own_rise), rise / STRIDE), rise)
     later = _resized(last, r, kind, jnp.sqrt(jnp.maximum(wanted, least_aim) / shown), kind.mixed | climbs | turns)
-    bent = (r.shared > (1 - OWN_SHARE) * rise) & ~r.is_parabolic & ~kind.too_short & (rise < wanted * STRIDE)
+    curved = (
+        ~r.is_parabolic & (r.misfit < rise) & ~kind.too_short & (rise < wanted * STRIDE)
+    )  # a larger misfit is noise
+    bent = curved & (r.shared > (1 - OWN_SHARE) * rise)
     slope_error = jnp.sqrt(floors.near) * jnp.sqrt(rise + floors.near)
     doubt = (abs(r.own_slope) + slope_error) * jnp.where(hemmed, 1, r.room)
     later = later._replace(
@@ -168,7 +170,7 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
         slope=slope,
         curvature=curvature,
         seen=seen,
-        doubt=jnp.where(kind.measured & (r.is_parabolic | (later.bent == 0)), 0, later.doubt),
+        doubt=jnp.where(kind.measured & (later.bent <= r.is_parabolic.astype(later.bent.dtype)), 0, later.doubt),
         trusted=r.is_finite & ~wrong & ~(kind.measured & r.is_kinked),
     )
 
@@ -178,15 +180,15 @@ def strays(r: Reading, point: Point, floors: Floors) -> Flag:
     return (r.misfit > abs(r.rise) / 2 + rounding.value_error(point, floors)) & (r.hidden > FAITHFUL * abs(point.fun))
 
 
-def _kind(r: Reading, signal: Scalar, wanted: Scalar, point: Point, floors: Floors) -> _Kind:
+def _kind(r: Reading, wanted: Scalar, point: Point, floors: Floors) -> _Kind:
     rise, own, least, most = abs(r.rise), abs(r.own_rise), wanted / WINDOW, wanted * WINDOW
     straight = (own < least) & (-r.change > wanted + abs(point.fun) / PLUNGE)
     drops = (r.rise < 0) & ~r.is_parabolic & (-r.change > most + rounding.value_error(point, floors))
     plunges = straight | drops
     harmless = r.hidden <= rounding.worthwhile(point, floors.near)  # a parabola may be sounded at any length
-    too_long = ~r.is_finite | (signal > most) & ~harmless & ~plunges
-    too_short = ~too_long & (signal < least) & ~plunges
-    separable = r.is_parabolic & (own > jnp.maximum(LEAST_SHARE * rise, least))
+    too_long = ~r.is_finite | (rise > most) & ~harmless & ~plunges
+    too_short = ~too_long & (rise < least) & ~plunges
+    separable = r.is_parabolic & (own > jnp.maximum(LEAST_SHARE * rise, most))
     mixed = ~(too_long | too_short | plunges | separable) & (abs(r.rise - r.own_rise) > (1 - OWN_SHARE) * rise)
     return _Kind(too_long, too_short, mixed, ~(too_long | too_short | mixed), plunges)
 
@@ -194,7 +196,7 @@ def _kind(r: Reading, signal: Scalar, wanted: Scalar, point: Point, floors: Floo
 def _parabola(r: Reading, kind: _Kind, wanted: Scalar) -> tuple[Scalar, Scalar, Flag]:
     """A slope and a positive curvature whose Newton step suits the reading, and whether that curvature was seen."""
     own = abs(r.own_rise)
-    seen = kind.measured & ~kind.plunges & (own > OWN_SHARE * wanted / WINDOW)
+    seen = kind.measured & ~kind.plunges
     # Where f curves down its fall is the better slope, so that a saddle is left though its gradient is 0.
     concave = seen & (r.own_rise < 0) & (r.is_parabolic | (r.change < 0))
     steeper = jnp.maximum(abs(r.own_slope), own / 2)
