@@ -61,8 +61,10 @@ def _on_host(both):
 
 def _ours(**options):
     def make(fun):
+        jitted = jax.jit(fun)
+
         def solve(x0, *args):
-            result = jaxcg.minimize(fun, x0, args, **options)
+            result = jaxcg.minimize(jitted, x0, args, **options)
             return np.asarray(result.x, float), bool(result.success)
 
         return solve
@@ -72,7 +74,6 @@ def _ours(**options):
 
 SOLVERS = {
     "jaxcg": _ours(),
-    "jaxcg, memory 0": _ours(memory=0),
     "SciPy BFGS": _scipy("BFGS"),
     "SciPy L-BFGS-B": _scipy("L-BFGS-B"),
 }
@@ -111,10 +112,10 @@ def fits(out):
                 truth * np.exp(rng.uniform(-0.7, 0.7, (STARTS, len(truth)))),
             )
             for name, make in SOLVERS.items():
-                solve = make(lambda p, model=model, t=t, data=data: jnp.sum((model(p, t) - data) ** 2))
+                solve = make(lambda p, t, data, model=model: jnp.sum((model(p, t) - data) ** 2))
                 for start in starts:
                     with jax.enable_x64(x64):
-                        p, success = solve(start)
+                        p, success = solve(start, jnp.array(t.tolist()), jnp.array(data.tolist()))
                     error = float(np.sum(residuals(p) ** 2))
                     right = error <= 1.01 * least
                     yield name, right, success, success and not right and not error <= 1.01 * least_near(p)
@@ -143,7 +144,7 @@ def units(out):
                 return value - least <= (1e-8 if x64 else 1e-4) * (abs(least) + min(abs(both(x0)[0] - least), 1))
 
             for name, make in SOLVERS.items():
-                solve = make(jax.jit(lambda x, sizes, factor, fun=problem.fun: factor * fun(x / sizes)))
+                solve = make(lambda x, sizes, factor, fun=problem.fun: factor * fun(x / sizes))
                 for row in factors:
                     with jax.enable_x64(x64):
                         x, success = solve(x0 * row[1:], row[1:], row[0])

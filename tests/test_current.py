@@ -164,3 +164,12 @@ def test_deleting_every_array_does_no_harm():
     solve = "assert jaxcg.minimize(lambda x: (x - 2.5) ** 2, 0.0, bounds=(0, 9)).success; "
     solve += "assert jaxcg.sweep(lambda x: (x - 2.5) ** 2, [0.0]).success.all(); "
     python("-c", f"import jax, jaxcg; {solve}[array.delete() for array in jax.live_arrays()]; {solve}")
+
+
+@pytest.mark.parametrize("name", ["minimize", "solver", "sweep", "vmap"])
+@pytest.mark.parametrize("shape", [lambda r: r**2, lambda r: jax.nn.relu(r) ** 2 + jax.nn.relu(-r) ** 2])
+def test_an_array_changed_in_place_is_seen_though_jax_converts_it(name, shape, float32):
+    array, results = np.ones(3), []
+    for array[:] in 1.0, 5.0, 7.0:
+        results.append(FRONT_ENDS[name](lambda x: jnp.sum(shape(x - array)), 0.0))
+    assert_allclose([result.x.ravel()[0] for result in results], [1, 5, 7], rtol=1e-5)

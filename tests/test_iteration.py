@@ -144,6 +144,6 @@ def test_memory_learns_the_scales_of_the_unknowns():
 
 def test_cg_may_go_long_without_a_new_low():
     def fun(x):  # the values show nothing, and the gradient grows until CG has crossed the grid
-        return 1e20 + jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) - jnp.sum(x)
+        return 1e30 + jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) - jnp.sum(x)
 
     assert jaxcg.minimize(fun, np.zeros(600), beta="HZ+", gtol=1e-6).success

@@ -35,9 +35,9 @@ def test_debug_nans_is_silent_on_healthy_solves(tmp_path):
         init, step, _ = jaxcg.solver(rosenbrock, history=True)
         assert jax.jit(step)(jax.jit(init)(X0)).nit == 1
         assert jaxcg.minimize(lambda x: x - jnp.log(x) / 100, 5.0).success  # trials leave the domain
-        for opt in jaxcg.cg(), jaxcg.cg(memory=2), jaxcg.cg(0.1):
+        for opt, eager in (jaxcg.cg(), 0), (jaxcg.cg(memory=2), 0), (jaxcg.cg(0.1), 1):
             x, state = jnp.zeros(2), opt.init(X0)
-            for update in [opt.update, jax.jit(opt.update, static_argnames="value_fn")] * 3:
+            for update in [jax.jit(opt.update, static_argnames="value_fn")] * 5 + [opt.update] * eager:
                 value, grad = jax.value_and_grad(bowl)(x)
                 updates, state = update(grad, state, x, value=value, grad=grad, value_fn=bowl)
                 x = optax.apply_updates(x, updates)

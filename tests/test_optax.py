@@ -171,8 +171,9 @@ def test_states_behave_like_those_of_optax(opt, dtype):
 
     params = {"w": jnp.ones(3, dtype)}
     state, types = opt.init(params), lambda tree: jax.tree.map(jax.typeof, tree)
-    assert types(opt.init({"w": jax.ShapeDtypeStruct((3,), dtype)})) == types(state) == types(step(params, state)[1])
+    assert types(opt.init({"w": jax.ShapeDtypeStruct((3,), dtype)})) == types(state)
     marked = jax.tree.leaves(optax.tree.map_params(opt, lambda _: "like params", state))
     assert all(isinstance(leaf, str) or leaf.shape[-1:] != (3,) for leaf in marked)
     donating = jax.jit(step, donate_argnums=(0, 1))
-    assert loss(donating(*step(*donating(params, state)))[0]) != 3
+    before, (params, state) = types(state), donating(*donating(params, state))
+    assert types(state) == before and loss(params) != 3

@@ -251,3 +251,16 @@ def test_a_wrong_slope_that_leads_to_its_own_zero_is_no_success(n):
         lambda x: jnp.sum((x - targets - 2 * (np.arange(n) == 1)) ** 2), np.zeros(n), jac=lambda x: 2 * (x - targets)
     )
     assert result.status == Status.LINE_SEARCH_FAILED
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_float32_model_inside_a_float64_solve(noise):
+    t = np.linspace(0, 3, 30)
+    data = 2.1 * np.exp(-1.3 * t) + noise * np.sin(np.arange(30) ** 2)
+
+    def fun(p):
+        p = p.astype("float32")
+        return jnp.sum(((p[0] * jnp.exp(-p[1] * t.astype("float32"))).astype(float) - data) ** 2)
+
+    runs = jaxcg.sweep(fun, rng.uniform(0.5, 3, (30, 2)))
+    assert runs.success.all() and abs(runs.x[0] - np.array([[2.1, 1.3]])).max() < 1e-5 + 2 * noise

@@ -86,6 +86,11 @@ def nought(floors: Floors) -> Scalar:
     return jnp.finfo("float64").eps.item() * floors.bulk
 
 
+def coarse_nought(point: Point, floors: Floors) -> Scalar:
+    """The same, for a solve that can get no further. In float64 the cause may be a coarser function."""
+    return 2 * MARGIN * COARSE**2 * floors.bulk if vectors.epsilon(point.x) < COARSE else nought(floors)
+
+
 def clear_fall(old: Point, new: Point) -> Scalar:
     """The fall in f if it keeps a third of its digits, and otherwise NaN."""
     fall = old.fun - new.fun
