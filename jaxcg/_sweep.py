@@ -82,7 +82,7 @@ def sweep(
     settings = [each.settings() for each in choices]
     chunk = chunk if chunk is None else checks.count("chunk", chunk, 1)
     given, rows = Problem.of(fun, args, choices[0]), _rows(starts, batched_args)
-    x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
     area, problem = programs.current_region(choices[0].bounds, x0), programs.current(given, x0, row)
 
     def run(positions: list[int]) -> Result:
