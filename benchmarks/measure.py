@@ -32,7 +32,7 @@ def geometric_mean(ratios):
     return np.exp(np.mean(np.log(ratios)))
 
 
-def race(name, instances, solvers, stop, out):
+def race(name, instances, solvers, stop, out, metrics=("evaluations", "time")):
     """Run each solver on each instance. The first call is timed once for each function and size."""
     rows, made, shape = [], {}, None
     for instance in track(instances, description=name):
@@ -46,7 +46,7 @@ def race(name, instances, solvers, stop, out):
             with warnings.catch_warnings(action="ignore"):
                 first, (x, nfev, njev, *claimed) = timed(lambda solve=solve, x0=x0: solve(x0))
                 solved = bool(stop.met(np.asarray(gradient(x))))
-                warm = warm_time(lambda solve=solve, x0=x0: solve(x0)) if solved else np.inf
+                warm = warm_time(lambda solve=solve, x0=x0: solve(x0)) if solved and "time" in metrics else np.inf
             rows.append(
                 {
                     "problem": instance.name,
@@ -64,7 +64,7 @@ def race(name, instances, solvers, stop, out):
         writer.writerows(rows)
 
     columns = {key: np.reshape([row[key] for row in rows], (-1, len(solvers))) for key in rows[0]}
-    for metric in "evaluations", "time":
+    for metric in metrics:
         costs = Costs(metric, [instance.name for instance in instances], solvers, columns[metric])
         plots.profile_figure(costs).savefig(out / f"{name}-{metric}.png", dpi=130)
     return columns

@@ -39,8 +39,8 @@ def cutest(out):
     by_name = {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
     instances = [instance(by_name[name]) for name in (Path(__file__).parent / "cutest.txt").read_text().split()]
     solvers = [name for name in SOLVERS if name.startswith(("jaxcg", "CG_DESCENT", "SciPy"))]
-    columns = race("cutest", instances, solvers, Stop(norm=np.inf), out)
-    figures = [(metric, ours) for metric in ("evaluations", "time") for ours in (0, 1)]
+    columns = race("cutest", instances, solvers, Stop(norm=np.inf), out, ["evaluations"])
+    figures = [("evaluations", ours) for ours in (0, 1)]
     rows = [
         [name, columns["solved"][:, k].sum(), *(ratio(columns[metric], ours, k) for metric, ours in figures)]
         for k, name in enumerate(solvers)

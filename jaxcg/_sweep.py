@@ -1,6 +1,7 @@
 """`sweep`: many starts and rules in one compilation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -93,18 +94,21 @@ def sweep(
     groups = [[k for k, each in enumerate(choices) if each.is_default == kind] for kind in (True, False)]
     parts = [run(group) for group in groups if group]
     with jax.debug_nans(False):
-        runs = Runs(**vars(_merged(parts, np.argsort(groups[0] + groups[1])) if parts[1:] else parts[0]))
+        runs = Runs(
+            **vars(_merged(parts, tuple(np.argsort(groups[0] + groups[1]).tolist())) if parts[1:] else parts[0])
+        )
     if nans.is_watching():
         _blame(given, runs, rows[1])
     return for_user(runs)
 
 
-def _merged(parts: list[Result], order: np.ndarray) -> Result:
+@functools.partial(jax.jit, static_argnums=1)
+def _merged(parts: list[Result], order: tuple[int, ...]) -> Result:
     def merge(*leaves: jax.Array) -> jax.Array:
         methods = [row for leaf in leaves for row in jnp.unstack(leaf)]
         return jnp.stack([methods[k] for k in order])
 
-    return jax.jit(lambda parts: jax.tree.map(merge, *parts))(parts)
+    return jax.tree.map(merge, *parts)
 
 
 def _blame(problem: Problem, runs: Runs, batched: tuple) -> None:

@@ -53,6 +53,13 @@ def test_all_rules_take_one_compilation_and_more_starts_none():
     assert len(compiled) == 1
 
 
+def test_the_default_among_named_rules_compiles_once():
+    jaxcg.sweep(rosenbrock, STARTS, betas=["FR", None], maxiter=2)
+    with compilations() as compiled:
+        jaxcg.sweep(rosenbrock, STARTS, betas=["FR", None], maxiter=3)
+    assert not compiled
+
+
 def test_float32_inside_a_context_reaches_the_threads(float32):
     runs = jaxcg.sweep(rosenbrock, STARTS)
     assert runs.x.dtype == np.float32 and runs.success.all()
