@@ -49,15 +49,14 @@ def growth(out):
     problem = jaxcg.problems.get("ext_rosenbrock")
 
     def sweep(x):
-        return jaxcg.sweep(problem.fun, x)
+        return jaxcg.sweep(problem.fun, x, gtol=Stop().gtol)
 
     def solve(x):
-        return jaxcg.minimize(problem.fun, x, gtol=0, maxiter=20)
+        return jaxcg.minimize(problem.fun, x, memory=0, gtol=0, maxiter=20)
 
     def first_call(betas):
-        return min(
-            timed(lambda: jaxcg.sweep(lambda x: problem.fun(x), _starts(8, 2), betas=betas))[0] for _ in range(3)
-        )
+        jax.clear_caches()
+        return timed(lambda: jaxcg.sweep(problem.fun, _starts(8, 2), betas=betas, gtol=Stop().gtol))[0]
 
     vectors = [jnp.asarray(problem.start(n)) for n in (400_000, 4_000_000)]
     rows = [["change", "time", "working memory"]]

@@ -10,6 +10,7 @@ from jaxcg.line_search.state import BRACKETING, MAX_TRIALS, Search, no_bracket
 
 AGREEMENT = 10  # a model is believed within this factor of the step that it was fitted at
 MAX_CHANGE = 100  # and followed this far at most
+UPHILL_CUT = 1.5  # a step that raised f is shortened by at least this, even where the model overflows
 BACKTRACK_CUTS = 10, 2  # the most and the least, as in Dennis and Schnabel
 
 
@@ -23,6 +24,7 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
     model = jnp.where(jnp.isfinite(last.phi), cubic_from_values(origin, last, trial), quadratic(origin, trial))
     ready = (guess / AGREEMENT <= model) & (model <= guess * AGREEMENT) | (search.trials >= c.probes)
     better = jnp.where(model < jnp.inf, jnp.clip(model, guess / MAX_CHANGE, guess * MAX_CHANGE), guess * AGREEMENT)
+    better = jnp.where(phi > origin.phi + search.accuracy.slack, jnp.minimum(better, trial.step / UPHILL_CUT), better)
     if search.longest is not None:
         ready |= (guess >= search.longest) & (better >= guess)
 
