@@ -95,7 +95,7 @@ def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gra
     else:  # the iteration since the last survey must have found next to nothing, unless there is nothing to find
         idle = watch.arrived & (fall <= worthwhile + vectors.epsilon(point.x) ** 0.5 * size) | (found.gain == 0)
         negligible = (found.gain <= worthwhile) & idle | small_gradient & (size + found.gain <= nought)
-    spent = ended & (size <= rounding.coarse_nought(point, found.floors))
+    spent = ended & (size < rounding.coarse_nought(point, found.floors))  # never where no curvature was seen
     negligible |= spent | ended & (found.gain <= rounding.spurious(point, found.floors))
 
     # A valley may hide more than was measured, but not where a sum of squares has come down to 0.
