@@ -9,6 +9,7 @@ from jaxcg.studies.study import versions
 ALL = (
     answers.fits,
     answers.units,
+    single.workloads,
     single.papers,
     scaling.sweeps,
     scaling.large,
@@ -22,7 +23,7 @@ PARTS = {part.__name__: part for part in ALL}
 parser = argparse.ArgumentParser(
     "python -m benchmarks",
     formatter_class=argparse.RawDescriptionHelpFormatter,
-    description="\n".join(f"{name:8}{part.__doc__}" for name, part in PARTS.items()),
+    description="\n".join(f"{name:12}{part.__doc__}" for name, part in PARTS.items()),
 )
 parser.add_argument("parts", nargs="*", help="by default, all of them")
 parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))

@@ -1,6 +1,7 @@
 """Timing, and judging solvers by the true gradient."""
 
 import csv
+import functools
 import time
 import warnings
 
@@ -20,44 +21,52 @@ def timed(call):
     return time.perf_counter() - began, output
 
 
-def warm_time(call, seconds=0.03, least=1):
-    """The best of up to 20 calls, as many as fit in `seconds`."""
-    times = [timed(call)[0] for _ in range(least)]
-    while sum(times) < seconds and len(times) < 20:
-        times.append(timed(call)[0])
-    return min(times)
+def warm_times(*calls, seconds=0.03, rounds=3):
+    """The median time of each call. They take turns, each turn lasting `seconds` or at least one call."""
+    times = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, found in zip(calls, times, strict=True):
+            end = time.perf_counter() + seconds
+            found.append(timed(call)[0])
+            while time.perf_counter() < end:
+                found.append(timed(call)[0])
+    return [np.median(found) for found in times]
 
 
 def geometric_mean(ratios):
     return np.exp(np.mean(np.log(ratios)))
 
 
-def race(name, instances, solvers, stop, out, metrics=("evaluations", "time")):
-    """Run each solver on each instance. The first call is timed once for each function and size."""
+def race(name, instances, solvers, stops, out, metrics=("evaluations", "time")):
+    """Run each solver on each instance, to its stop. The first call is timed once for each function and size."""
     rows, made, shape = [], {}, None
-    for instance in track(instances, description=name):
+    for instance, stop in track(list(zip(instances, stops, strict=False)), description=name, auto_refresh=False):
         fresh, shape = shape != (instance.fun, instance.x0.shape), (instance.fun, instance.x0.shape)
         if fresh:
             jax.clear_caches()
             made = {solver: SOLVERS[solver](lambda x, fun=instance.fun: fun(x), stop) for solver in solvers}
             gradient = jax.jit(jax.grad(instance.fun))
-        x0 = jnp.asarray(instance.x0)
-        for solver, solve in made.items():
-            with warnings.catch_warnings(action="ignore"):
-                first, (x, nfev, njev, *claimed) = timed(lambda solve=solve, x0=x0: solve(x0))
-                solved = bool(stop.met(np.asarray(gradient(x))))
-                warm = warm_time(lambda solve=solve, x0=x0: solve(x0)) if solved and "time" in metrics else np.inf
-            rows.append(
-                {
-                    "problem": instance.name,
-                    "solver": solver,
-                    "solved": solved,
-                    "false claim": bool(claimed and claimed[0] and not solved),
-                    "evaluations": int(nfev) + 2 * int(njev) if solved else np.inf,
-                    "time": warm,
-                    "first call": first if fresh else np.inf,
-                }
-            )
+        x0, winners = jnp.asarray(instance.x0), []
+        with warnings.catch_warnings(action="ignore"):
+            for solver, solve in made.items():
+                call = functools.partial(solve, x0)
+                first, (x, nfev, njev, *claimed) = timed(call)
+                solved = bool(stop.met(np.asarray(x), np.asarray(gradient(x))))
+                rows.append(
+                    {
+                        "problem": instance.name,
+                        "solver": solver,
+                        "solved": solved,
+                        "false claim": bool(claimed and claimed[0] and not solved),
+                        "evaluations": int(nfev) + 2 * int(njev) if solved else np.inf,
+                        "time": np.inf,
+                        "first call": first if fresh else np.inf,
+                    }
+                )
+                if solved and "time" in metrics:
+                    winners.append((rows[-1], call))
+            for (row, _), warm in zip(winners, warm_times(*(call for _, call in winners)), strict=True):
+                row["time"] = warm
     with open(out / f"{name}.csv", "w", newline="") as file:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()

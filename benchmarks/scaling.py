@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks.measure import show, timed, warm_time
+from benchmarks.measure import show, timed, warm_times
 from benchmarks.solvers import Stop, optax_loop
 
 SWEPT = [
@@ -25,7 +25,7 @@ def _starts(count, n):
 
 def _first_and_warm(function, argument):
     first, output = timed(lambda: function(argument))
-    return first, warm_time(lambda: function(argument), seconds=0.5, least=3), output
+    return first, warm_times(lambda: function(argument), seconds=0.2)[0], output
 
 
 def _solved(fun, x):

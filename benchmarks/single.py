@@ -1,19 +1,48 @@
 """One problem at a time: the papers' problems, and CUTEst."""
 
+from itertools import repeat
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxcg
 from benchmarks.measure import geometric_mean, race, ratio, show
 from benchmarks.solvers import SOLVERS, Stop
+from benchmarks.workloads import WORKLOADS
+
+
+def workloads(out):
+    """Real workloads, to a millionth of the first projected gradient. Figures are each solver's over jaxcg's."""
+    made = {name: make() for name, make in WORKLOADS.items()}
+    free = ["jaxcg", "jaxcg under jit", "optax.lbfgs", "SciPy L-BFGS-B", "CG_DESCENT, memory 11"]
+    for title, solvers in ("workloads", free), ("bounded", ["jaxcg", "jaxcg under jit", "SciPy L-BFGS-B"]):
+        chosen = {name: each for name, each in made.items() if (each.bounds is None) == (solvers is free)}
+        instances = [jaxcg.problems.Instance(name, each.fun, each.x0) for name, each in chosen.items()]
+        columns = race(title, instances, solvers, map(_millionth, chosen.values()), out)
+        times, first = columns["time"], columns["first call"]
+        figures = np.column_stack([times[:, 1:], times[:, 2:].min(axis=1)]) / times[:, :1]
+        figures = np.column_stack([figures, first[:, 2] / first[:, 0]])
+        rows = [
+            [name, each.x0.size, f"{time * 1e3:.3g}", *(f"{figure:.2f}" for figure in row)]
+            for (name, each), time, row in zip(chosen.items(), times[:, 0], figures, strict=True)
+        ]
+        means = [f"{geometric_mean(column[np.isfinite(column)]):.2f}" for column in figures.T]
+        header = ["workload", "n", "jaxcg, ms", *solvers[1:], "fastest peer", f"first call of {solvers[2]}"]
+        show(title, [header, *rows, ["geometric mean", "", "", *means]], out)
+        print(f"solved: {columns['solved'].sum(axis=0)}; false claims: {columns['false claim'].sum()}")
+
+
+def _millionth(workload):
+    stop, grad = Stop(bounds=workload.bounds), np.asarray(jax.jit(jax.grad(workload.fun))(workload.x0))
+    return stop._replace(gtol=1e-6 * float(np.linalg.norm(stop.projected(workload.x0, grad))))
 
 
 def papers(out):
     """The 98 problems of the mmsss2 suite. Figures are each solver's over jaxcg's."""
     solvers = [name for name in SOLVERS if "memory" not in name]
     columns, metrics = (
-        race("papers", jaxcg.problems.suite("mmsss2"), solvers, Stop(), out),
+        race("papers", jaxcg.problems.suite("mmsss2"), solvers, repeat(Stop()), out),
         ["evaluations", "time", "first call"],
     )
     rows = [
@@ -38,8 +67,8 @@ def cutest(out):
 
     by_name = {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
     instances = [instance(by_name[name]) for name in (Path(__file__).parent / "cutest.txt").read_text().split()]
-    solvers = [name for name in SOLVERS if name.startswith(("jaxcg", "CG_DESCENT", "SciPy"))]
-    columns = race("cutest", instances, solvers, Stop(norm=np.inf), out, ["evaluations"])
+    solvers = [name for name in SOLVERS if name.startswith(("jaxcg", "CG_DESCENT", "SciPy")) and "jit" not in name]
+    columns = race("cutest", instances, solvers, repeat(Stop(norm=np.inf)), out, ["evaluations"])
     figures = [("evaluations", ours) for ours in (0, 1)]
     rows = [
         [name, columns["solved"][:, k].sum(), *(ratio(columns[metric], ours, k) for metric, ours in figures)]

@@ -22,16 +22,20 @@ class Stop(NamedTuple):
     gtol: float = 1e-6
     norm: float = 2
     maxiter: int = 10_000
+    bounds: tuple | None = None
 
-    def met(self, grad):
-        return np.linalg.norm(grad, self.norm) <= self.gtol
+    def projected(self, x, grad):
+        return grad if self.bounds is None else x - np.clip(x - grad, *self.bounds)
+
+    def met(self, x, grad):
+        return np.linalg.norm(self.projected(x, grad), self.norm) <= self.gtol
 
 
 def ours(fun, stop, **options):
     fun = jax.jit(fun)
 
     def solve(x0):
-        result = jaxcg.minimize(fun, x0, gtol=stop.gtol, norm=stop.norm, maxiter=stop.maxiter, **options)
+        result = jaxcg.minimize(fun, x0, **stop._asdict(), **options)
         return result.x, result.nfev, result.njev, result.success
 
     return solve
@@ -95,15 +99,16 @@ def scipy_solver(fun, stop, method):
             return float(value), grads[0]
 
         def check(intermediate_result):
-            if stop.met(grads[0]):
+            if stop.met(intermediate_result.x, grads[0]):
                 raise StopIteration
 
         options, callback = {"maxiter": stop.maxiter, "gtol": stop.gtol, "norm": stop.norm}, None
         if method == "L-BFGS-B":  # it knows only the max-norm
             gtol, callback = (stop.gtol, None) if stop.norm == np.inf else (0, check)
             options = {"maxiter": stop.maxiter, "gtol": gtol, "ftol": 0, "maxfun": 10**9}
+        bounds = stop.bounds and scipy.optimize.Bounds(*stop.bounds)
         found = scipy.optimize.minimize(
-            both, np.asarray(x0), jac=True, method=method, options=options, callback=callback
+            both, np.asarray(x0), jac=True, method=method, bounds=bounds, options=options, callback=callback
         )
         return found.x, found.nfev, found.nfev
 
@@ -124,7 +129,7 @@ def cg_descent(fun, stop, memory):
     def solve(x0):
         tol, callback = stop.gtol, None
         if stop.norm != np.inf:  # it knows only the max-norm; a callback stops it by returning 0
-            tol, callback = stop.gtol / np.sqrt(len(x0)), lambda info: int(not stop.met(info.g))
+            tol, callback = stop.gtol / np.sqrt(len(x0)), lambda info: int(not stop.met(info.x, info.g))
         found = pycgdescent.minimize(
             lambda x: float(value(x)), np.array(x0), jac=fill, funjac=both, tol=tol, options=options, callback=callback
         )
@@ -135,6 +140,7 @@ def cg_descent(fun, stop, memory):
 
 SOLVERS = {
     "jaxcg": ours,
+    "jaxcg under jit": lambda fun, stop: jax.jit(ours(fun, stop)),
     "jaxcg, memory 0": functools.partial(ours, memory=0),
     "CG_DESCENT": functools.partial(cg_descent, memory=0),
     "CG_DESCENT, memory 11": functools.partial(cg_descent, memory=11),

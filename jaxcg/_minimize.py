@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._input import problem as _problem
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start, for_user
 from jaxcg._result import Result
-from jaxcg._runtime import live, nans, programs
+from jaxcg._runtime import live, loops, nans, programs
 
 
 @offers(*Choices._fields)
@@ -47,7 +46,7 @@ def minimize(
     arrays = x0, programs.current_region(choices.bounds, x0), programs.current_method(method, x0), settings
     problem = programs.current(given, x0)
     if callback is None and not progress:
-        result = programs.call(_problem.solve, problem, *arrays)
+        result = programs.call(loops.solve, problem, *arrays)
     else:
         result = live.solve(problem, *arrays, callback, progress)
     nans.blame(given, result.x, result.fun, result.jac)

@@ -57,6 +57,7 @@ def sweep(
     batched_args: Any = (),
     *,
     chunk: int | None = None,
+    progress: bool = False,
     **options: Any,
 ) -> Runs:
     """Run `minimize` from every start with every rule. Each run has its own status and counts.
@@ -68,6 +69,7 @@ def sweep(
         betas: A list of rules, each as `beta` in `minimize`. None means the default method alone.
         batched_args: Arguments with one row per start.
         chunk: How many runs are under way at once on each core or device. None suits the back end.
+        progress: Whether to show a live bar. It needs a plain call.
         **options
 
     Examples:
@@ -88,7 +90,7 @@ def sweep(
 
     def run(positions: list[int]) -> Result:
         menu = Menu.of([programs.current_method(settings[k][0], x0) for k in positions])
-        return spreading.solve(problem, Batch(rows, area, menu, settings[positions[0]][1]), chunk)
+        return spreading.solve(problem, Batch(rows, area, menu, settings[positions[0]][1]), chunk, progress)
 
     # The default method has a state of its own shape, so it cannot share a program with named rules.
     groups = [[k for k, each in enumerate(choices) if each.is_default == kind] for kind in (True, False)]

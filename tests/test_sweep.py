@@ -88,7 +88,6 @@ def test_working_memory_follows_the_chunk(chunk):
         ({"betas": []}, "betas"),
         ({"beta": "FR"}, "betas"),
         ({"callback": print}, "callback"),
-        ({"progress": True}, "progress"),
         ({"starts": 1.0}, "leading axis"),
         ({"batched_args": (np.zeros(5),)}, "batched_args"),
         ({"chunk": 0}, "chunk"),

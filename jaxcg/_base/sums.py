@@ -1,10 +1,16 @@
-"""Several sums in one pass over memory."""
+"""Reductions in the forms that are fastest on the CPU."""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+MIN_FOLDED = 512  # XLA does not vectorise a reduction, which tells from here on
+FOLDS = 8
+MAX_REDUCED = 4095  # it hands longer ones to a library
 MIN_FUSED = 100_000  # from here on, vectors fall out of the cache
 ROW = 256  # long enough to vectorise, short enough that rounding errors do not pile up
 
@@ -13,10 +19,19 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+def reduced(combine: Callable, reduce: Callable, array: Array) -> Array:
+    """`reduce(array)`, after using `combine` on whole slices of it, which XLA does vectorise."""
+    if not (MIN_FOLDED <= array.size < MIN_FUSED and on_one_cpu()):
+        return reduce(array)
+    flat, whole = array.reshape(-1), array.size // FOLDS * FOLDS
+    most = reduce(functools.reduce(combine, jnp.unstack(flat[:whole].reshape(FOLDS, -1))))
+    return combine(most, reduce(flat[whole:])) if whole < array.size else most
+
+
 def each(arrays: tuple[Array, ...]) -> list[Array]:
     """The sum of each array. Long ones are summed together, so that what they are made from is read once."""
     if arrays[0].size < MIN_FUSED or len(arrays) == 1 or not on_one_cpu():
-        return [jnp.sum(array) for array in arrays]
+        return [reduced(jnp.add, jnp.sum, array) for array in arrays]
     flat, whole = [array.reshape(-1) for array in arrays], arrays[0].size // ROW * ROW
     rows, zeros = tuple(array[:whole].reshape(-1, ROW) for array in flat), (np.zeros((), arrays[0].dtype),) * len(flat)
     by_row = lax.reduce(rows, zeros, lambda a, b: tuple(map(lax.add, a, b)), (1,))

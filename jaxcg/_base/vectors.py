@@ -52,10 +52,32 @@ def dot(u: Vector, v: Vector) -> Scalar:
     return sums(times(u, v))[0]
 
 
+def dots(rows: Tree, v: Vector) -> Array:
+    """The inner product of `v` with each of the vectors on the leading axis of `rows`."""
+
+    def product(rows: Array, leaf: Array) -> Array:
+        if is_explicitly_sharded(leaf):  # JAX would not contract its axes
+            return jnp.sum((rows * leaf.conj()[None]).real, tuple(range(1, rows.ndim)))
+        return jnp.tensordot(rows, leaf.conj(), leaf.ndim, precision="highest").real
+
+    return functools.reduce(operator.add, jax.tree.leaves(entrywise(product, rows, v)))
+
+
+def combined(weights: Array, rows: Tree) -> Vector:
+    """The sum of the vectors on the leading axis of `rows`, each times its weight."""
+    return jax.tree.map(lambda leaf: jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision="highest"), rows)
+
+
 def max_abs(tree: Vector) -> Scalar:
     dtype = scalar_type(tree)
-    peaks = (jnp.max(abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree))
+    largest = functools.partial(jnp.max, initial=0)
+    peaks = (_sums.reduced(jnp.maximum, largest, abs(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.maximum, peaks)
+
+
+def any_of(masks: Tree) -> Array:
+    each = (_sums.reduced(jnp.logical_or, jnp.any, mask) for mask in jax.tree.leaves(masks))
+    return functools.reduce(jnp.logical_or, each)
 
 
 def scale(factor: Number, tree: Vector) -> Vector:
@@ -79,7 +101,7 @@ def subtract(u: Vector, v: Vector) -> Vector:
 
 def zero(tree: Vector) -> Scalar:
     """A scalar 0 of the same type as the inner products of `tree`, down to its mesh of devices."""
-    return jnp.zeros_like(jnp.sum((*jax.tree.leaves(tree), 0)[0]), scalar_type(tree))
+    return jnp.zeros_like(_sums.each(((*jax.tree.leaves(tree), jnp.zeros(()))[0],))[0], scalar_type(tree))
 
 
 def is_explicitly_sharded(tree: Vector) -> bool:
@@ -159,6 +181,11 @@ def size(tree: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
+def shared(tree: T) -> T:
+    """`tree`, computed once. XLA would otherwise compile its arithmetic again into each kernel that needs it."""
+    return lax.optimization_barrier(tree)
+
+
 def overwritten(spare: Vector, make: Callable[[Scalar], Vector], anything: Scalar) -> Vector:
     """`make(1)`, in the memory of `spare`. Only a loop can ask for that, and its length must not be known ahead."""
     start = spare, jnp.where(jnp.isnan(anything), 0, jnp.ones_like(anything))
@@ -181,3 +208,9 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], start: T) 
     """`lax.while_loop` for a carry that starts from constants, which `shard_map` would refuse."""
     axes = varying_axes(start)
     return lax.while_loop(condition, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`lax.cond` for branches that may return constants, which `shard_map` would refuse."""
+    axes = varying_axes(condition)
+    return lax.cond(condition, lambda: vary(yes(), axes), lambda: vary(no(), axes))

@@ -10,6 +10,8 @@ then `take_value` or `take_gradient`), so the objective can be called inside a c
 is evaluated as the first trial of a blank state, which saves a copy of the objective in the program.
 """
 
+import functools
+
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
@@ -31,18 +33,26 @@ from jaxcg.rules import DEFAULT, Products
 def iterate(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
     """Iterate to the end, to the next survey, or until `nit` reaches `until`."""
     return vectors.while_loop(
-        lambda state: is_searching(state) if until is None else is_searching(state) & (state.nit < until),
+        functools.partial(goes_on, until),
         lambda state: conclude(setup, *finish_search(objective, setup, state)),
         state,
     )
 
 
+def goes_on(until: Count | None, state: State) -> Flag:
+    return is_searching(state) if until is None else is_searching(state) & (state.nit < until)
+
+
+def finish_probing(objective: Objective, setup: Setup, state: State) -> Search:
+    if setup.method.search.probes is None:
+        return state.search
+    return vectors.while_loop(
+        lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), state.search
+    )
+
+
 def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[State, Point]:
-    line, axes = state.search, vectors.varying_axes(state)
-    if setup.method.search.probes is not None:
-        line = vectors.while_loop(
-            lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), line
-        )
+    line, axes = finish_probing(objective, setup, state), vectors.varying_axes(state)
     line, point = vectors.while_loop(
         lambda carry: carry[0].wants_slope,
         lambda carry: attempt(objective, setup, state, carry[0]),

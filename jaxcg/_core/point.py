@@ -1,19 +1,31 @@
 """A point at which the objective has been evaluated."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
 
 
-class Objective(NamedTuple):
+class Costs(NamedTuple):
+    """Of a call, in about nanoseconds. The defaults suit a function in Python, which cannot be looked into."""
+
+    value: float = 25_000
+    both: float = 100_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
     """Functions of x. What they close over are leaves of this pytree, where JAX can differentiate them."""
 
     value: Callable[[Vector], Scalar]
     value_and_grad: Callable[[Vector], tuple[Scalar, Vector, Tree]]  # the value, the direction of steepest ascent, aux
+    costs: Costs = dataclasses.field(metadata={"static": True})
 
 
 class Point(NamedTuple):

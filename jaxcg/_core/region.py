@@ -47,7 +47,7 @@ class Box(NamedTuple):
         return _zero_where(self._outward(x, direction), direction)
 
     def blocks(self, x: Vector, direction: Vector) -> Flag:
-        return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(self._outward(x, direction))))
+        return vectors.any_of(self._outward(x, direction))
 
     def restriction(self, x: Vector, grad: Vector) -> Callable[[Vector], Vector]:
         """The map that zeroes the unknowns which `grad` holds against a bound, or which the bounds fix."""

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Tree, Vector
+from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
 from jaxcg._core.metric import Metric, Operator, Plain, Preconditioned, Scaled
-from jaxcg._core.quasi_newton import Full, LimitedMemory
+from jaxcg._core.point import Costs
+from jaxcg._core.quasi_newton import Full
 from jaxcg._core.region import Region, in_types_of
 from jaxcg._core.survey import few, many
 from jaxcg._core.verdict import PATIENT, PROMPT, Schedule
@@ -18,9 +20,14 @@ from jaxcg.line_search.conditions import LOOSE
 
 FEW = 32  # up to here a matrix costs less than the stored steps, and sounding every direction is cheap
 HUGE = 1_000_000  # from here on there is no room for stored steps
-MEMORY = 11  # as in CG_DESCENT
 ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
 ROUTINE_MANY = 200  # iterations, beside which a survey costs little
+
+ITERATION = 2000  # the least that one costs, in the units of `Costs`, as is the next
+PAIR = 3  # for each unknown: three times the cost of a stored step, so that memory adds a third to an iteration
+LEAST_MEMORY, MOST_MEMORY = 3, 60  # less is slower than CG, and more gains little
+ROOM = 11 * HUGE  # numbers in the stored steps
+PROBE_SHARE = 1 / 4  # a probe spares about this share of an iteration
 
 
 class Setup(NamedTuple):
@@ -34,18 +41,24 @@ class Setup(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: Vector, method: Method, options: Options, region: Region, precondition: Operator | None = None
+        cls,
+        x: Vector,
+        method: Method,
+        options: Options,
+        region: Region,
+        precondition: Operator | None = None,
+        costs: Costs = Costs(),  # noqa: B008
     ) -> "Setup":
         unknowns, default = vectors.real_size(x), options.memory is None
         are_few = unknowns <= FEW and not vectors.is_explicitly_sharded(x)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
-        survey = (few.Survey if are_few else many.Survey) if learns or options.gtol is None else None
+        survey = (few.Survey if are_few else many.Survey) if (learns and are_few) or options.gtol is None else None
 
         metric: Metric
         if learns and are_few:
             metric = Full()
         elif quasi_newton or options.memory:
-            metric = LimitedMemory(options.memory or MEMORY, precondition, keeps_diagonal=default)
+            metric = LimitedMemory(options.memory or _memory(unknowns, costs), precondition, alone=default)
         elif precondition is not None:
             metric = Preconditioned(precondition)
         else:
@@ -56,10 +69,18 @@ class Setup(NamedTuple):
         else:
             schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else math.inf, newton=are_few)
 
-        search = LOOSE._conditions() if quasi_newton and not options.own_search else method.search
+        search = method.search
+        if quasi_newton and not options.own_search:
+            worth_probing = costs.value <= PROBE_SHARE * (costs.both + ITERATION * are_few) and not options.joint
+            search = LOOSE._conditions() if worth_probing else LOOSE._conditions()._replace(probes=None)
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
         return cls(method, options, in_types_of(region, x), metric, quasi_newton, survey, schedule)
+
+
+def _memory(unknowns: int, costs: Costs) -> int:
+    affordable = LEAST_MEMORY + int((costs.both + ITERATION) / (PAIR * unknowns))
+    return min(affordable, MOST_MEMORY, ROOM // unknowns, 2 * unknowns)
 
 
 def _in_type_of(x: Vector, numbers: Tree) -> Tree:

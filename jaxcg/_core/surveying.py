@@ -1,5 +1,6 @@
 """A whole solve: iterate, and whenever a survey is due, make it and end or go on as it finds."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,13 +23,15 @@ class Underway(NamedTuple):
     nfev: Count  # the solve's, so far
 
 
-def run(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
+def run(
+    objective: Objective, setup: Setup, state: State, until: Count | None = None, iterate: Callable = iteration.iterate
+) -> State:
     """Solve to the end, or until `nit` reaches `until`."""
     if setup.survey is None:
-        return iteration.iterate(objective, setup, state, until)
+        return iterate(objective, setup, state, until)
     return vectors.while_loop(
         lambda state: state.running if until is None else state.running & (state.nit < until),
-        lambda state: survey_if_due(objective, setup, iteration.iterate(objective, setup, state, until)),
+        lambda state: survey_if_due(objective, setup, iterate(objective, setup, state, until)),
         state,
     )
 

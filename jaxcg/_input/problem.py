@@ -1,6 +1,7 @@
 """A user's problem: as given, then traced, then bound to a start as the iteration's objective."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +13,11 @@ from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core import implicit, state, surveying
 from jaxcg._core.method import Method, Options
 from jaxcg._core.metric import Operator
-from jaxcg._core.point import Objective
+from jaxcg._core.point import Costs, Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import arguments, objective
+from jaxcg._input import arguments, cost, objective
 from jaxcg._input.options import Choices, is_built_in
 from jaxcg._input.tracing import Traced, trace
 from jaxcg._result import Result
@@ -122,7 +123,8 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
     if both is None:
         both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row)
         data = outputs, data  # type: ignore[assignment]
-    return Objective(value, Partial(_call, both, data, row)), precondition, x0
+    costs = Costs(cost.of(outputs.code.jaxpr), cost.of(both.code.jaxpr))
+    return Objective(value, Partial(_call, both, data, row), costs), precondition, x0
 
 
 def _call(function: Traced, data: Tree, row: tuple, x: Vector) -> Tree:
@@ -151,14 +153,15 @@ def solve(
     options: Options,
     row: tuple = (),
     loop: Loop = surveying.run,
+    call: Callable = operator.call,
 ) -> Result:
     """The whole solve with its derivatives, ready to be compiled."""
 
     def run(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
-        setup = Setup.of(x0, settings[0], settings[1], region, precondition)
+        setup = Setup.of(x0, settings[0], settings[1], region, precondition, objective.costs)
         return state.result(loop(objective, setup, blank(objective, setup, x0)))
 
     objective, precondition, x0 = bind(problem, x0, row)
     return implicit.differentiable(
-        run, options.gtol is not None, objective, region, precondition, x0, (method, options)
+        functools.partial(call, run), options.gtol is not None, objective, region, precondition, x0, (method, options)
     )

@@ -1,5 +1,6 @@
 """Two ways to run many solves in one compiled program: in turn, or side by side in a pool that refills."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,11 @@ from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, result
-from jaxcg._input.problem import Functions, Problem, bind, blank, solve
+from jaxcg._input.problem import Functions, Problem, bind, blank
 from jaxcg._result import Result
-from jaxcg._runtime import xla
+from jaxcg._runtime import loops, native
+
+Prepare = Callable[[Count], tuple[Objective, Setup, Vector]]  # a lane's objective, setup and start
 
 PASSES_PER_REFILL = 4  # a refill costs about as much as a pass
 ACCELERATOR_UNKNOWNS = 2**22  # in all the lanes of a pool: enough to fill a GPU
@@ -26,12 +29,13 @@ LARGE = 1024  # unknowns that keep a CPU core busy by themselves
 
 
 class Batch(NamedTuple):
-    """Every method on every row. Lane k is method k // rows on row k % rows."""
+    """Every method on every row. Lane k is method k % methods on row k // methods."""
 
     rows: tuple[Vector, tuple]  # the starts, and the arguments that go with each
     region: Region
     menu: Menu
     options: Options
+    count: Count | None = None  # of the rows to solve, if the rest are padding
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,57 +43,80 @@ class Batch(NamedTuple):
 
     def lane(self, k: Count) -> tuple[Vector, tuple, Count]:
         """A lane's start, its arguments, and the position of its method."""
-        position, row = lax.div(k, jnp.int32(self.shape[1])), lax.rem(k, jnp.int32(self.shape[1]))
+        row, position = lax.div(k, jnp.int32(self.shape[0])), lax.rem(k, jnp.int32(self.shape[0]))
         x0, args = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, row, keepdims=False), self.rows)
         return x0, args, position
 
 
-def solve_all(problem: Problem | Functions, batch: Batch, width: int | None, plain: bool) -> Result:
+def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> Result:
     """The results, on axes (methods, rows), with `width` solves under way at a time. None suits the back end."""
     lanes = jnp.arange(batch.shape[0] * batch.shape[1], dtype=jnp.int32)
 
-    @jax.jit
-    def solve_one(x0: Vector, args: tuple, position: Count) -> Result:
-        return solve(problem, x0, batch.region, batch.menu.choose(position), batch.options, args)
-
-    if width is None:
-        example = batch.lane(lanes[0])
-        unknowns = vectors.size(example[0])
-        if jax.default_backend() != "cpu":
-            width = max(ACCELERATOR_UNKNOWNS // unknowns, 1)
-        elif unknowns >= LARGE or batch.options.history_length or xla.is_native(solve_one, example, plain):
-            width = 1
-        else:
-            width = min(CACHED_UNKNOWNS // unknowns, MAX_CPU_LANES)
-    if width == 1:
-        results = lax.map(lambda k: solve_one(*batch.lane(k)), lanes)
-    else:
-        results = _pool(problem, batch, lanes, min(width, len(lanes)))
-    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
-
-
-def _pool(problem: Problem | Functions, batch: Batch, lanes: Array, width: int) -> Result:
-    """Run `width` lanes in step, and give a finished lane's place to the next one."""
-    total = len(lanes)
-
-    def prepare(x0: Vector, args: tuple, position: Count) -> tuple[Objective, Setup, Vector]:
+    def prepare(k: Count) -> tuple[Objective, Setup, Vector]:
+        x0, args, position = batch.lane(k)
         traced = bind(problem, x0, args), batch.region, batch.menu.choose(position), batch.options
         (objective, precondition, x0), region, method, options = lax.stop_gradient(traced)
-        return objective, Setup.of(x0, method, options, region, precondition), x0
+        return objective, Setup.of(x0, method, options, region, precondition, objective.costs), x0
+
+    @jax.vmap
+    def with_derivatives(k: Count, found: Result) -> Result:
+        x0, args, _ = batch.lane(k)
+        objective, precondition, x0 = bind(problem, x0, args)
+        return implicit.differentiable(
+            lambda *given: given[-1], batch.options.gtol is not None, objective, batch.region, precondition, x0, found
+        )
+
+    @jax.jit
+    def solve(k: Count) -> Result:
+        objective, setup, x0 = prepare(k)
+        return result(loops.run(objective, setup, blank(objective, setup, x0)))
+
+    def arranged(leaf: Array) -> Array:
+        return leaf.reshape(batch.shape[::-1] + leaf.shape[1:]).swapaxes(0, 1)
+
+    total = jnp.int32(len(lanes)) if batch.count is None else batch.count * batch.shape[0]
+    width = min(width or _best_width(batch, solve), len(lanes))
+    found = _in_turn(solve, len(lanes), total) if width == 1 else _pool(prepare, len(lanes), total, width)
+    return jax.tree.map(arranged, with_derivatives(lanes, found))
+
+
+def _best_width(batch: Batch, solve: Callable) -> int:
+    """Native solves in turn take half the time of a pool. Other solves need one, to share the cost of their kernels."""
+    unknowns = vectors.size(batch.rows[0]) // batch.shape[1]
+    if jax.default_backend() != "cpu":
+        return max(ACCELERATOR_UNKNOWNS // unknowns, 1)
+    if unknowns >= LARGE or batch.options.history_length or native.suits(jax.make_jaxpr(solve)(jnp.int32(0)).jaxpr):
+        return 1
+    return min(CACHED_UNKNOWNS // unknowns, MAX_CPU_LANES)
+
+
+def _in_turn(solve: Callable, room: int, total: Count) -> Result:
+    def store(k: Count, results: Result) -> Result:
+        return jax.tree.map(lambda rows, new: vectors.put(rows, k, new), results, solve(k))
+
+    def solve_each(total: Count) -> Result:
+        empty = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(room, *leaf.shape)), jax.eval_shape(solve, total))
+        return lax.fori_loop(jnp.int32(0), total, store, empty)
+
+    return native.call(solve_each, total, constant=True)
+
+
+def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:
+    """Run `width` lanes in step, and give a finished lane's place to the next one."""
 
     @jax.jit
     @jax.vmap
     def fresh(k: Count) -> State:
-        return blank(*prepare(*batch.lane(k)))
+        return blank(*prepare(k))
 
     @jax.vmap
     def advance(k: Count, state: State) -> State:
-        objective, setup, _ = prepare(*batch.lane(k))
+        objective, setup, _ = prepare(k)
         return lax.fori_loop(0, PASSES_PER_REFILL, lambda _, state: _one_pass(objective, setup, state), state)
 
     @jax.vmap
     def survey(k: Count, state: State) -> State:
-        objective, setup, _ = prepare(*batch.lane(k))
+        objective, setup, _ = prepare(k)
         return surveying.survey_if_due(objective, setup, state)
 
     def refill(carry: tuple) -> tuple:
@@ -100,26 +127,17 @@ def _pool(problem: Problem | Functions, batch: Batch, lanes: Array, width: int) 
             most = jnp.sum(surveying.is_due(states)) > jnp.sum(iteration.is_searching(states))
             states = lax.cond(most, survey, lambda _, states: states, held, states)
         done = ~states.running & (places < total)
-        into = jnp.where(done, places, total)
+        into = jnp.where(done, places, room)
         results = jax.tree.map(lambda out, new: out.at[into].set(new, mode="drop"), results, result(states))
         places = jnp.where(done, waiting + jnp.cumsum(done, dtype=jnp.int32) - 1, places)
         states = jax.vmap(vectors.where)(done & (places < total), fresh(jnp.minimum(places, total - 1)), states)
         return places, states, waiting + jnp.sum(done, dtype=jnp.int32), results
 
-    states = fresh(lanes[:width])
-    results = jax.tree.map(lambda leaf: jnp.zeros((total, *leaf.shape[1:]), leaf.dtype), result(states))
-    start = lanes[:width], states, jnp.int32(width), results
-    results = vectors.while_loop(lambda carry: jnp.any(carry[0] < total), refill, start)[3]
-
-    @jax.vmap
-    def with_derivatives(k: Count, found: Result) -> Result:
-        x0, args, _ = batch.lane(k)
-        objective, precondition, x0 = bind(problem, x0, args)
-        return implicit.differentiable(
-            lambda *given: given[-1], batch.options.gtol is not None, objective, batch.region, precondition, x0, found
-        )
-
-    return with_derivatives(lanes, results)
+    places = jnp.arange(width, dtype=jnp.int32)
+    states = fresh(jnp.minimum(places, total - 1))
+    results = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), result(states))
+    start = places, states, jnp.int32(width), results
+    return vectors.while_loop(lambda carry: jnp.any(carry[0] < total), refill, start)[3]
 
 
 def _one_pass(objective: Objective, setup: Setup, state: State) -> State:

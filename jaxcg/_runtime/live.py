@@ -3,9 +3,8 @@
 A plain call drives the compiled steps from Python, so exceptions and Ctrl-C behave as they do anywhere else.
 """
 
-import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,9 +23,7 @@ from jaxcg._input import problem as _problem
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._input.start import for_user
 from jaxcg._result import Result, Status
-from jaxcg._runtime import programs, steps
-
-REFRESH_SECONDS = 0.1
+from jaxcg._runtime import bars, programs, steps
 
 
 class Iterate(NamedTuple):
@@ -56,7 +53,12 @@ def solve(
             raise ValueError("progress=True needs a plain call, outside jit, vmap and grad. A callback works there.")
         return programs.call(_solve_calling_back, (problem, callback), x0, *fixed)
 
-    with _bar(int(options.maxiter)) if progress else contextlib.nullcontext(lambda _: None) as show:
+    with bars.bar(int(options.maxiter), progress) as update:
+
+        def show(state: State) -> None:
+            if progress:
+                update(int(state.nit), f"f = {float(state.fun):.8g}  |g| = {float(state.grad_norm):.2e}")
+
         state, stride = steps.initial(problem, x0, *fixed), 1
         show(state)
         while _is_running(state):
@@ -64,7 +66,7 @@ def solve(
             state = steps.advance(problem, state, *fixed, stride)
             show(state)
             if callback is None:
-                stride = 2 * stride if time.perf_counter() - began < REFRESH_SECONDS else max(stride // 2, 1)
+                stride = 2 * stride if time.perf_counter() - began < bars.REFRESH_SECONDS else max(stride // 2, 1)
             elif int(state.nit) > nit and _wants_stop(callback, _iterate(state)):
                 state = (
                     state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK)))
@@ -114,18 +116,3 @@ def _solve_calling_back(given: tuple[Problem | Functions, Callable], *arrays: An
 
     x0, region, method, options = arrays
     return _problem.solve(problem, x0, region, method, options, loop=loop)
-
-
-@contextlib.contextmanager
-def _bar(maxiter: int) -> Iterator[Callable[[State], None]]:
-    from rich import console, progress
-
-    columns = progress.BarColumn(), progress.MofNCompleteColumn(), "{task.description}", progress.TimeElapsedColumn()
-    with progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("compiling", total=maxiter)
-
-        def show(state: State) -> None:
-            text = f"f = {float(state.fun):.8g}  |g| = {float(state.grad_norm):.2e}"
-            bar.update(task, completed=int(state.nit), description=text)
-
-        yield show

@@ -105,12 +105,10 @@ def _settings_on_device(x64: bool, device: Any, *choices: Any) -> tuple[Method, 
 class Program(NamedTuple):
     jitted: Any
     data: list
-    plain: bool
 
     def __call__(self, *arrays: Tree) -> Tree:
         with jax.debug_nans(False):  # the method's own NaNs mean "no such step", and a history ends in them
-            output = self.jitted(self.data, *arrays)
-        return output[0] if self.plain else output
+            return self.jitted(self.data, *arrays)
 
     def compiled(self, *arrays: Tree) -> "Program":
         """Fixed under the caller's settings, for threads, which do not see them."""
@@ -137,7 +135,7 @@ def find(function: Callable, given: Tree, *arrays: Tree) -> Program:
         jitted = _PROGRAMS[key] = xla.jit(program, data, *arrays) if plain else jax.jit(program)
         if len(_PROGRAMS) > MAX_PROGRAMS:
             _PROGRAMS.popitem(last=False)
-    return Program(jitted, data, plain)
+    return Program(jitted, data)
 
 
 def _identity(value: Any) -> Any:

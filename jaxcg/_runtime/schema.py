@@ -1,7 +1,8 @@
 """What a stored state holds, under which names. The classes may change; these names may not.
 
 Format 1 had no `watch`, no `longest` step and no `sufficient` norm, counted no small steps, and filled its placeholders
-with NaN. Its default method kept nothing, so a state of that method resumes with an empty memory.
+with NaN. It held the pairs of L-BFGS unscaled, with `rho` = 1 / s·y. Its default method kept nothing, so a state of
+that method resumes with an empty memory.
 """
 
 import functools
@@ -13,8 +14,9 @@ import numpy as np
 
 from jaxcg._base.types import Tree
 from jaxcg._core.direction import Heading
+from jaxcg._core.limited_memory import DefaultPairs, Pairs
 from jaxcg._core.metric import Scales
-from jaxcg._core.quasi_newton import Basis, Pairs
+from jaxcg._core.quasi_newton import Basis
 from jaxcg._core.state import State
 
 FORMAT = 2
@@ -28,8 +30,10 @@ def _same(prefix: str, names: str) -> Layout:
 
 
 _HEADING = _same("", "direction slope dd beta unit age drift newton")
+_PAIRS = "s y inverse stored diagonal"
 _KEPT: dict[type, Layout] = {
-    Pairs: _same("kept.", "s y rho stored diagonal"),
+    Pairs: _same("kept.", _PAIRS),
+    DefaultPairs: {f"memory.{name}": f"kept.{name}" for name in _PAIRS.split()},
     Basis: _same("kept.", "rows fitted"),
     Scales: _same("kept.", "scale"),
 }
@@ -130,14 +134,36 @@ def _from_first(stored: Arrays, model: dict[str, Any]) -> Arrays:
                 stored[name] = np.where(np.isnan(array), np.inf if name.endswith(".phi") else 0, array)
 
         kept = f"{owner}.heading.kept"
-        learnt = {name: np.asarray(leaf) for name, leaf in model.items() if name.startswith(kept)}
-        if (
-            f"{owner}.watch.due" in model
-            and f"{kept}.rho" not in stored
-            and learnt.keys() & {f"{kept}.rho", f"{kept}.rows"}
-        ):
+        memory = f"{owner}.heading.memory"
+        if f"{kept}.rho" in stored:
+            stored = _with_unit_pairs(stored, kept)
+        elif model.keys() & {f"{memory}.inverse", f"{kept}.rows"}:
+            learnt = {name: np.asarray(leaf) for name, leaf in model.items() if name.startswith((kept, memory))}
+            voided = learnt.keys() & {f"{memory}.stored", f"{memory}.inverse", f"{kept}.fitted"}
             stored = {name: array for name, array in stored.items() if not name.startswith(kept)} | learnt
-            stored |= {
-                name: np.zeros_like(learnt[name]) for name in learnt.keys() & {f"{kept}.stored", f"{kept}.fitted"}
-            }
+            stored |= {name: np.zeros_like(learnt[name]) for name in voided}
     return stored
+
+
+def _with_unit_pairs(stored: Arrays, kept: str) -> Arrays:
+    rho, count = stored.pop(f"{kept}.rho").astype(float), stored[f"{kept}.stored"][..., None]
+    length = rho.shape[-1]
+    ages = (count - 1 - np.arange(length)) % length
+    live = ages < count
+    roots, products = np.sqrt(np.where(live, rho, 0)), np.zeros((*rho.shape, length))
+    leaves = [name.removeprefix(f"{kept}.s") for name in stored if name.startswith(f"{kept}.s")]
+    for leaf in set(leaves) - {"tored"}:
+        rings = []
+        for name in f"{kept}.s{leaf}", f"{kept}.y{leaf}":
+            ring = stored[name].view(jax.numpy.bfloat16) if stored[name].dtype.kind == "V" else stored[name]
+            rings.append(ring.reshape(*rho.shape, -1) * roots[..., None])
+            stored[name] = rings[-1].reshape(ring.shape).astype(ring.dtype)
+        products += (rings[0].conj() @ rings[1].swapaxes(-1, -2)).real
+    triangle = np.where(ages[..., :, None] > ages[..., None, :], products, 0) + np.eye(length)
+    inverse = np.linalg.inv(triangle) * live[..., None]
+    return stored | {f"{kept}.inverse": inverse.astype(stored[kept.removesuffix("kept") + "slope"].dtype)}
+
+
+def is_ours_to_size(name: str) -> bool:
+    """Whether an entry's length is the default method's choice, which may differ from one release to the next."""
+    return ".heading.memory." in name

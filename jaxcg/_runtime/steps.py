@@ -5,14 +5,13 @@ import jax.numpy as jnp
 
 from jaxcg._base.types import Number, Vector
 from jaxcg._core import state as _state
-from jaxcg._core import surveying
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input.problem import Functions, Problem, bind, blank
 from jaxcg._result import Result
-from jaxcg._runtime import programs
+from jaxcg._runtime import loops, native, programs
 
 
 def initial(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
@@ -34,12 +33,13 @@ def result(state: State) -> Result:
 
 def _blank(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
     objective, precondition, x0 = bind(problem, x0)
-    return blank(objective, Setup.of(x0, method, options, region, precondition), x0)
+    return blank(objective, Setup.of(x0, method, options, region, precondition, objective.costs), x0)
 
 
 def _advance(
     problem: Problem | Functions, state: State, region: Region, method: Method, options: Options, iterations: Number
 ) -> State:
     objective, precondition, x = bind(problem, state.x)
-    setup = Setup.of(x, method, options, region, precondition)
-    return surveying.run(objective, setup, state, until=state.nit + jnp.asarray(iterations, state.nit.dtype))
+    setup = Setup.of(x, method, options, region, precondition, objective.costs)
+    until = state.nit + jnp.asarray(iterations, state.nit.dtype)
+    return native.call(lambda state: loops.run(objective, setup, state, until), state)

@@ -39,7 +39,7 @@ def load_state(path: str | os.PathLike, like: T) -> T:
         raise ValueError(f"{path} was saved with other unknowns or options: only one of the states has {min(odd)}")
     for name, leaf in wanted.items():
         array = stored[name].view(leaf.dtype) if stored[name].dtype.kind == "V" else stored[name]  # bfloat16
-        if (array.shape, array.dtype) != (leaf.shape, leaf.dtype):
+        if array.dtype != leaf.dtype or (array.shape != leaf.shape and not schema.is_ours_to_size(name)):
             raise ValueError(
                 f"{path} has {name} as {array.dtype}{list(array.shape)}, not {leaf.dtype}{list(leaf.shape)}"
             )

@@ -2,8 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
 
 
 def cores() -> int:
@@ -18,3 +19,14 @@ def pool(workers: int) -> Iterator[ThreadPoolExecutor]:
         yield executor
     finally:
         executor.shutdown(cancel_futures=True)
+
+
+def run(work: Callable[[], None], workers: int, stop: threading.Event) -> None:
+    """Run `work` on that many threads. On Ctrl-C or an error, set `stop` and leave at once."""
+    executor = ThreadPoolExecutor(workers)
+    try:
+        for future in as_completed([executor.submit(work) for _ in range(workers)]):
+            future.result()
+    finally:
+        stop.set()
+        executor.shutdown(wait=False)

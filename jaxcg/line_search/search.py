@@ -91,7 +91,7 @@ def after_slope(
     trial, retreated = Trial(search.step, phi, slope), search.phase == RETREATING
     search = search.noting(trial, trial.is_finite)._replace(slopes=search.slopes + 1)
 
-    decreases = _decreases(c, search, trial)
+    decreases = vectors.shared(_decreases(c, search, trial))
     too_short = decreases & (slope < 0)
     low, high = vectors.where(too_short, (trial, search.high), (search.low, trial))
     # A probe sees no slope, so the best value may lie where the gradient is not finite. That is no place to retreat to.
@@ -104,12 +104,18 @@ def after_slope(
     if search.longest is not None:
         accepted |= too_short & (trial.step >= search.longest)
 
-    step = jnp.where(straddled, high.step, search.within_reach(_next_step(search, trial, low, high)))
-    runaway = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_bottomless(search.best_phi)
-    hopeless = collapsed & ~straddled | runaway | jnp.isinf(step) | search.is_spent
-    proposal = search._replace(step=step, low=low, high=high, unbounded=runaway).retreating_if(hopeless)
-    final = search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
-    return vectors.where(accepted | retreated, final, proposal)
+    def final() -> Search:
+        return search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
+
+    def proposal() -> Search:
+        step = vectors.shared(
+            jnp.where(straddled, high.step, search.within_reach(_next_step(search, trial, low, high)))
+        )
+        runaway = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_bottomless(search.best_phi)
+        hopeless = collapsed & ~straddled | runaway | jnp.isinf(step) | search.is_spent
+        return search._replace(step=step, low=low, high=high, unbounded=runaway).retreating_if(hopeless)
+
+    return vectors.cond(accepted | retreated, final, proposal)  # most searches end at once, and skip the rest
 
 
 def is_bottomless(phi: Scalar) -> Flag:

@@ -14,9 +14,9 @@ from rich.progress import MofNCompleteColumn, Progress
 from jaxcg._base import vectors
 from jaxcg._core.method import Menu, Method, Options
 from jaxcg._core.region import Everywhere
-from jaxcg._input.problem import Problem, solve
+from jaxcg._input.problem import Problem
 from jaxcg._result import Result, Status
-from jaxcg._runtime import threads, xla
+from jaxcg._runtime import loops, threads, xla
 from jaxcg.problems import Instance
 from jaxcg.studies.results import Run, Store
 from jaxcg.studies.text import one_line
@@ -32,7 +32,7 @@ def lowered(instance: Instance, menu: Menu, options: Options) -> Callable[[], Pr
     """Trace under the caller's settings, and return the compilation that is left to do, which any thread can."""
 
     def run(x0: Any, position: jax.Array, menu: Menu, options: Options) -> Result:
-        return solve(Problem(instance.fun), x0, Everywhere(), menu.choose(position), options)
+        return loops.solve(Problem(instance.fun), x0, Everywhere(), menu.choose(position), options)
 
     settings = jax.device_put((menu, options))
     example = instance.x0, np.int32(0), *settings
@@ -40,7 +40,7 @@ def lowered(instance: Instance, menu: Menu, options: Options) -> Callable[[], Pr
 
     def finish() -> Program:
         program = traced.compile()
-        return lambda x0, position: program(x0, np.int32(position), *settings)[0]
+        return lambda x0, position: program(x0, np.int32(position), *settings)
 
     return finish
 

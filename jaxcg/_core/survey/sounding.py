@@ -133,7 +133,7 @@ class _Kind(NamedTuple):
 def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[Sounding, Depth]:
     """Accept the reading, or say how to change the length."""
     wanted, rise = jnp.maximum(aim(point, floors.near), last.least_aim), abs(r.rise)
-    kind = _kind(r, wanted, point, floors)
+    kind = vectors.shared(_kind(r, wanted, point, floors))
 
     # Values that stray from the slopes are either noisy, and a longer step will mend that, or the gradient is wrong.
     climbs = kind.measured & strays(r, point, floors) & (last.hidden == 0)
@@ -163,7 +163,7 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
 
     slope, curvature, seen = _parabola(r, kind, wanted)
     wrong = (last.hidden > 0) & (r.hidden > last.hidden / WINDOW)
-    return later, Depth(
+    depth = Depth(
         done=done,
         factor=later.length / last.length,
         sound=~kind.too_long | r.is_regular,
@@ -173,6 +173,7 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
         doubt=jnp.where(kind.measured & (later.bent <= r.is_parabolic.astype(later.bent.dtype)), 0, later.doubt),
         trusted=r.is_finite & ~wrong & ~(kind.measured & r.is_kinked),
     )
+    return vectors.shared((later, depth))
 
 
 def strays(r: Reading, point: Point, floors: Floors) -> Flag:

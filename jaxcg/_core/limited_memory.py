@@ -1,0 +1,126 @@
+"""L-BFGS, for many unknowns: a metric that learns from the last few steps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.metric import Applied, Move, Operator
+from jaxcg._core.quasi_newton import corrected, is_curved
+
+ASYMMETRY = 0.3  # a quadratic has s_i·y_j = s_j·y_i; they may differ by this share of the curvature
+LEAST_LEFT = 1e-3  # of s·y: a step so nearly along the last one has only rounding error across it
+
+
+class Pairs(NamedTuple):
+    """A ring of the last steps and changes of gradient, on a leading axis, each scaled so that s·y = 1."""
+
+    s: Tree
+    y: Tree
+    inverse: Array  # of the triangle of s_i·y_j with i no later than j; 0 in the places of void pairs
+    stored: Count
+    diagonal: Vector  # the inverse Hessian that the pairs correct; None if the user gave one
+
+
+class DefaultPairs(Pairs):
+    """Those of the default method, whose number is our choice, and so may differ in a stored state."""
+
+
+class LimitedMemory(NamedTuple):
+    """The L-BFGS matrix (Hager and Zhang 2013), on a diagonal that is itself updated (Gilbert and Lemaréchal 1989)."""
+
+    length: int
+    precondition: Operator | None
+    alone: bool = False  # whether it gives the direction without a rule
+
+    def blank(self, x: Vector) -> Pairs:
+        zeros = vectors.zeros_like(x)
+        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.length, *leaf.shape)), zeros)
+        diagonal = None if self.precondition else jax.tree.map(lambda leaf: leaf.real + 1, zeros)
+        inverse = jnp.broadcast_to(vectors.zero(x), (self.length, self.length))
+        return (DefaultPairs if self.alone else Pairs)(ring, ring, inverse, jnp.int32(0), diagonal)
+
+    def apply(self, pairs: Pairs, move: Move) -> Applied:
+        move, sy, correction = corrected(move)
+        curved = is_curved(move, sy)
+        pairs = _remembered(pairs, move, sy, curved, self.alone)
+        s, y = _newest(pairs)
+
+        if self.precondition is None:
+
+            def sound(new: Array, old: Array) -> Array:
+                return jnp.where(curved & (new > 0) & (new < jnp.inf), new, old if self.alone else 1)
+
+            pairs = pairs._replace(
+                diagonal=jax.tree.map(sound, _updated_diagonal(pairs.diagonal, s, y), pairs.diagonal)
+            )
+
+        def initial(vector: Vector) -> Vector:
+            if self.precondition is None:
+                return vectors.weighted(pairs.diagonal, vector)
+            gamma = jnp.where(curved, 1 / vectors.dot(y, self.precondition(y)), 1)
+            return vectors.scale(gamma, self.precondition(vector))
+
+        mg = _times(pairs, move.g, initial, move.restrict)
+        return Applied(pairs, mg, vectors.scale(1 / correction, move.s), curved)
+
+    def scale(self, pairs: Pairs) -> Vector:
+        return jax.tree.map(jnp.sqrt, pairs.diagonal)
+
+    def rescaled(self, pairs: Pairs, scale: Vector) -> Pairs:
+        return pairs._replace(diagonal=vectors.cast_like(jax.tree.map(jnp.square, scale), pairs.diagonal))
+
+
+def _newest(pairs: Pairs) -> tuple[Vector, Vector]:
+    place = (pairs.stored - 1) % len(pairs.inverse)
+    return jax.tree.map(lambda ring: lax.dynamic_index_in_dim(ring, place, keepdims=False), (pairs.s, pairs.y))
+
+
+def _conjugated(pairs: Pairs, s: Vector, y: Vector, sy: Scalar) -> tuple[Vector, Vector, Scalar]:
+    """The pair that an exact search would have given, if f is near enough a quadratic (Vlček and Lukšan 2012)."""
+    last_s, last_y = _newest(pairs)
+    ahead, behind = vectors.sums(vectors.times(s, last_y), vectors.times(y, last_s))
+    left = sy - ahead * behind
+    quadratic = (pairs.stored > 0) & (abs(ahead - behind) < ASYMMETRY * jnp.sqrt(left)) & (left > LEAST_LEFT * sy)
+    ahead, behind, sy = vectors.where(quadratic, (ahead, behind, left), (0, 0, sy))
+    return vectors.add_scaled(s, -ahead, last_s), vectors.add_scaled(y, -behind, last_y), sy
+
+
+def _remembered(pairs: Pairs, move: Move, sy: Scalar, curved: Flag, conjugate: bool) -> Pairs:
+    """`pairs` with this move in place of the oldest, or void if it is not `curved`."""
+    s, y, sy = _conjugated(pairs, move.s, move.y, sy) if conjugate else (move.s, move.y, sy)
+    place = pairs.stored % len(pairs.inverse)
+
+    def store(ring: Array, newest: Array) -> Array:
+        return vectors.put(ring, place, jnp.where(curved, newest, 0))
+
+    s, y = jax.tree.map(store, (pairs.s, pairs.y), (vectors.scale(lax.rsqrt(sy), s), vectors.scale(lax.rsqrt(sy), y)))
+    pairs = pairs._replace(s=s, y=y, stored=jnp.where(curved, pairs.stored + 1, 0))
+    new = jnp.arange(len(pairs.inverse), dtype="int32") == place
+    older = jnp.where(new[:, None] | new[None, :], 0, pairs.inverse)
+    column = jnp.where(new, 1, -vectors.matvec(older, vectors.dots(s, _newest(pairs)[1])))
+    return pairs._replace(inverse=jnp.where(curved, jnp.where(new[None, :], column[:, None], older), 0))
+
+
+def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
+    """The diagonal of the BFGS update of a diagonal Hessian, scaled before and after to fit a pair with s·y = 1."""
+    ss, yy = (vectors.times(each, each) for each in (s, y))
+    ydy, sbs = vectors.sums(jax.tree.map(jnp.multiply, yy, diagonal), jax.tree.map(jnp.divide, ss, diagonal))
+
+    def update(d: Array, ss: Array, yy: Array) -> Array:
+        kept = ydy * (1 - ss / (d * sbs))
+        return (d / jnp.maximum(kept + d * yy, ydy * jnp.finfo(d.dtype).eps ** 0.5)).astype(d.dtype)
+
+    diagonal = jax.tree.map(update, diagonal, ss, yy)
+    return vectors.scale(1 / vectors.dot(y, vectors.weighted(diagonal, y)), diagonal)
+
+
+def _times(pairs: Pairs, g: Vector, initial: Operator, restrict: Operator) -> Vector:
+    """Nocedal's two loops, each as products with the whole ring (Byrd, Nocedal and Schnabel 1994)."""
+    alphas = vectors.matvec(pairs.inverse, vectors.dots(pairs.s, g))
+    r = restrict(initial(restrict(vectors.subtract(g, vectors.combined(alphas, pairs.y)))))
+    betas = vectors.matvec(pairs.inverse.T, vectors.dots(pairs.y, r) - alphas)
+    return restrict(vectors.subtract(r, vectors.combined(betas, pairs.s)))

@@ -1,0 +1,75 @@
+"""Hand a sweep to one thread per core, a block of rows at a time, since XLA runs a loop of small steps on one core.
+
+Each block is sized to last a moment, so the bar moves and Ctrl-C soon takes effect. That changes no result.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._result import Result
+from jaxcg._runtime import native, threads
+from jaxcg._runtime.bars import REFRESH_SECONDS, Show
+from jaxcg._runtime.lanes import Batch
+from jaxcg._runtime.programs import Program
+
+MAX_ROOM = 2048  # rows in a block: enough to make up for the cost of a call
+GROWTH = 64  # of a block over the last, at most, since a few quick runs say little about the rest
+
+
+def solve(find: Callable[[Batch], Program], batch: Batch, chunk: int | None, show: Show) -> Result:
+    """`find` gives the program that solves a block."""
+    (methods, count), workers = batch.shape, threads.cores() if jax.default_backend() == "cpu" else 1
+    rows = jax.tree.map(lambda leaf: leaf if _is_key(leaf) else jax.device_get(leaf), batch.rows)
+    most = min(count, MAX_ROOM, max(native.MAX_ARRAY * count // (vectors.size(rows[0]) * methods), 1))
+    room = max(2 ** int(math.log2(most)), min(chunk or 0, count))  # a few sizes, so that a new count seldom compiles
+    shared, x64 = jax.device_put(batch._replace(rows=((), ()))), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def block(first: int, size: int) -> Batch:
+        part = jax.tree.map(
+            lambda leaf: padded(leaf[first : first + size], room - size, jnp if _is_key(leaf) else np), rows
+        )
+        part, size = jax.device_put((part, np.int32(size)))
+        return shared._replace(rows=part, count=size)
+
+    program = find(block(0, 1)).compiled(block(0, 1))
+    solved: dict[int, Result] = {}
+    lock, stop, taken, done = threading.Lock(), threading.Event(), 0, 0
+
+    def work() -> None:
+        nonlocal taken, done
+        size = 1
+        with jax.enable_x64(x64):  # a caller's context does not reach other threads
+            while not stop.is_set():
+                with lock:  # towards the end a core leaves the others their share
+                    first, size = taken, min(size, room, max(math.ceil((count - taken) / workers), 1), count - taken)
+                    taken += size
+                if not size:
+                    return
+                began = time.perf_counter()
+                runs = jax.device_get(program(block(first, size)))
+                solved[first] = jax.tree.map(lambda leaf, size=size: leaf[:, :size].copy(), runs)
+                with lock:
+                    done += size
+                    show(done * methods, "")
+                size = math.ceil(size * min(2 * REFRESH_SECONDS / (time.perf_counter() - began), GROWTH))
+
+    threads.run(work, workers, stop)
+    with jax.debug_nans(False):
+        parts = [solved[first] for first in sorted(solved)]
+        return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *parts))
+
+
+def padded(leaf: Any, extra: int, library: Any) -> Any:
+    return library.concatenate([leaf, library.repeat(leaf[-1:], extra, axis=0)]) if extra else leaf
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -1,0 +1,44 @@
+"""The solve's loop, arranged for the CPU: all of it native, or else all that lies between two gradients."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Tree, Vector
+from jaxcg._core import iteration, surveying
+from jaxcg._core.point import Objective
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._input import problem
+from jaxcg._runtime import native
+
+
+def run(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
+    """As `surveying.run`."""
+    ours_suits = native.is_unshared() and vectors.size(state.x) <= native.MAX_ARRAY
+    if ours_suits and not native.suits(jax.make_jaxpr(objective.value_and_grad)(state.x).jaxpr):
+        return surveying.run(objective, setup, state, until, _iterate_apart)
+    return surveying.run(objective, setup, state, until)
+
+
+solve = functools.partial(problem.solve, loop=run, call=native.call)
+
+
+def _iterate_apart(objective: Objective, setup: Setup, state: State, until: Count | None) -> State:
+    """As `iteration.iterate`, with our work in a loop of one pass, which can be native whatever the objective."""
+
+    def answered(state: State, x: Vector, outputs: Tree) -> State:
+        point = iteration.evaluated(setup, x, *outputs, along=state.heading.direction)
+        state = state._replace(search=iteration.take_gradient(setup, state, state.search, point))
+        return lax.while_loop(lambda s: s.search.is_over, lambda s: iteration.conclude(setup, s, point), state)
+
+    def trial(state: State) -> State:
+        state = state._replace(search=iteration.finish_probing(objective, setup, state))
+        x = iteration.trial_x(setup, state, state.search)
+        outputs, once = objective.value_and_grad(x), lax.optimization_barrier(jnp.bool_(True))
+        return lax.while_loop(lambda c: c[1], lambda c: (answered(c[0], x, outputs), False), (state, once))[0]
+
+    return lax.while_loop(functools.partial(iteration.goes_on, until), trial, state)

@@ -1,0 +1,115 @@
+"""Pieces of a program that XLA compiles as one native function, on the CPU.
+
+It otherwise runs a list of kernels, and hands some to another core whenever many are ready at once. Our scalar logic
+is a hundred such kernels, and the hand-overs drag the vectors, the user's included, from one core's cache to the other.
+
+From JAX 0.12 every loop that calls no library is native. JAX 0.10 needs an internal hint, and aborts if it covers a
+library call or a large reduction, so we give it only to ordinary operations, and take it away under `vmap`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from jaxcg._base.sums import MAX_REDUCED, on_one_cpu
+from jaxcg._base.types import Tree
+
+MAX_ARRAY = 32_768  # XLA splits larger loops between threads, which then pays
+VERSION = jax.__version_info__[:2]
+
+_REDUCING = frozenset("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or".split())
+_SLICING = frozenset("broadcast_in_dim dynamic_slice dynamic_update_slice reshape slice stop_gradient".split())
+_NESTING = frozenset("cond custom_jvp_call custom_vjp_call jit scan while".split())
+_ORDINARY = (_REDUCING | _SLICING | _NESTING).union(
+    """
+    abs add add_any and atan atan2 cbrt ceil clamp complex concatenate conj convert_element_type copy cos cosh div
+    dot_general eq erf exp exp2 expm1 floor ge gt imag integer_pow iota is_finite le log log1p logistic lt max min mul
+    ne neg not optimization_barrier or pad pow real rem rev round rsqrt select_n shift_left shift_right_logical sign
+    sin sinh split sqrt square squeeze stack sub tan tanh transpose unstack xor
+    """.split()
+)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _sizes(atoms: list) -> list[int]:
+    return [math.prod(getattr(atom.aval, "shape", ())) for atom in atoms]
+
+
+def _fits(equation: Any) -> bool:
+    name, inputs, outputs = equation.primitive.name, _sizes(equation.invars), _sizes(equation.outvars)
+    if name not in _ORDINARY:
+        return False
+    if name == "dot_general":  # only a matrix times a vector, or two vectors, which is a reduction
+        (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+        length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        return not batched and min(inputs) == length <= (MAX_ARRAY if outputs[0] > 1 else MAX_REDUCED)
+    if name in _REDUCING:
+        return max(inputs) <= MAX_REDUCED
+    return name in _SLICING | _NESTING or max(inputs + outputs) <= MAX_ARRAY
+
+
+def is_unshared() -> bool:
+    """Whether the program is compiled for one CPU, with no mesh."""
+    compiles = not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return compiles and on_one_cpu() and jax.sharding.get_abstract_mesh().empty
+
+
+def _takes_hint() -> bool:
+    return VERSION == (0, 10) and is_unshared()
+
+
+def suits(jaxpr: Any) -> bool:
+    """Whether its loops can be native."""
+    kinds = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    plain_data = all(kind.size and not jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended) for kind in kinds)
+    possible = VERSION >= (0, 12) or _takes_hint()
+    return possible and plain_data and not jaxpr.effects and all(map(_fits, equations(jaxpr)))
+
+
+def call(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
+    """`function(*arguments)` as one native function if it suits. If it is `constant`, it has no derivative."""
+    if not _takes_hint():
+        return function(*arguments)
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    inputs, structure = [*closed.consts, *jax.tree.leaves(arguments)], jax.tree.structure(shape)
+
+    def evaluate(*inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs[: len(closed.consts)], *inputs[len(closed.consts) :])
+
+    if not suits(closed.jaxpr):
+        return structure.unflatten(evaluate(*inputs))
+
+    @jax.jit
+    def jaxcg(*inputs: Array) -> tuple[list[Array], Array]:
+        return evaluate(*inputs), _touch(inputs)
+
+    @jax.custom_batching.custom_vmap
+    def hinted(*inputs: Array) -> tuple[list[Array], Array]:
+        outputs, touched = jaxcg(*lax.optimization_barrier(inputs))  # or XLA would take constant inputs for ignored
+        return outputs, set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
+
+    @hinted.def_vmap
+    def _(size: int, batched: list[bool], *inputs: Array) -> tuple:
+        outputs = jax.vmap(jaxcg, tuple(0 if each else None for each in batched), axis_size=size)(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return structure.unflatten(hinted(*(lax.stop_gradient(inputs) if constant else inputs))[0])
+
+
+def _touch(inputs: tuple) -> Array:
+    """A number that depends on every input. XLA aborts if it finds that a hinted call ignores one."""
+    firsts = (lax.slice(leaf, (0,) * leaf.ndim, (1,) * leaf.ndim).reshape(()) for leaf in map(jnp.asarray, inputs))
+    return sum((first.real.astype("float32") for first in firsts), start=jnp.float32(0))
