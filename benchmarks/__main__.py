@@ -3,7 +3,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, safeguards, scaling, single
+from benchmarks import answers, curved, safeguards, scaling, single
 from jaxcg.studies.study import versions
 
 ALL = (
@@ -14,6 +14,7 @@ ALL = (
     scaling.sweeps,
     scaling.large,
     scaling.growth,
+    curved.curved,
     single.rules,
     single.cutest,
     safeguards.safeguards,

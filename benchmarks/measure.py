@@ -74,7 +74,7 @@ def race(name, instances, solvers, stops, out, metrics=("evaluations", "time")):
 
     columns = {key: np.reshape([row[key] for row in rows], (-1, len(solvers))) for key in rows[0]}
     for metric in metrics:
-        costs = Costs(metric, [instance.name for instance in instances], solvers, columns[metric])
+        costs = Costs(metric, [instance.name for instance in instances], solvers, columns[metric].astype(float))
         plots.profile_figure(costs).savefig(out / f"{name}-{metric}.png", dpi=130)
     return columns
 

@@ -43,7 +43,9 @@ def minimize(
     choices = Choices(**options)
     method, settings = programs.settings(choices)
     given, x0 = Problem.of(fun, args, choices), as_start(x0)
-    arrays = x0, programs.current_region(choices.bounds, x0), programs.current_method(method, x0), settings
+    area = programs.current_region(choices, x0)
+    programs.check_starts(area, x0)
+    arrays = x0, area, programs.current_method(method, x0), settings
     problem = programs.current(given, x0)
     if callback is None and not progress:
         result = programs.call(loops.solve, problem, *arrays)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxcg._base import checks, vectors
@@ -13,13 +14,14 @@ from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core import iteration
 from jaxcg._core.direction import Heading, turn
 from jaxcg._core.method import Method, Options
-from jaxcg._core.point import Point
-from jaxcg._core.region import Everywhere
+from jaxcg._core.point import Objective, Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, blank
+from jaxcg._input.manifold import region
 from jaxcg._input.options import Beta, Choices
-from jaxcg._input.problem import Problem, bind, traced_preconditioner
+from jaxcg._input.problem import Problem, bind
 from jaxcg._input.signatures import offers
+from jaxcg._runtime import programs
 from jaxcg.line_search.state import FAILED, no_bracket
 from jaxcg.rules import Products
 
@@ -41,7 +43,7 @@ class ScaleByCGState(NamedTuple):
     heading: Heading
 
 
-@offers("beta", "line_search", "restart", "precondition", "max_step")
+@offers("beta", "line_search", "restart", "precondition", "precondition_at", "max_step", "manifold")
 def cg(
     learning_rate: Any = None, *, memory: int | None = None, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
@@ -71,7 +73,7 @@ def cg(
     """
     choices = _choices(memory=0 if memory in (None, "auto") else memory, **options)
     if learning_rate is None:
-        return _with_search(*choices.settings(), choices.precondition)
+        return _with_search(choices)
     if not callable(learning_rate):
         checks.require(
             "cg", "learning_rate >= 0", lambda learning_rate: learning_rate >= 0, learning_rate=learning_rate
@@ -81,10 +83,11 @@ def cg(
             "A learning_rate replaces the line search, so it cannot go with line_search, memory or max_step"
         )
     turning = _directions(choices, MINIBATCH_MAX_BETA, learning_rate)
-    return optax.chain(turning, optax.scale_by_learning_rate(learning_rate))
+    stepping = [] if choices.manifold is None else [_retraction(choices)]
+    return optax.chain(turning, optax.scale_by_learning_rate(learning_rate), *stepping)
 
 
-@offers("restart", "precondition")
+@offers("restart", "precondition", "precondition_at", hints={"manifold": "A step must be retracted: use jaxcg.cg."})
 def scale_by_cg(
     beta: Beta | None = None, *, max_beta: float | None = None, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
@@ -108,6 +111,31 @@ def _choices(**given: Any) -> Choices:
     return Choices(gtol=0.0, **given)  # the caller decides when to stop
 
 
+def _blank_setup(choices: Choices, method: Method, options: Options, params: Vector) -> tuple[Setup, Vector]:
+    """A setup that is good for the shape of the state, and zeros like `params`."""
+    zeros = _zeros_like(params)
+    if not jax.tree.leaves(zeros):  # a placeholder has no manifold
+        choices = choices._replace(manifold=None)
+    area = region(choices, zeros)
+    if all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(params)):
+        programs.check_starts(area, params)
+    return Setup.of(zeros, method, options, area, choices.precondition or choices.precondition_at), zeros
+
+
+def _bound(
+    choices: Choices, method: Method, options: Options, fun: Callable, x: Vector
+) -> tuple[Objective, Setup, Vector]:
+    objective, inverse, x = bind(Problem.of(fun, (), choices), x)
+    return objective, Setup.of(x, method, options, region(choices, x), inverse), x
+
+
+def _retraction(choices: Choices) -> optax.GradientTransformation:
+    def retract(updates: Vector, params: Vector) -> Vector:
+        return vectors.subtract(region(choices, params).moved(params, updates), params)
+
+    return optax.stateless(retract)
+
+
 def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTransformationExtraArgs:
     method, options = choices.settings()
 
@@ -117,31 +145,37 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
     chosen = method if max_beta is None else method._replace(rule=clipped)
 
     def init(params: Vector) -> ScaleByCGState:
-        zeros = _zeros_like(params)
-        metric = Setup.of(zeros, chosen, options, Everywhere(), choices.precondition).metric
-        return _unshared(ScaleByCGState(jnp.int32(0), zeros, Heading.blank(zeros, metric)))
+        setup, zeros = _blank_setup(choices, chosen, options, params)
+        return _unshared(ScaleByCGState(jnp.int32(0), zeros, Heading.blank(zeros, setup.metric)))
 
     def update(updates: Vector, state: ScaleByCGState, params: Tree = None, **_: Any) -> tuple[Vector, ScaleByCGState]:
         if not jax.tree.leaves(state.last_grad):  # a mask has left nothing to update
             return updates, state
         grad = vectors.cast_like(updates, state.last_grad)
+        needs_x = choices.manifold is not None or choices.precondition_at is not None
+        if needs_x and params is None:
+            raise TypeError("With a manifold or precondition_at, pass the parameters: update(grad, state, params)")
+        x = vectors.cast_like(params, grad) if needs_x else vectors.zeros_like(grad)
         with jax.debug_nans(False):
-            setup = Setup.of(grad, chosen, options, Everywhere(), traced_preconditioner(choices.precondition, grad))
-            nowhere, unknown = vectors.zeros_like(grad), jnp.full_like(state.heading.slope, jnp.nan)
-            old, new = Point.at(nowhere, unknown, state.last_grad), Point.at(nowhere, unknown, grad)
+            _, setup, x = _bound(choices, chosen, options, lambda _: 0.0, x)
+            unknown = jnp.full_like(state.heading.slope, jnp.nan)
+            old, new = Point.at(x, unknown, state.last_grad), setup.region.point(x, unknown, grad)
             step = jnp.asarray(rate(jnp.maximum(state.count - 1, 0)) if callable(rate) else rate, unknown.dtype)
             heading = turn(setup.method, setup.metric, setup.region, state.heading, old, new, step, state.count == 0)
-        later = ScaleByCGState(optax.safe_increment(state.count), grad, heading)
+        later = ScaleByCGState(optax.safe_increment(state.count), new.jac, heading)
         return vectors.scale(-1 / heading.unit, heading.direction), _unshared(later)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _with_search(method: Method, options: Options, precondition: Any) -> optax.GradientTransformationExtraArgs:
+def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
+    method, options = choices.settings()
+
     def init(params: Vector) -> CGState:
-        zeros = _zeros_like(params)
         with jax.debug_nans(False):
-            solver = blank(Setup.of(zeros, method, options, Everywhere(), precondition), zeros)
+            setup, zeros = _blank_setup(choices, method, options, params)
+            solver = blank(setup, zeros)
+        solver = solver._replace(point=solver.point._replace(x=zeros))  # which may be no point of a manifold
         solver = solver._replace(search=solver.search._replace(phase=jnp.int32(FAILED)))
         return _unshared(CGState(jnp.int32(0), jnp.full_like(solver.fun, jnp.inf), zeros, solver))
 
@@ -163,18 +197,29 @@ def _with_search(method: Method, options: Options, precondition: Any) -> optax.G
         keywords = _accepted_by(value_fn, extra)
         x, grad, updates = (vectors.cast_like(each, state.grad) for each in (params, grad, updates))
         with jax.debug_nans(False):  # a trial outside the domain is no fault
-            objective, inverse, x = bind(Problem(lambda x: value_fn(x, **keywords), precondition=precondition), x)
-            setup = Setup.of(x, method, options, Everywhere(), inverse)
-            here = Point.at(x, jnp.asarray(value, state.value.dtype), updates)
+            objective, setup, given = _bound(choices, method, options, lambda x: value_fn(x, **keywords), x)
+            x, value = given, jnp.asarray(value, state.value.dtype)
+            if setup.region.is_curved:  # the first parameters may lie off the manifold
+                known = x, value, grad, updates
+                x, value, grad, updates = jax.lax.cond(
+                    state.count == 0, lambda: _moved_on(objective, setup, given), lambda: known
+                )
+            here, grad = setup.region.point(x, value, updates), setup.region.point(x, value, grad).jac
             solver = iteration.conclude(setup, state.solver._replace(nfev=jnp.int32(0)), here)  # there is no budget
             heading = solver.heading._replace(slope=vectors.dot(grad, solver.heading.direction))
             solver = iteration.with_search(setup, solver._replace(heading=heading), solver.search.first_guess)
             solver, point = iteration.finish_search(objective, setup, solver)
             solver = solver._replace(search=solver.search._replace(high=no_bracket(solver.fun)))  # it may hold NaN
-        later = CGState(optax.safe_increment(state.count), point.fun, vectors.conj(point.jac), solver)
-        return vectors.subtract(point.x, x), _unshared(later)
+        later = CGState(optax.safe_increment(state.count), point.fun, point.gradient, solver)
+        return vectors.subtract(point.x, given), _unshared(later)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _moved_on(objective: Objective, setup: Setup, params: Vector) -> tuple:
+    x = setup.region.start(params)
+    value, grad, _ = objective.value_and_grad(x)
+    return x, value, grad, grad
 
 
 def _zeros_like(params: Tree) -> Vector:

@@ -79,7 +79,8 @@ class Result:
         x: The final point, shaped like the start.
         fun: The value at `x`.
         jac: The gradient at `x`, as `jax.grad` gives it.
-        grad_norm: The norm that the stopping test saw: that of the projected gradient if there are bounds.
+        grad_norm: The norm that the stopping test saw: that of the projected gradient if there are bounds, and of
+            the Riemannian one on a manifold.
         nit: The number of iterations.
         nfev: The number of values computed.
         njev: The number of gradients computed.

@@ -143,8 +143,8 @@ def scipy_method(
 def _refuse_or_warn(constraints: Any, has_hessian: bool, options: dict[str, Any]) -> None:
     if constraints:
         raise ValueError("jaxcg.scipy_method cannot handle constraints, only bounds. Try method='SLSQP'.")
-    if "precondition" in options:
-        raise ValueError("jaxcg.scipy_method does not take precondition; use memory, or jaxcg.minimize")
+    for name in {"precondition", "precondition_at", "manifold"} & options.keys():
+        raise ValueError(f"jaxcg.scipy_method does not take {name}; use jaxcg.minimize")
     if unknown := [name for name in options if name not in _OURS]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=_USER)
     if has_hessian:

@@ -53,11 +53,13 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
 
     def fixed(x: Vector) -> tuple[Region, Method, Options]:
         method, settings = programs.settings(choices)
-        return programs.current_region(choices.bounds, x), programs.current_method(method, x), settings
+        return programs.current_region(choices, x), programs.current_method(method, x), settings
 
     def init(x0: Any) -> State:
         x0 = as_start(x0)
-        state = steps.initial(programs.current(problem, x0), x0, *fixed(x0))
+        area, *rest = fixed(x0)
+        programs.check_starts(area, x0)
+        state = steps.initial(programs.current(problem, x0), x0, area, *rest)
         nans.blame(problem, state.x, state.fun, state.point.jac)
         return state
 

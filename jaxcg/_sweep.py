@@ -86,7 +86,8 @@ def sweep(
     chunk = chunk if chunk is None else checks.count("chunk", chunk, 1)
     given, rows = Problem.of(fun, args, choices[0]), _rows(starts, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
-    area, problem = programs.current_region(choices[0].bounds, x0), programs.current(given, x0, row)
+    area, problem = programs.current_region(choices[0], x0), programs.current(given, x0, row)
+    programs.check_starts(area, rows[0], several=True)
 
     def run(positions: list[int]) -> Result:
         menu = Menu.of([programs.current_method(settings[k][0], x0) for k in positions])

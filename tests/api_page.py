@@ -14,6 +14,7 @@ SECTIONS = {
     "Owning the loop": "solver Solver State save_state load_state",
     "Rules": "Products rules.get rules.names rules.Rule",
     "Line searches": "ApproximateWolfe StrongWolfe WeakWolfe GeneralizedWolfe Exact Armijo",
+    "Manifolds": "manifolds.Sphere manifolds.Stiefel manifolds.Grassmann manifolds.PositiveDefinite manifolds.Manifold",
     "optax and SciPy": "cg scale_by_cg scipy_method",
     "Problems and studies": "problems.get problems.names problems.suite problems.Function problems.Instance "
     "compare Comparison",

@@ -16,7 +16,7 @@ from jaxcg._runtime import schema
 PACKAGE = Path(jaxcg.__file__).parent
 LAYERS = [
     ["_base"],
-    ["_result", "rules", "line_search", "problems"],
+    ["_result", "rules", "line_search", "manifolds", "problems"],
     ["_core"],
     ["_input"],
     ["_runtime"],
@@ -49,7 +49,7 @@ def test_imports_point_down():
 def test_the_core_knows_no_compiler_cache_or_thread():
     for path in (PACKAGE / "_core").rglob("*.py"):
         outside = {name.partition(".")[0] for name in imports(path)} - {"jaxcg", "jax", "numpy"}
-        assert outside <= {"collections", "dataclasses", "functools", "math", "typing"}, path
+        assert outside <= {"collections", "dataclasses", "functools", "itertools", "math", "typing"}, path
         assert not [
             word for word in ("jax.jit", "lru_cache", "jax.experimental", "jax.extend") if word in path.read_text()
         ]

@@ -11,7 +11,7 @@ from jaxcg._core.method import Method
 from jaxcg._core.metric import Applied, Metric, Move
 from jaxcg._core.point import Point
 from jaxcg._core.quasi_newton import Full
-from jaxcg._core.region import Box, Region
+from jaxcg._core.region import Region
 from jaxcg.rules import Products
 
 DOWNHILL = 100  # in roundings of gg: a gentler slope may be cancellation alone, and counts as uphill
@@ -48,7 +48,8 @@ def turn(
     unit = rounding.unit(last.unit, new)
     move = _move(region, old, new, unit, forget | (unit != last.unit))
     d, m = move.restrict(last.direction), metric.apply(last.kept, move)
-    s = _products(move, m, d, last.dd, step)
+    shrinkage = vectors.dot(d, d) / vectors.dot(last.direction, last.direction) if region.is_curved else 1
+    s = _products(move, m, d, shrinkage * last.dd, step)
 
     beta = method.rule(s)
     slope, dd = beta * s.gd - s.gg, s.gg - 2 * beta * s.gd + beta * (beta * s.dd)
@@ -61,7 +62,7 @@ def turn(
     age, drift = jnp.where(restart, 1, last.age + 1), jnp.where(restart, 0, last.drift + misfit)
     carried = vectors.where(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
     direction = region.inward(new.x, vectors.subtract(carried, m.mg))
-    slope = vectors.dot(move.g, direction) if isinstance(region, Box) else slope
+    slope = vectors.dot(move.g, direction) if region.bends_paths else slope
     return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
 
 
@@ -77,8 +78,9 @@ def quasi_newton_turn(metric: Metric, region: Region, last: Heading, old: Point,
 
 def _move(region: Region, old: Point, new: Point, unit: Scalar, forget: Flag) -> Move:
     restrict = region.restriction(new.x, new.jac)
-    g, y = (vectors.scale(unit, restrict(each)) for each in (new.jac, vectors.subtract(new.jac, old.jac)))
-    return Move(vectors.subtract(new.x, old.x), g, y, unit * rounding.clear_fall(old, new), restrict, forget)
+    g, y = new.jac if region.is_curved else restrict(new.jac), restrict(vectors.subtract(new.jac, old.jac))
+    s, fall = vectors.scale(-1, region.displacement(new.x, old.x)), unit * rounding.clear_fall(old, new)
+    return Move(new.x, s, vectors.scale(unit, g), vectors.scale(unit, y), fall, restrict, forget)
 
 
 def _products(move: Move, m: Applied, d: Vector, dd: Scalar, step: Scalar) -> Products:

@@ -1,13 +1,14 @@
 """Derivatives of the solution, by the implicit function theorem.
 
 At the solution the gradient in the free unknowns vanishes whatever the parameters, so H dx = -(the change of the
-gradient), while unknowns on a bound move with it. Nothing of the iterations is kept.
+gradient), while unknowns on a bound move with it. On a manifold all this holds in the tangent space. Nothing
+of the iterations is kept.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Vector
+from jaxcg._core.curved import Curved
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Box, Region, in_types_of
+from jaxcg._core.region import Box, Operator, Region
 from jaxcg._result import Result
 
 
@@ -45,21 +47,20 @@ def _tangents(solve: Callable, by_gradient: bool, primals: tuple, tangents: tupl
     leaves, structure = jax.tree.flatten((objective, region))
     changes = {k: t for k, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)}
     parameters = {k: leaves[k] for k in changes}
-    pin = _pin(in_types_of(region, x), x, result.jac, by_gradient)
+    origin, place, free, residual = _chart(region, x, result.jac, by_gradient)
 
-    def outputs(x: Vector, parameters: dict) -> tuple:
+    def outputs(u: Vector, parameters: dict) -> tuple:
         objective, region = jax.tree.unflatten(structure, [parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
-        x = pin(x, in_types_of(region, x))
-        return x, *objective.value_and_grad(x)
-
-    def free(vector: Vector) -> Vector:
-        return pin(vector, type(region)(*(vectors.zeros_like(x) for _ in region)))
+        x = place(u, region)
+        value, grad, aux = objective.value_and_grad(x)
+        return x, value, grad, aux, residual(x, grad, region)
 
     # By the envelope theorem the value's derivative needs no solve, so it survives a singular Hessian.
-    _, (_, dfun, push, _) = jax.jvp(functools.partial(outputs, x), (parameters,), (changes,))
-    _, hessian = jax.linearize(lambda x: free(outputs(x, parameters)[2]), x)
-    shift = _solve(hessian, precondition, free, vectors.scale(-1, free(push)))
-    _, (dx, _, djac, daux) = jax.jvp(outputs, (x, parameters), (shift, changes))
+    _, (_, dfun, _, _, push) = jax.jvp(functools.partial(outputs, origin), (parameters,), (changes,))
+    _, hessian = jax.linearize(lambda u: outputs(u, parameters)[-1], origin)
+    inverse = None if precondition is None else functools.partial(region.preconditioner(precondition), x)
+    shift = _solve(hessian, inverse, free, vectors.scale(-1, push))
+    _, (dx, _, djac, daux, _) = jax.jvp(outputs, (origin, parameters), (shift, changes))
 
     def plus_nothing(change: Array, of_start: Any) -> Array:
         return change if isinstance(of_start, SymbolicZero) else change + 0 * of_start
@@ -80,10 +81,38 @@ def _no_change(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _pin(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> Callable[[Vector, Any], Vector]:
-    """The map that takes a vector's active entries from the bounds of a box. Active is as in the stopping test."""
-    if not isinstance(region, Box):
-        return lambda vector, _: vector
+class _Chart(NamedTuple):
+    """Coordinates u around a solution. A region is an argument where the result depends on its parameters."""
+
+    origin: Vector
+    place: Callable[[Vector, Any], Vector]  # from u to x
+    free: Operator  # the projection on the directions in which u may move
+    residual: Callable[[Vector, Vector, Any], Vector]  # from x and the gradient to what vanishes at a solution
+
+
+def _chart(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> _Chart:
+    if isinstance(region, Curved):
+        return _tangent_space(region, x)
+    if isinstance(region, Box):
+        return _face(region.cast_like(x), x, grad, by_gradient)
+    return _Chart(x, lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
+
+
+def _tangent_space(region: Curved, x: Vector) -> _Chart:
+    def free(u: Vector) -> Vector:  # twice, or rounding would leave a share of the normal part, which may be far larger
+        return region.tangent(x, region.tangent(x, u))
+
+    def place(u: Vector, changed: Curved) -> Vector:
+        return vectors.add_scaled(changed.followed(x), 1, region.lifted(x, free(u)))
+
+    def residual(near: Vector, grad: Vector, changed: Curved) -> Vector:
+        return free(region.lowered(x, changed.tangent(near, grad)))
+
+    return _Chart(vectors.zeros_like(x), place, free, residual)
+
+
+def _face(box: Box, x: Vector, grad: Vector, by_gradient: bool) -> _Chart:
+    """The active unknowns come from the bounds. Active is as in the stopping test."""
 
     def pin(x: Array, g: Array, lower: Array, upper: Array, entry: Array, low: Array, high: Array) -> Array:
         below, above = (
@@ -91,7 +120,14 @@ def _pin(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> Callable
         )
         return jnp.where(below, low, jnp.where(above, high, entry))
 
-    return lambda vector, box: jax.tree.map(pin, x, grad, *region, vector, *box)
+    def place(u: Vector, changed: Box) -> Vector:
+        changed = changed.cast_like(x)
+        return jax.tree.map(pin, x, grad, box.lower, box.upper, u, changed.lower, changed.upper)
+
+    def free(u: Vector) -> Vector:
+        return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
+
+    return _Chart(x, place, free, lambda _, grad, __: free(grad))
 
 
 def _solve(hessian: Callable, precondition: Callable | None, free: Callable, rhs: Vector) -> Vector:

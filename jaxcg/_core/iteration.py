@@ -80,7 +80,8 @@ def conclude(setup: Setup, last: State, point: Point) -> State:
     sure = (
         setup.quasi_newton and not options.own_search and last.heading.newton & first_step.was_whole(line, point.slope)
     )
-    state = with_search(setup, _tested(setup, state), _first_trial(setup, last, state), sure)
+    guess = setup.region.within_sight(point.x, state.heading.direction, _first_trial(setup, last, state))
+    state = with_search(setup, _tested(setup, state), guess, sure)
     return recorded(state, line.step * last.heading.unit, moved)
 
 
@@ -132,7 +133,7 @@ def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = F
     if conditions.probes is not None:
         conditions = conditions._replace(probes=jnp.where(sure, 0, conditions.probes))
     accuracy = state.record.evidence.accuracy(state.point, conditions.slack)
-    longest = None if options.max_step is None else options.max_step / vectors.max_abs(heading.direction)
+    longest = None if options.max_step is None else setup.region.longest(state.x, heading.direction, options.max_step)
     eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev
     allowance = allowance if options.max_trials is None else jnp.minimum(allowance, options.max_trials)
     return state._replace(
@@ -150,25 +151,22 @@ def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Sea
 
 def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> tuple[Search, Point]:
     x = trial_x(setup, state, line)
-    point = evaluated(setup, x, *objective.value_and_grad(x), along=state.heading.direction)
-    return take_gradient(setup, state, line, point), point
+    return take_gradient(setup, state, line, x, *objective.value_and_grad(x))
 
 
 def trial_x(setup: Setup, state: State, line: Search) -> Vector:
-    moved = vectors.add_scaled(state.x, line.step, state.heading.direction)
-    return setup.region.project(vectors.where(line.step == 0, state.x, moved))  # the direction may not be finite
-
-
-def evaluated(setup: Setup, x: Vector, value: Scalar, grad: Vector, aux: Tree = None, along: Vector = None) -> Point:
-    along = None if along is None else setup.region.inward(x, along)
-    return Point.at(x, value, setup.region.felt_gradient(x, grad), aux, along)._replace(jac=grad)
+    moved = setup.region.moved(state.x, vectors.scale(line.step, state.heading.direction))
+    return vectors.where(line.step == 0, state.x, moved)  # the direction may not be finite
 
 
 def take_value(setup: Setup, state: State, line: Search, value: Scalar) -> Search:
     return search.after_value(setup.method.search, vectors.epsilon(state.x), line, value)
 
 
-def take_gradient(setup: Setup, state: State, line: Search, point: Point) -> Search:
+def take_gradient(
+    setup: Setup, state: State, line: Search, x: Vector, value: Scalar, grad: Vector, aux: Tree = None
+) -> tuple[Search, Point]:
+    region, d = setup.region, state.heading.direction
+    point = region.point(x, value, grad, aux, region.velocity(state.x, line.step, d, x))
     slope = jnp.where(point.is_finite, point.slope, jnp.nan)
-    bent = setup.region.blocks(point.x, state.heading.direction)
-    return search.after_slope(setup.method.search, vectors.epsilon(point.x), line, point.fun, slope, bent)
+    return search.after_slope(setup.method.search, vectors.epsilon(x), line, value, slope, region.blocks(x, d)), point

@@ -1,5 +1,6 @@
 """L-BFGS, for many unknowns: a metric that learns from the last few steps."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core.metric import Applied, Move, Operator
+from jaxcg._core.metric import Applied, Metric, Move
 from jaxcg._core.quasi_newton import corrected, is_curved
+from jaxcg._core.region import Operator, Preconditioner
 
 ASYMMETRY = 0.3  # a quadratic has s_i·y_j = s_j·y_i; they may differ by this share of the curvature
 LEAST_LEFT = 1e-3  # of s·y: a step so nearly along the last one has only rounding error across it
@@ -29,11 +31,12 @@ class DefaultPairs(Pairs):
     """Those of the default method, whose number is our choice, and so may differ in a stored state."""
 
 
-class LimitedMemory(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class LimitedMemory(Metric):
     """The L-BFGS matrix (Hager and Zhang 2013), on a diagonal that is itself updated (Gilbert and Lemaréchal 1989)."""
 
     length: int
-    precondition: Operator | None
+    precondition: Preconditioner | None
     alone: bool = False  # whether it gives the direction without a rule
 
     def blank(self, x: Vector) -> Pairs:
@@ -61,10 +64,10 @@ class LimitedMemory(NamedTuple):
         def initial(vector: Vector) -> Vector:
             if self.precondition is None:
                 return vectors.weighted(pairs.diagonal, vector)
-            gamma = jnp.where(curved, 1 / vectors.dot(y, self.precondition(y)), 1)
-            return vectors.scale(gamma, self.precondition(vector))
+            gamma = jnp.where(curved, 1 / vectors.dot(y, self.precondition(move.x, y)), 1)
+            return vectors.scale(gamma, self.precondition(move.x, vector))
 
-        mg = _times(pairs, move.g, initial, move.restrict)
+        mg = move.restrict(_times(pairs, move.g, initial))
         return Applied(pairs, mg, vectors.scale(1 / correction, move.s), curved)
 
     def scale(self, pairs: Pairs) -> Vector:
@@ -118,9 +121,9 @@ def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     return vectors.scale(1 / vectors.dot(y, vectors.weighted(diagonal, y)), diagonal)
 
 
-def _times(pairs: Pairs, g: Vector, initial: Operator, restrict: Operator) -> Vector:
+def _times(pairs: Pairs, g: Vector, initial: Operator) -> Vector:
     """Nocedal's two loops, each as products with the whole ring (Byrd, Nocedal and Schnabel 1994)."""
     alphas = vectors.matvec(pairs.inverse, vectors.dots(pairs.s, g))
-    r = restrict(initial(restrict(vectors.subtract(g, vectors.combined(alphas, pairs.y)))))
+    r = initial(vectors.subtract(g, vectors.combined(alphas, pairs.y)))
     betas = vectors.matvec(pairs.inverse.T, vectors.dots(pairs.y, r) - alphas)
-    return restrict(vectors.subtract(r, vectors.combined(betas, pairs.s)))
+    return vectors.subtract(r, vectors.combined(betas, pairs.s))

@@ -45,6 +45,7 @@ class Options:
     memory: int | None = _static(0)  # None leaves the whole method to be chosen by size
     own_search: bool = _static(True)  # whether the search was chosen by the user, and so must stay
     history_length: int = _static(0)
+    preconditioner_varies: bool = _static(False)
     joint: bool = _static(False)  # whether every value comes with its gradient
 
 

@@ -1,28 +1,29 @@
 """The inner product that the rules see.
 
 With M an approximate inverse Hessian, gradients meet as g·Mp and directions as d·M⁻¹d. A metric therefore has to give
-Mg and My, and may keep something between iterations to do so. Those that learn from the steps are in `quasi_newton`.
+Mg and My, and may keep something between iterations to do so. Those that learn from the steps are in `quasi_newton`
+and `limited_memory`.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
-
-Operator = Callable[[Vector], Vector]
+from jaxcg._core.region import Operator, Preconditioner
 
 
 class Move(NamedTuple):
-    """The last step s, the new gradient g and its change y."""
+    """The new point x, the step s that led there, the gradient g and its change y."""
 
+    x: Vector
     s: Vector
     g: Vector
     y: Vector
     fall: Scalar  # of f, or NaN where rounding hides it
-    restrict: Operator  # zeroes the unknowns held at a bound
+    restrict: Operator  # to the directions in which x is free to move
     forget: Flag  # whether the past is void
 
 
@@ -33,56 +34,48 @@ class Applied(NamedTuple):
     newton: Flag | bool = False  # whether -Mg is a quasi-Newton step, so that My lies along s and the step to try is 1
 
 
-class Metric(Protocol):
+class Metric:
+    """The identity. The other metrics override what differs."""
+
     def blank(self, x: Vector) -> Tree:
         """What to keep before the first step."""
-
-    def apply(self, kept: Tree, move: Move) -> Applied:
-        """Mg and My, and what to keep for the next iteration."""
-
-    def scale(self, kept: Tree) -> Tree:
-        """The square root of M, in the form that a survey measures, or None if it has none to offer or to take."""
-
-    def rescaled(self, kept: Tree, scale: Tree) -> Tree:
-        """`kept`, with the scale that a survey has measured."""
-
-
-class Plain(NamedTuple):
-    def blank(self, x: Vector) -> None:
         return None
 
-    def apply(self, kept: None, move: Move) -> Applied:
+    def apply(self, kept: Any, move: Move) -> Applied:
+        """Mg and My, and what to keep for the next iteration."""
         return Applied(None, move.g, move.y)
 
-    def scale(self, kept: None) -> None:
+    def scale(self, kept: Any) -> Tree:
+        """The square root of M, in the form that a survey measures, or None if it has none to offer or to take."""
         return None
 
-    def rescaled(self, kept: None, scale: Tree) -> None:
-        return None
+    def rescaled(self, kept: Any, scale: Tree) -> Tree:
+        """`kept`, with the scale that a survey has measured."""
+        return kept
 
 
-class Preconditioned(NamedTuple):
-    precondition: Operator
+@dataclasses.dataclass(frozen=True)
+class Preconditioned(Metric):
+    """The user's M. While it stays the same, Mp is left from the last iteration."""
+
+    precondition: Preconditioner
+    varies: bool
 
     def blank(self, x: Vector) -> Vector:
-        return vectors.zeros_like(x)
+        return None if self.varies else vectors.zeros_like(x)
 
     def apply(self, mp: Vector, move: Move) -> Applied:
-        mg = move.restrict(self.precondition(move.g))
+        mg = move.restrict(self.precondition(move.x, move.g))
+        if self.varies:
+            return Applied(None, mg, self.precondition(move.x, move.y))
         return Applied(mg, mg, vectors.subtract(mg, mp))
-
-    def scale(self, mp: Vector) -> None:
-        return None
-
-    def rescaled(self, mp: Vector, scale: Tree) -> Vector:
-        return mp
 
 
 class Scales(NamedTuple):
     scale: Vector
 
 
-class Scaled(NamedTuple):
+class Scaled(Metric):
     """A scale for each unknown: 1 until a survey finds otherwise."""
 
     def blank(self, x: Vector) -> Scales:
@@ -90,7 +83,7 @@ class Scaled(NamedTuple):
 
     def apply(self, kept: Scales, move: Move) -> Applied:
         mg, my = (vectors.weighted(kept.scale, vectors.weighted(kept.scale, v)) for v in (move.g, move.y))
-        return Applied(kept, mg, my)
+        return Applied(kept, move.restrict(mg), my)
 
     def scale(self, kept: Scales) -> Vector:
         return kept.scale

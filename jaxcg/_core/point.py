@@ -38,12 +38,23 @@ class Point(NamedTuple):
     slope: Scalar  # along the path that led here
     steepness: Scalar  # the sum of |g_i|
     leverage: Scalar  # the sum of |g_i x_i|
+    ambient: Vector = None  # on a manifold, the whole gradient; `jac` is then the Riemannian one
 
     @classmethod
     def at(cls, x: Vector, fun: Scalar, jac: Vector, aux: Tree = None, along: Vector = None) -> "Point":
         leverage = vectors.entrywise(lambda g, x: abs(g) * abs(x), jac, x)
         slope = vectors.times(jac, vectors.zeros_like(jac) if along is None else along)
         return cls(x, fun, jac, aux, *vectors.sums(slope, vectors.entrywise(abs, jac), leverage))
+
+    @property
+    def gradient(self) -> Vector:
+        """As `jax.grad` gives it."""
+        return vectors.conj(self.jac if self.ambient is None else self.ambient)
+
+    @property
+    def size(self) -> Scalar:
+        """Of f, for its rounding near a minimum. On a manifold the leverage does not vanish there."""
+        return abs(self.fun) if self.ambient is None else abs(self.fun) + self.leverage
 
     @property
     def is_finite(self) -> Flag:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Vector
-from jaxcg._core.metric import Applied, Move
+from jaxcg._core.metric import Applied, Metric, Move
 
 MAX_STRETCH = 3  # in one step; more would blow up the directions along which f is level
 CORRECTIONS = 0.5, 3  # beyond these factors f is too far from a cubic over the step for the correction to hold
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     fitted: Flag  # whether their lengths have been fitted to f yet
 
 
-class Full(NamedTuple):
+class Full(Metric):
     """BFGS in product form (Brodlie, Gourlay and Greenstadt 1973).
 
     It holds a square root of M, so it stays positive definite, and float32 can hold twice the digits of conditioning.

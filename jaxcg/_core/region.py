@@ -1,82 +1,128 @@
-"""Where x may go: everywhere, or a box.
+"""Where x may go: everywhere, or a box. `curved` has manifolds.
 
 In a box the search follows the projected path clip(x + a d), so any number of bounds can become active at once, and
 CG runs on the unknowns that the gradient does not press against a bound.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Flag, Vector
+from jaxcg._base.types import Flag, Scalar, Vector
+from jaxcg._core.point import Point
+
+Operator = Callable[[Vector], Vector]
+Preconditioner = Callable[[Vector, Vector], Vector]  # of x and a vector
 
 
-class Everywhere(NamedTuple):
-    def project(self, x: Vector) -> Vector:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """Everywhere. The other regions override what differs."""
+
+    is_curved: ClassVar[bool] = False
+    bends_paths: ClassVar[bool] = False  # whether `inward` may change a direction, and so its slope
+
+    def cast_like(self, x: Vector) -> "Region":
+        return self
+
+    def start(self, x: Vector) -> Vector:
+        """A point of the region near x."""
         return x
 
+    def moved(self, x: Vector, step: Vector) -> Vector:
+        return jax.tree.map(jnp.add, x, step)
+
+    def velocity(self, origin: Vector, step: Scalar, direction: Vector, x: Vector) -> Vector:
+        """Of the path from `origin` along `direction`, which reaches x at `step`."""
+        return self.inward(x, direction)
+
+    def displacement(self, x: Vector, other: Vector) -> Vector:
+        """The step from x to a point near it."""
+        return vectors.subtract(other, x)
+
+    def longest(self, x: Vector, direction: Vector, max_step: Scalar) -> Scalar:
+        """The multiple of `direction` up to which no unknown moves further than `max_step`."""
+        return max_step / vectors.max_abs(direction)
+
+    def within_sight(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
+        """`guess`, or a shorter step if the path says little about f that far out."""
+        return guess
+
     def inward(self, x: Vector, direction: Vector) -> Vector:
+        """`direction` without the entries that would leave the region at once."""
         return direction
 
-    def blocks(self, x: Vector, direction: Vector) -> bool:
+    def blocks(self, x: Vector, direction: Vector) -> Flag | bool:
         return False
 
-    def restriction(self, x: Vector, grad: Vector) -> Callable[[Vector], Vector]:
+    def restriction(self, x: Vector, grad: Vector) -> Operator:
+        """The projection on the directions in which x is free to move."""
         return lambda vector: vector
 
+    def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
+        return Point.at(x, fun, grad, aux, velocity)
+
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
+        """What the stopping test measures, from a point's `jac`."""
         return grad
 
-    def felt_gradient(self, x: Vector, grad: Vector) -> Vector:
-        return grad
+    def charted(self, origin: Vector, x: Vector) -> Vector:
+        """x in flat coordinates around `origin`, for a survey."""
+        return x
+
+    def preconditioner(self, given: Preconditioner) -> Preconditioner:
+        """The user's, for the vectors that the iteration holds."""
+        return given
 
 
-class Box(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box(Region):
     lower: Vector
     upper: Vector
+    bends_paths: ClassVar[bool] = True
 
-    def project(self, x: Vector) -> Vector:
-        return jax.tree.map(jnp.clip, x, *self)
+    def cast_like(self, x: Vector) -> "Box":
+        return Box(vectors.cast_like(self.lower, x), vectors.cast_like(self.upper, x))
+
+    def start(self, x: Vector) -> Vector:
+        return self._map(jnp.clip, x)
+
+    def moved(self, x: Vector, step: Vector) -> Vector:
+        return self.start(super().moved(x, step))
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
-        """`direction` without the entries that would leave the box at once."""
         return _zero_where(self._outward(x, direction), direction)
 
     def blocks(self, x: Vector, direction: Vector) -> Flag:
         return vectors.any_of(self._outward(x, direction))
 
-    def restriction(self, x: Vector, grad: Vector) -> Callable[[Vector], Vector]:
-        """The map that zeroes the unknowns which `grad` holds against a bound, or which the bounds fix."""
+    def restriction(self, x: Vector, grad: Vector) -> Operator:
+        """It zeroes the unknowns which `grad` holds against a bound, or which the bounds fix."""
         pressed = self._outward(x, jax.tree.map(jnp.negative, grad))
-        return functools.partial(
-            _zero_where, jax.tree.map(lambda held, lower, upper: held | (lower == upper), pressed, *self)
-        )
+        return functools.partial(_zero_where, self._map(lambda held, lower, upper: held | (lower == upper), pressed))
+
+    def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
+        """Its sums leave out the infinite entries that only press an unknown against its bound, as sqrt does at 0."""
+        felt = jax.tree.map(lambda g, free: jnp.where(jnp.isinf(g), free, g), grad, self.restriction(x, grad)(grad))
+        return Point.at(x, fun, felt, aux, velocity)._replace(jac=grad)
 
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
         """x - clip(x - grad), written so that a small gradient is not lost against a large x."""
-        return jax.tree.map(lambda x, g, lower, upper: jnp.clip(g, x - upper, x - lower), x, grad, *self)
-
-    def felt_gradient(self, x: Vector, grad: Vector) -> Vector:
-        """`grad` without the infinite entries that only press an unknown against its bound, as sqrt does at 0."""
-        free = self.restriction(x, grad)(grad)
-        return jax.tree.map(lambda g, free: jnp.where(jnp.isinf(g), free, g), grad, free)
+        return self._map(lambda x, g, lower, upper: jnp.clip(g, x - upper, x - lower), x, grad)
 
     def _outward(self, x: Vector, direction: Vector) -> Vector:
-        return jax.tree.map(
-            lambda x, d, lower, upper: (x <= lower) & (d < 0) | (x >= upper) & (d > 0), x, direction, *self
-        )
+        return self._map(lambda x, d, lower, upper: (x <= lower) & (d < 0) | (x >= upper) & (d > 0), x, direction)
 
-
-Region = Everywhere | Box
+    def _map(self, function: Callable, *trees: Vector) -> Vector:
+        return jax.tree.map(function, *trees, self.lower, self.upper)
 
 
 def _zero_where(mask: Vector, vector: Vector) -> Vector:
     return jax.tree.map(lambda held, leaf: jnp.where(held, 0, leaf), mask, vector)
-
-
-def in_types_of(area: Region, x: Vector) -> Region:
-    return type(area)(*(vectors.cast_like(side, x) for side in area))

@@ -39,7 +39,7 @@ def noise(point: Point) -> Scalar:
 def worthwhile(point: Point, floor: Scalar) -> Scalar:
     """The least decrease that is worth going on for."""
     eps = vectors.epsilon(point.x)
-    return max(MARGIN * eps, WORTHWHILE) * abs(point.fun) + MARGIN * (floor + jnp.finfo(floor.dtype).tiny)
+    return max(MARGIN * eps, WORTHWHILE) * point.size + MARGIN * (floor + jnp.finfo(floor.dtype).tiny)
 
 
 class Floors(NamedTuple):
@@ -60,7 +60,7 @@ class Floors(NamedTuple):
 
 def value_error(point: Point, floors: Floors) -> Scalar:
     """The most error in f that need not mean a wrong gradient."""
-    return MARGIN * (vectors.epsilon(point.x) * (abs(point.fun) + floors.bulk) + COARSE**2 * floors.bulk) + _underflow(
+    return MARGIN * (vectors.epsilon(point.x) * (point.size + floors.bulk) + COARSE**2 * floors.bulk) + _underflow(
         point
     )
 
@@ -69,10 +69,7 @@ def spurious(point: Point, floors: Floors) -> Scalar:
     """The most that noise in a gradient may promise, and the iteration then seek in vain."""
     share = max(vectors.epsilon(point.x) ** 0.5, MARGIN * COARSE)
     return (
-        worthwhile(point, floors.near)
-        + share * abs(point.fun)
-        + 2 * MARGIN * COARSE**2 * floors.bulk
-        + _underflow(point)
+        worthwhile(point, floors.near) + share * point.size + 2 * MARGIN * COARSE**2 * floors.bulk + _underflow(point)
     )
 
 

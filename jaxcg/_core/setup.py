@@ -10,10 +10,10 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
-from jaxcg._core.metric import Metric, Operator, Plain, Preconditioned, Scaled
+from jaxcg._core.metric import Metric, Preconditioned, Scaled
 from jaxcg._core.point import Costs
 from jaxcg._core.quasi_newton import Full
-from jaxcg._core.region import Region, in_types_of
+from jaxcg._core.region import Preconditioner, Region
 from jaxcg._core.survey import few, many
 from jaxcg._core.verdict import PATIENT, PROMPT, Schedule
 from jaxcg.line_search.conditions import LOOSE
@@ -46,11 +46,12 @@ class Setup(NamedTuple):
         method: Method,
         options: Options,
         region: Region,
-        precondition: Operator | None = None,
+        precondition: Preconditioner | None = None,
         costs: Costs = Costs(),  # noqa: B008
     ) -> "Setup":
         unknowns, default = vectors.real_size(x), options.memory is None
-        are_few = unknowns <= FEW and not vectors.is_explicitly_sharded(x)
+        are_few = unknowns <= FEW and not vectors.is_explicitly_sharded(x) and not region.is_curved
+        precondition = None if precondition is None else region.preconditioner(precondition)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
         survey = (few.Survey if are_few else many.Survey) if (learns and are_few) or options.gtol is None else None
 
@@ -60,9 +61,9 @@ class Setup(NamedTuple):
         elif quasi_newton or options.memory:
             metric = LimitedMemory(options.memory or _memory(unknowns, costs), precondition, alone=default)
         elif precondition is not None:
-            metric = Preconditioned(precondition)
+            metric = Preconditioned(precondition, options.preconditioner_varies or region.is_curved)
         else:
-            metric = Scaled() if survey is many.Survey and unknowns < HUGE else Plain()
+            metric = Scaled() if survey is many.Survey and unknowns < HUGE else Metric()
 
         if learns and are_few:
             schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4))
@@ -75,7 +76,7 @@ class Setup(NamedTuple):
             search = LOOSE._conditions() if worth_probing else LOOSE._conditions()._replace(probes=None)
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
-        return cls(method, options, in_types_of(region, x), metric, quasi_newton, survey, schedule)
+        return cls(method, options, region.cast_like(x), metric, quasi_newton, survey, schedule)
 
 
 def _memory(unknowns: int, costs: Costs) -> int:

@@ -48,7 +48,7 @@ class State(NamedTuple):
     @property
     def jac(self) -> Vector:
         """The gradient at `x`."""
-        return vectors.conj(self.point.jac)
+        return self.point.gradient
 
     @property
     def running(self) -> Flag:
@@ -58,8 +58,9 @@ class State(NamedTuple):
 
 def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
     """The state before any evaluation, whose search tries step 0. `aux` gives the shapes of the second output."""
-    x, zero, count = setup.region.project(x0), jnp.zeros((), vectors.scalar_type(x0)), jnp.int32(0)
+    x, zero, count = setup.region.start(x0), jnp.zeros((), vectors.scalar_type(x0)), jnp.int32(0)
     point = Point(x, zero, vectors.zeros_like(x), vectors.zeros_like(aux), zero, zero, zero)
+    point = point._replace(ambient=point.jac if setup.region.is_curved else None)
     longest = None if setup.options.max_step is None else zero
     conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
     standstill = search.begin(conditions, 0, zero, zero, zero, exact, 1, longest)
@@ -69,7 +70,9 @@ def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
         heading=Heading.blank(x, setup.metric),
         search=standstill,
         record=Record.first(setup.options, point, zero),
-        watch=None if setup.survey is None else Watch.first(x0, setup.schedule.routine),
+        watch=None
+        if setup.survey is None
+        else Watch.first(x if setup.region.is_curved else x0, setup.schedule.routine),
         grad_norm=zero,
         nit=count - 1,
         nfev=count,

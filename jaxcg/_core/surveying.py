@@ -63,8 +63,8 @@ def goes_on(setup: Setup, state: State, underway: Underway) -> Flag:
 def trial_x(setup: Setup, state: State, underway: Underway) -> Vector:
     step = underway.survey.step(_site(setup, state, underway.nfev))
     if setup.options.max_step is not None:
-        step = vectors.scale(jnp.minimum(setup.options.max_step / vectors.max_abs(step), 1), step)
-    return setup.region.project(vectors.add_scaled(state.x, 1, step))
+        step = vectors.scale(jnp.minimum(setup.region.longest(state.x, step, setup.options.max_step), 1), step)
+    return setup.region.moved(state.x, step)
 
 
 def take(setup: Setup, state: State, underway: Underway, x: Vector, value: Scalar, grad: Vector) -> Underway:
@@ -72,8 +72,9 @@ def take(setup: Setup, state: State, underway: Underway, x: Vector, value: Scala
     step = underway.survey.step(site)
     blocked = jnp.asarray(setup.region.blocks(x, step))
     if setup.options.max_step is not None:
-        blocked |= vectors.max_abs(step) > setup.options.max_step
-    return Underway(underway.survey.take(site, iteration.evaluated(setup, x, value, grad), blocked), underway.nfev + 1)
+        blocked |= setup.region.longest(state.x, step, setup.options.max_step) < 1
+    trial = setup.region.point(x, value, grad)._replace(x=setup.region.charted(state.x, x))
+    return Underway(underway.survey.take(site, trial, blocked), underway.nfev + 1)
 
 
 def finish(setup: Setup, state: State, underway: Underway) -> State:
@@ -111,8 +112,8 @@ def _site(setup: Setup, state: State, nfev: Count) -> Site:
     if setup.survey is few.Survey and not isinstance(setup.metric, Full):
         scale = None
     site = Site(
-        state.point,
-        state.watch.start,
+        state.point._replace(x=setup.region.charted(state.x, state.x)),
+        setup.region.charted(state.watch.start, state.watch.start),
         state.record.evidence.first_size,
         setup.region.restriction(state.x, state.point.jac),
         scale,

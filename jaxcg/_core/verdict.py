@@ -87,7 +87,7 @@ class Verdict(NamedTuple):
 
 def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gradient: Flag) -> Verdict:
     """`complete` says that every direction was sounded."""
-    floor, size, fall = found.floors.near, abs(point.fun), watch.surveyed_fun - point.fun
+    floor, size, fall = found.floors.near, point.size, watch.surveyed_fun - point.fun
     worthwhile, nought = rounding.worthwhile(point, floor), rounding.nought(found.floors)
     ended = watch.arrived & (fall <= worthwhile) & ~(found.gain < watch.surveyed_gain / PROGRESS)
     if complete:

@@ -11,15 +11,15 @@ from jax import Array
 
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Vector
-from jaxcg._core.region import Box, Everywhere, Region
+from jaxcg._core.region import Box, Region
 
-_CALLER = 6  # frames from the warning up to the call of `minimize` or `sweep`
+_CALLER = 7  # frames from the warning up to the call of `minimize` or `sweep`
 
 
 def region(bounds: Any, x0: Vector) -> Region:
     """Check users' `bounds`, and give each side a leaf for every leaf of `x0`. Scalars stay scalars."""
     if bounds is None:
-        return Everywhere()
+        return Region()
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, which keeps a scalar in an array
         bounds = tuple(side.reshape(()) if side.size == 1 else side for side in map(np.asarray, (bounds.lb, bounds.ub)))
     pairs = isinstance(bounds, list) and hasattr(x0, "shape") and all(isinstance(pair, tuple) for pair in bounds)
@@ -32,7 +32,7 @@ def region(bounds: Any, x0: Vector) -> Region:
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(x0)):
         raise ValueError("bounds cannot apply to complex unknowns: split x0 into real and imaginary parts")
     box = Box(_side(bounds[0], x0, -np.inf), _side(bounds[1], x0, np.inf))
-    for lower, upper in zip(*map(jax.tree.leaves, box), strict=True):
+    for lower, upper in zip(jax.tree.leaves(box.lower), jax.tree.leaves(box.upper), strict=True):
         if not checks.is_traced((lower, upper)):
             with jax.core.eval_context(), jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
                 if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():

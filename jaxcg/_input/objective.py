@@ -38,10 +38,6 @@ def value_and_grad(function: Callable[[Vector], Outputs], jac: Any, x: Vector) -
     return value, vectors.conj(grad), aux
 
 
-def preconditioned(precondition: Callable, vector: Vector) -> Vector:
-    return shaped_like(precondition(as_gradient(vector)), vector, "precondition")
-
-
 def shaped_like(tree: Tree, x: Vector, name: str) -> Vector:
     """A user's vector in the dtypes of `x`, whose structure and shapes it must have."""
     if isinstance(x, Array) and isinstance(tree, list | tuple):

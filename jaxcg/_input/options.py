@@ -58,6 +58,9 @@ class Choices(NamedTuple):
         Callable[[Any], Any] | None,
         "`v ->` a symmetric positive definite approximation of the inverse Hessian, times `v`.",
     ] = None
+    precondition_at: Annotated[
+        Callable[..., Any] | None, "`(x, v, *args) ->` the same, for an approximation that changes with `x`."
+    ] = None
     max_step: Annotated[float | None, "No trial moves any unknown further than this from the current iterate."] = None
     gtol: Annotated[
         float | None,
@@ -84,6 +87,9 @@ class Choices(NamedTuple):
     )
     bounds: Annotated[
         Any, "`(lower, upper)`, each None, a scalar or shaped like one start; or a `scipy.optimize.Bounds`."
+    ] = None
+    manifold: Annotated[
+        Any, "One of `jaxcg.manifolds`, or a pytree of them shaped like one start, with None for a free branch."
     ] = None
     history: Annotated[bool, "Whether to record a `History`."] = False
 
@@ -126,6 +132,8 @@ class Choices(NamedTuple):
                 raise TypeError(
                     f"{name} shapes the compiled program, so it cannot be traced: make it a static argument"
                 )
+        if self.precondition is not None and self.precondition_at is not None:
+            raise ValueError("Give precondition or precondition_at, not both")
         if self.norm not in (2, math.inf, "inf"):
             raise ValueError(f"norm must be 2 or inf, not {self.norm!r}")
         checks.require("The stopping test", "0 <= rtol < inf", lambda rtol: 0 <= rtol < math.inf, rtol=self.rtol)
@@ -146,6 +154,7 @@ class Choices(NamedTuple):
             memory=None if self.is_default else memory,
             own_search=self.line_search is not None or not self.is_default,
             history_length=maxiter + 1 if self.history else 0,
+            preconditioner_varies=self.precondition_at is not None,
             joint=self.jac is True,
         )
 

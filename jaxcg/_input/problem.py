@@ -12,13 +12,13 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core import implicit, state, surveying
 from jaxcg._core.method import Method, Options
-from jaxcg._core.metric import Operator
 from jaxcg._core.point import Costs, Objective
-from jaxcg._core.region import Region
+from jaxcg._core.region import Preconditioner, Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import arguments, cost, objective
 from jaxcg._input.options import Choices, is_built_in
+from jaxcg._input.start import as_given, as_gradient
 from jaxcg._input.tracing import Traced, trace
 from jaxcg._result import Result
 from jaxcg.rules import Products
@@ -28,7 +28,7 @@ _JITTED = type(jax.jit(abs))
 
 
 class Functions(NamedTuple):
-    """A problem with no Python left in it. The first two take `(data, x, row)`."""
+    """A problem with no Python left in it. Each takes `(data, x, row)`, and the preconditioner a vector too."""
 
     outputs: Traced
     value_and_grad: Traced | None  # None where it follows from `outputs`
@@ -46,6 +46,7 @@ class Problem(NamedTuple):
     jac: Any = None
     has_aux: bool = False
     precondition: Callable | None = None
+    precondition_at: Callable | None = None
 
     @classmethod
     def of(cls, fun: Callable, args: Any, choices: Choices) -> "Problem":
@@ -56,12 +57,17 @@ class Problem(NamedTuple):
             raise ValueError(f'jac must be None, True, "forward" or a function, not {jac!r}')
         if not (precondition is None or callable(precondition)):
             raise TypeError("precondition must be a function, v -> an approximate inverse Hessian times v")
-        return cls(fun, args if isinstance(args, tuple) else (args,), jac, bool(choices.has_aux), precondition)
+        if not (choices.precondition_at is None or callable(choices.precondition_at)):
+            raise TypeError(
+                "precondition_at must be a function, (x, v, *args) -> an approximate inverse Hessian times v"
+            )
+        args = args if isinstance(args, tuple) else (args,)
+        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at)
 
     @property
     def is_jitted(self) -> bool:
         """Whether `jax.jit` decides when its functions are traced, so that their identities say what they compute."""
-        functions = filter(callable, (self.fun, self.jac, self.precondition))
+        functions = filter(callable, (self.fun, self.jac, self.precondition, self.precondition_at))
         return all(type(each) is _JITTED for each in functions) and not any(
             map(arguments.is_pandas, jax.tree.leaves(self.args))
         )
@@ -91,13 +97,21 @@ class Problem(NamedTuple):
         if callable(self.jac) or value.code.has_rules:
             gradient = traced("jac" if callable(self.jac) else "fun", self._value_and_grad)
         jac = None if callable(self.jac) else self.jac
-        return Functions(value, gradient, data, jac, traced_preconditioner(self.precondition, x))
+        return Functions(value, gradient, data, jac, self._preconditioner(merge, data, x, row))
 
+    def _preconditioner(self, merge: Callable, data: list, x: Vector, row: tuple) -> Traced | None:
+        if self.precondition is None and self.precondition_at is None:
+            return None
+        name = "precondition" if self.precondition_at is None else "precondition_at"
 
-def traced_preconditioner(precondition: Callable | None, x: Vector) -> Traced | None:
-    if precondition is None:
-        return None
-    return trace("precondition", lambda v: objective.preconditioned(precondition, vectors.as_arrays(v)), x)
+        def apply(data: list, x: Vector, row: tuple, v: Vector) -> Vector:
+            x, v = vectors.as_arrays((x, v))
+            if self.precondition is not None:
+                return objective.shaped_like(self.precondition(as_gradient(v)), v, name)
+            assert self.precondition_at is not None
+            return objective.shaped_like(self.precondition_at(as_given(x), as_gradient(v), *merge(data), *row), v, name)
+
+        return trace(name, apply, data, x, row, x)
 
 
 def traced_rule(rule: Any, x: Vector) -> Any:
@@ -108,10 +122,10 @@ def traced_rule(rule: Any, x: Vector) -> Any:
     return trace(f"beta={rule.name}", rule, Products(*[scalar] * len(Products._fields)))
 
 
-def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Operator | None, Vector]:
+def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Preconditioner | None, Vector]:
     """The objective, the preconditioner, and the start in the type that the iterates will have."""
     x0 = vectors.as_arrays(x0)
-    outputs, both, data, jac, precondition = problem.traced(x0, row)
+    outputs, both, data, jac, inverse = problem.traced(x0, row)
     if axes := vectors.varying_axes((outputs, both, data, row)) - vectors.varying_axes(x0):
         return bind(problem, vectors.vary(x0, axes), row)  # or shard_map would add up the devices' gradients
     value = Partial(_value, outputs, data, row)
@@ -120,6 +134,7 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
             "Inside shard_map each device must solve a problem of its own, but fun has one value for all of them. "
             "To spread one problem over devices, leave shard_map out and pass a sharded x0."
         )
+    precondition = None if inverse is None else Partial(_call, inverse, data, row)
     if both is None:
         both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row)
         data = outputs, data  # type: ignore[assignment]
@@ -127,8 +142,8 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
     return Objective(value, Partial(_call, both, data, row), costs), precondition, x0
 
 
-def _call(function: Traced, data: Tree, row: tuple, x: Vector) -> Tree:
-    return function(data, x, row)
+def _call(function: Traced, data: Tree, row: tuple, x: Vector, *more: Vector) -> Tree:
+    return function(data, x, row, *more)
 
 
 def _value(outputs: Traced, data: list, row: tuple, x: Vector) -> Scalar:

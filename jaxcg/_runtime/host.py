@@ -108,8 +108,8 @@ def _answer_value(setup: Setup, state: State, value: Scalar) -> tuple:
 
 @_piece
 def _answer_gradient(setup: Setup, state: State, x: Array, value: Scalar, grad: Array) -> tuple:
-    point = iteration.evaluated(setup, x, value, grad, along=state.heading.direction)
-    state = state._replace(search=iteration.take_gradient(setup, state, state.search, point))
+    line, point = iteration.take_gradient(setup, state, state.search, x, value, grad)
+    state = state._replace(search=line)
     return _question(
         setup, lax.cond(state.search.is_over, lambda: iteration.conclude(setup, state, point), lambda: state)
     )

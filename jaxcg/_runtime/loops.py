@@ -31,8 +31,8 @@ def _iterate_apart(objective: Objective, setup: Setup, state: State, until: Coun
     """As `iteration.iterate`, with our work in a loop of one pass, which can be native whatever the objective."""
 
     def answered(state: State, x: Vector, outputs: Tree) -> State:
-        point = iteration.evaluated(setup, x, *outputs, along=state.heading.direction)
-        state = state._replace(search=iteration.take_gradient(setup, state, state.search, point))
+        line, point = iteration.take_gradient(setup, state, state.search, x, *outputs)
+        state = state._replace(search=line)
         return lax.while_loop(lambda s: s.search.is_over, lambda s: iteration.conclude(setup, s, point), state)
 
     def trial(state: State) -> State:

@@ -16,10 +16,10 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcg._base.types import Tree, Vector
+from jaxcg._core.curved import Curved
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
-from jaxcg._input import arguments
-from jaxcg._input.bounds import region
+from jaxcg._input import arguments, manifold
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
 from jaxcg._input.tracing import Traced
@@ -58,9 +58,23 @@ def current(problem: Problem, x: Vector, row: tuple = ()) -> Problem | Functions
     )
 
 
-def current_region(bounds: Any, x: Vector) -> Region:
-    area = region(bounds, x)
-    return area if bounds is None else to_device(area)
+def current_region(choices: Choices, x: Vector) -> Region:
+    area = manifold.region(choices, x)
+    return area if type(area) is Region else to_device(area)
+
+
+def check_starts(area: Region, starts: Vector, several: bool = False) -> None:
+    """Refuse a start that cannot be moved onto its manifold. One that is traced ends its solve with NOT_FINITE."""
+    if isinstance(area, Curved) and is_plain_call():
+        with jax.debug_nans(False):
+            possible = jax.device_get(_can_start(area, to_device(starts), several))
+        for row, factor in np.argwhere(~possible)[:1]:
+            raise manifold.refusal(area, factor, f"starts[{row}]" if several else "x0")
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _can_start(area: Curved, starts: Vector, several: bool) -> jax.Array:
+    return manifold.can_start(area, starts if several else jax.tree.map(lambda leaf: leaf[None], starts))
 
 
 def current_method(method: Method, x: Vector) -> Method:
@@ -85,7 +99,13 @@ def to_device(tree: Tree) -> Tree:
 def settings(choices: Choices) -> tuple[Method, Options]:
     """The checked settings. Checking a dozen numbers and copying them would take longer than a small solve."""
     if is_plain_call() and not callable(choices.beta):
-        numbers = choices._replace(precondition=None, bounds=None, jac=choices.jac is True)
+        numbers = choices._replace(
+            precondition=None if choices.precondition is None else True,
+            precondition_at=None if choices.precondition_at is None else True,
+            bounds=None,
+            manifold=None,
+            jac=choices.jac is True,
+        )
         try:
             found = _settings_on_device(jax.config.jax_enable_x64, jax.config.jax_default_device, *numbers)  # type: ignore[attr-defined]
         except TypeError:  # an array among the choices, or a mistake that is about to be raised again

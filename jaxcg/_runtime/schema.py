@@ -38,7 +38,7 @@ _KEPT: dict[type, Layout] = {
     Scales: _same("kept.", "scale"),
 }
 _STATE = (
-    _same("point.", "x fun jac aux slope steepness leverage")
+    _same("point.", "x fun jac aux slope steepness leverage ambient")
     | _same(
         "search.", "phase step first_guess guess best_step best_phi steepest unbounded trials slopes allowance longest"
     )

@@ -13,7 +13,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from jaxcg._base import vectors
 from jaxcg._core.method import Menu, Method, Options
-from jaxcg._core.region import Everywhere
+from jaxcg._core.region import Region
 from jaxcg._input.problem import Problem
 from jaxcg._result import Result, Status
 from jaxcg._runtime import loops, threads, xla
@@ -32,7 +32,7 @@ def lowered(instance: Instance, menu: Menu, options: Options) -> Callable[[], Pr
     """Trace under the caller's settings, and return the compilation that is left to do, which any thread can."""
 
     def run(x0: Any, position: jax.Array, menu: Menu, options: Options) -> Result:
-        return loops.solve(Problem(instance.fun), x0, Everywhere(), menu.choose(position), options)
+        return loops.solve(Problem(instance.fun), x0, Region(), menu.choose(position), options)
 
     settings = jax.device_put((menu, options))
     example = instance.x0, np.int32(0), *settings

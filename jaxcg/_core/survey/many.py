@@ -133,7 +133,7 @@ class Survey(NamedTuple):
         gain = self.depth.gain
         # CG takes about the root of the condition number in steps, and that is what magnifies the floor.
         doubt = self.floors.near * site.iterations.astype(gain.dtype) ** 2
-        doubt = jnp.where(abs(site.point.fun) > EXACT * self.floors.near, doubt, 0)
+        doubt = jnp.where(site.point.size > EXACT * self.floors.near, doubt, 0)
         return Findings(self.step(site), -2 * gain, gain, doubt, self.floors, self.depth.trusted & ~self.strayed, scale)
 
 

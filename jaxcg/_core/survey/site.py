@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core.metric import Operator
 from jaxcg._core.point import Point
+from jaxcg._core.region import Operator
 from jaxcg._core.rounding import Floors
 
 
@@ -17,7 +17,7 @@ class Site(NamedTuple):
     point: Point
     start: Vector  # of the solve
     first_size: Scalar  # |f| there
-    restrict: Operator  # zeroes the unknowns held at a bound
+    restrict: Operator  # to the directions in which x is free to move
     scale: Tree  # the metric's, or None
     arrived: Flag  # whether the iteration seems to have ended, or this is a routine survey
     iterations: Count

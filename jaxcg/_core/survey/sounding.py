@@ -117,7 +117,7 @@ def aim(point: Point, floor: Scalar) -> Scalar:
     """The rise that a sounding wants."""
     eps = vectors.epsilon(point.x)
     residuals = rounding.MARGIN * jnp.sqrt(abs(point.fun)) * jnp.sqrt(floor)  # what rounding does to a sum of squares
-    return eps**CLEARANCE * (eps * abs(point.fun) + floor + jnp.finfo(floor.dtype).tiny) + residuals
+    return eps**CLEARANCE * (eps * point.size + floor + jnp.finfo(floor.dtype).tiny) + residuals
 
 
 class _Kind(NamedTuple):
@@ -178,7 +178,7 @@ def assess(last: Sounding, r: Reading, point: Point, floors: Floors) -> tuple[So
 
 def strays(r: Reading, point: Point, floors: Floors) -> Flag:
     """Whether f changed by something that no slope between those at the two ends explains, nor its rounding."""
-    return (r.misfit > abs(r.rise) / 2 + rounding.value_error(point, floors)) & (r.hidden > FAITHFUL * abs(point.fun))
+    return (r.misfit > abs(r.rise) / 2 + rounding.value_error(point, floors)) & (r.hidden > FAITHFUL * point.size)
 
 
 def _kind(r: Reading, wanted: Scalar, point: Point, floors: Floors) -> _Kind:

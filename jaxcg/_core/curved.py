@@ -1,0 +1,132 @@
+"""A product of manifolds as a region, after Absil, Mahony and Sepulchre 2008, chapter 8.
+
+The search runs along retract(x, a d), and takes its slopes by differentiating that path. The gradient is the projected
+one, and old vectors are carried to the new point by projection. Where a manifold has a metric of its own, vectors are
+held in an orthonormal frame of it, so the rest of the iteration needs only the ordinary inner product.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.matrices import adjoint, congruent, lower_inverse
+from jaxcg._base.types import Scalar, Vector
+from jaxcg._core.point import Point
+from jaxcg._core.region import Operator, Preconditioner, Region
+from jaxcg.manifolds.geometry import Geometry
+
+SHRINK = 0.7  # of a step whose curve takes an unknown further than max_step
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Free(Geometry):
+    def _sizes(self, x: Vector) -> Vector:
+        return x
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Curved(Region):
+    factors: tuple[Geometry, ...]
+    spans: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # how many leaves of x each factor takes
+    is_curved: ClassVar[bool] = True
+
+    def start(self, x: Vector) -> Vector:
+        return self._map(lambda factor, x: factor._start(x), x)
+
+    def followed(self, x: Vector) -> Vector:
+        return self._map(lambda factor, x: factor._follow(x), x)
+
+    def moved(self, x: Vector, step: Vector) -> Vector:
+        return self._map(lambda factor, x, v: factor.retract(x, v), x, self.lifted(x, step))
+
+    def velocity(self, origin: Vector, step: Scalar, direction: Vector, x: Vector) -> Vector:
+        _, along = jax.jvp(lambda v: self.moved(origin, v), (vectors.scale(step, direction),), (direction,))
+        return vectors.where(step == 0, self.lifted(origin, direction), along)  # an exponential map may be NaN there
+
+    def displacement(self, x: Vector, other: Vector) -> Vector:
+        return self._in_frame(lower_inverse, x, self.tangent(x, vectors.subtract(other, x)))
+
+    def longest(self, x: Vector, direction: Vector, max_step: Scalar) -> Scalar:
+        def too_far(step: Scalar) -> Scalar:
+            return vectors.max_abs(vectors.subtract(self.moved(x, vectors.scale(step, direction)), x)) > max_step
+
+        first = max_step / vectors.max_abs(self.lifted(x, direction))
+        return vectors.while_loop(
+            lambda step: (step > 0) & (step < jnp.inf) & too_far(step), lambda step: SHRINK * step, first
+        )
+
+    def within_sight(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
+        """No longer than x itself, since a retraction that normalises levels off beyond that."""
+        for factor, point, d in self.pieces(x, direction):
+            if not isinstance(factor, Free):
+                sizes = factor._sizes(point)
+                limit = jnp.sqrt(vectors.dot(sizes, sizes) / vectors.dot(d, d)).astype(guess.dtype)
+                guess = jnp.where((limit > 0) & (limit < guess), limit, guess)
+        return guess
+
+    def restriction(self, x: Vector, grad: Vector) -> Operator:
+        return lambda vector: self.tangent(x, vector)
+
+    def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
+        """Its leverage is that of the whole gradient, since rounding takes x off the manifold."""
+        jac = self.lowered(x, self.tangent(x, grad))
+        (steepness,) = vectors.sums(vectors.entrywise(abs, jac))
+        return Point.at(x, fun, grad, aux, velocity)._replace(jac=jac, steepness=steepness, ambient=grad)
+
+    def charted(self, origin: Vector, x: Vector) -> Vector:
+        def chart(factor: Geometry, origin: Vector, x: Vector, step: Vector) -> Vector:
+            return (
+                x
+                if isinstance(factor, Free)
+                else vectors.add_scaled(vectors.cast_like(factor._sizes(origin), x), 1, step)
+            )
+
+        return self._map(chart, origin, x, vectors.zeros_like(x) if x is origin else self.displacement(origin, x))
+
+    def preconditioner(self, given: Preconditioner) -> Preconditioner:
+        def in_frame(x: Vector, v: Vector) -> Vector:
+            gradient = self._in_frame(lambda frame: adjoint(lower_inverse(frame)), x, self.tangent(x, v))
+            return self._in_frame(lower_inverse, x, self.tangent(x, given(x, gradient)))
+
+        return in_frame
+
+    def tangent(self, x: Vector, vector: Vector) -> Vector:
+        return self._map(lambda factor, x, v: factor.project(x, v), x, vector)
+
+    def lifted(self, x: Vector, step: Vector) -> Vector:
+        """A step in the frame, as a change of the entries of x."""
+        return self._in_frame(lambda frame: frame, x, step)
+
+    def lowered(self, x: Vector, grad: Vector) -> Vector:
+        """A gradient by the entries of x, as one in the frame."""
+        return self._in_frame(adjoint, x, grad)
+
+    def pieces(self, *trees: Vector) -> list[tuple]:
+        """Each factor with its part of each tree: a leaf, or a list if it takes several."""
+        ends = list(itertools.accumulate(self.spans))
+
+        def parts(leaves: list) -> list:
+            return [
+                leaves[end - 1] if span == 1 else leaves[end - span : end]
+                for span, end in zip(self.spans, ends, strict=True)
+            ]
+
+        return list(zip(self.factors, *(parts(jax.tree.leaves(tree)) for tree in trees), strict=True))
+
+    def _in_frame(self, matrix: Callable, x: Vector, vector: Vector) -> Vector:
+        def change(factor: Geometry, x: Vector, v: Vector) -> Vector:
+            frame = factor._frame(x)
+            return v if frame is None else congruent(matrix(frame), v)
+
+        return self._map(change, x, vector)
+
+    def _map(self, function: Callable[..., Any], x: Vector, *trees: Vector) -> Vector:
+        leaves = jax.tree.leaves([function(*piece) for piece in self.pieces(x, *trees)])
+        return jax.tree.unflatten(jax.tree.structure(x), leaves)
