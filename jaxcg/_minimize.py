@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start, for_user
-from jaxcg._result import Result
+from jaxcg._result import Result, Status
 from jaxcg._runtime import live, loops, nans, programs
 
 
@@ -44,12 +46,13 @@ def minimize(
     method, settings = programs.settings(choices)
     given, x0 = Problem.of(fun, args, choices), as_start(x0)
     area = programs.current_region(choices, x0)
-    programs.check_starts(area, x0)
     arrays = x0, area, programs.current_method(method, x0), settings
     problem = programs.current(given, x0)
     if callback is None and not progress:
         result = programs.call(loops.solve, problem, *arrays)
     else:
         result = live.solve(problem, *arrays, callback, progress)
+    if area.is_curved and programs.is_plain_call() and jax.device_get(result.status) == Status.NOT_FINITE:
+        programs.check_starts(area, x0)  # such a start ends its solve at once, and a check ahead would slow the others
     nans.blame(given, result.x, result.fun, result.jac)
     return for_user(result)

@@ -56,6 +56,7 @@ def dots(rows: Tree, v: Vector) -> Array:
     """The inner product of `v` with each of the vectors on the leading axis of `rows`."""
 
     def product(rows: Array, leaf: Array) -> Array:
+        leaf = leaf.reshape(rows.shape[1:])
         if is_explicitly_sharded(leaf):  # JAX would not contract its axes
             return jnp.sum((rows * leaf.conj()[None]).real, tuple(range(1, rows.ndim)))
         return jnp.tensordot(rows, leaf.conj(), leaf.ndim, precision="highest").real
@@ -63,7 +64,7 @@ def dots(rows: Tree, v: Vector) -> Array:
     return functools.reduce(operator.add, jax.tree.leaves(entrywise(product, rows, v)))
 
 
-def combined(weights: Array, rows: Tree) -> Vector:
+def combined(weights: Array, rows: Tree) -> Tree:
     """The sum of the vectors on the leading axis of `rows`, each times its weight."""
     return jax.tree.map(lambda leaf: jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision="highest"), rows)
 
@@ -168,9 +169,15 @@ def cast_like(tree: Tree, model: Tree) -> Tree:
     return jax.tree.map(lambda like, leaf: jnp.asarray(leaf, like.dtype), model, tree)
 
 
+def shaped_like(tree: Tree, model: Tree) -> Tree:
+    return jax.tree.map(lambda like, leaf: leaf.reshape(like.shape), model, tree)
+
+
 def put(rows: Array, index: Array, row: Array) -> Array:
     """`rows.at[index].set(row)` without a scatter, which XLA compiles less well."""
-    return lax.dynamic_update_index_in_dim(rows, jnp.zeros_like(rows[0]) + row, index, 0)  # the sum shards it alike
+    return lax.dynamic_update_index_in_dim(
+        rows, jnp.zeros_like(rows[0]) + row.reshape(rows.shape[1:]), index, 0
+    )  # the sum shards it alike
 
 
 def where(condition: Any, yes: T, no: T) -> T:

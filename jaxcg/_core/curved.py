@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.matrices import adjoint, congruent, lower_inverse
+from jaxcg._base.matrices import adjoint, congruent
 from jaxcg._base.types import Scalar, Vector
 from jaxcg._core.point import Point
 from jaxcg._core.region import Operator, Preconditioner, Region
@@ -44,14 +44,15 @@ class Curved(Region):
         return self._map(lambda factor, x: factor._follow(x), x)
 
     def moved(self, x: Vector, step: Vector) -> Vector:
-        return self._map(lambda factor, x, v: factor.retract(x, v), x, self.lifted(x, step))
+        return self._retracted(x, self.lifted(x, step))
 
-    def velocity(self, origin: Vector, step: Scalar, direction: Vector, x: Vector) -> Vector:
-        _, along = jax.jvp(lambda v: self.moved(origin, v), (vectors.scale(step, direction),), (direction,))
-        return vectors.where(step == 0, self.lifted(origin, direction), along)  # an exponential map may be NaN there
+    def path(self, x: Vector, step: Scalar, direction: Vector) -> tuple[Vector, Vector]:
+        lifted = self.lifted(x, direction)
+        point, velocity = jax.jvp(lambda v: self._retracted(x, v), (vectors.scale(step, lifted),), (lifted,))
+        return vectors.where(step == 0, (x, lifted), (point, velocity))  # an exponential map may be NaN there
 
-    def displacement(self, x: Vector, other: Vector) -> Vector:
-        return self._in_frame(lower_inverse, x, self.tangent(x, vectors.subtract(other, x)))
+    def _displacement(self, x: Vector, other: Vector) -> Vector:
+        return self._in_frame(lambda _, inverse: inverse, x, self.tangent(x, vectors.subtract(other, x)))
 
     def longest(self, x: Vector, direction: Vector, max_step: Scalar) -> Scalar:
         def too_far(step: Scalar) -> Scalar:
@@ -88,12 +89,12 @@ class Curved(Region):
                 else vectors.add_scaled(vectors.cast_like(factor._sizes(origin), x), 1, step)
             )
 
-        return self._map(chart, origin, x, vectors.zeros_like(x) if x is origin else self.displacement(origin, x))
+        return self._map(chart, origin, x, vectors.zeros_like(x) if x is origin else self._displacement(origin, x))
 
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         def in_frame(x: Vector, v: Vector) -> Vector:
-            gradient = self._in_frame(lambda frame: adjoint(lower_inverse(frame)), x, self.tangent(x, v))
-            return self._in_frame(lower_inverse, x, self.tangent(x, given(x, gradient)))
+            gradient = self._in_frame(lambda _, inverse: adjoint(inverse), x, self.tangent(x, v))
+            return self._in_frame(lambda _, inverse: inverse, x, self.tangent(x, given(x, gradient)))
 
         return in_frame
 
@@ -102,11 +103,11 @@ class Curved(Region):
 
     def lifted(self, x: Vector, step: Vector) -> Vector:
         """A step in the frame, as a change of the entries of x."""
-        return self._in_frame(lambda frame: frame, x, step)
+        return self._in_frame(lambda frame, _: frame, x, step)
 
     def lowered(self, x: Vector, grad: Vector) -> Vector:
         """A gradient by the entries of x, as one in the frame."""
-        return self._in_frame(adjoint, x, grad)
+        return self._in_frame(lambda frame, _: adjoint(frame), x, grad)
 
     def pieces(self, *trees: Vector) -> list[tuple]:
         """Each factor with its part of each tree: a leaf, or a list if it takes several."""
@@ -120,10 +121,13 @@ class Curved(Region):
 
         return list(zip(self.factors, *(parts(jax.tree.leaves(tree)) for tree in trees), strict=True))
 
+    def _retracted(self, x: Vector, change: Vector) -> Vector:
+        return self._map(lambda factor, x, v: factor.retract(x, v), x, change)
+
     def _in_frame(self, matrix: Callable, x: Vector, vector: Vector) -> Vector:
         def change(factor: Geometry, x: Vector, v: Vector) -> Vector:
             frame = factor._frame(x)
-            return v if frame is None else congruent(matrix(frame), v)
+            return v if frame is None else congruent(matrix(*frame), v)
 
         return self._map(change, x, vector)
 

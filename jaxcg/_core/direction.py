@@ -46,7 +46,8 @@ def turn(
 ) -> Heading:
     """The heading from `new`, which was reached from `old` by `step` along `last`."""
     unit = rounding.unit(last.unit, new)
-    move = _move(region, old, new, unit, forget | (unit != last.unit))
+    move = _move(region, last, old, new, step, unit, forget)
+    move = move._replace(y=move.restrict(move.y)) if region.is_curved else move
     d, m = move.restrict(last.direction), metric.apply(last.kept, move)
     shrinkage = vectors.dot(d, d) / vectors.dot(last.direction, last.direction) if region.is_curved else 1
     s = _products(move, m, d, shrinkage * last.dd, step)
@@ -66,20 +67,26 @@ def turn(
     return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
 
 
-def quasi_newton_turn(metric: Metric, region: Region, last: Heading, old: Point, new: Point, forget: Flag) -> Heading:
+def quasi_newton_turn(
+    metric: Metric, region: Region, last: Heading, old: Point, new: Point, step: Scalar, forget: Flag
+) -> Heading:
     """The heading -Mg, for a metric that has learnt the last step. The default rule would add nothing to it."""
     unit = last.unit if isinstance(metric, Full) else rounding.unit(last.unit, new)  # a basis has the units of f in it
-    move = _move(region, old, new, unit, forget | (unit != last.unit))
+    move = _move(region, last, old, new, step, unit, forget)
     m = metric.apply(last.kept, move)
     direction = region.inward(new.x, vectors.scale(-1, m.mg))
     slope = vectors.dot(move.g, direction)
     return last._replace(unit=unit).along(direction, slope / unit, -slope, m.newton, m.kept)
 
 
-def _move(region: Region, old: Point, new: Point, unit: Scalar, forget: Flag) -> Move:
-    restrict = region.restriction(new.x, new.jac)
-    g, y = new.jac if region.is_curved else restrict(new.jac), restrict(vectors.subtract(new.jac, old.jac))
-    s, fall = vectors.scale(-1, region.displacement(new.x, old.x)), unit * rounding.clear_fall(old, new)
+def _move(region: Region, last: Heading, old: Point, new: Point, step: Scalar, unit: Scalar, forget: Flag) -> Move:
+    """On a manifold s and y are left near the tangent space, for a rule to carry into it if it needs to."""
+    restrict, g, y = region.restriction(new.x, new.jac), new.jac, vectors.subtract(new.jac, old.jac)
+    if region.is_curved:
+        s = vectors.scale(step, last.direction)
+    else:
+        s, g, y = vectors.subtract(new.x, old.x), restrict(g), restrict(y)
+    fall, forget = unit * rounding.clear_fall(old, new), forget | (unit != last.unit)
     return Move(new.x, s, vectors.scale(unit, g), vectors.scale(unit, y), fall, restrict, forget)
 
 

@@ -88,7 +88,9 @@ def conclude(setup: Setup, last: State, point: Point) -> State:
 def _turn(setup: Setup, last: State, point: Point) -> Heading:
     method, line, watch = setup.method, last.search, last.watch
     if setup.quasi_newton:
-        return direction.quasi_newton_turn(setup.metric, setup.region, last.heading, last.point, point, line.failed)
+        return direction.quasi_newton_turn(
+            setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed
+        )
     if watch is not None and not setup.schedule.newton:
 
         def rule(s: Products) -> Scalar:  # a slow rule's lack of progress would prove nothing
@@ -150,13 +152,12 @@ def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Sea
 
 
 def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> tuple[Search, Point]:
-    x = trial_x(setup, state, line)
-    return take_gradient(setup, state, line, x, *objective.value_and_grad(x))
+    x, velocity = setup.region.path(state.x, line.step, state.heading.direction)
+    return take_gradient(setup, state, line, x, *objective.value_and_grad(x), velocity)
 
 
 def trial_x(setup: Setup, state: State, line: Search) -> Vector:
-    moved = setup.region.moved(state.x, vectors.scale(line.step, state.heading.direction))
-    return vectors.where(line.step == 0, state.x, moved)  # the direction may not be finite
+    return setup.region.path(state.x, line.step, state.heading.direction)[0]
 
 
 def take_value(setup: Setup, state: State, line: Search, value: Scalar) -> Search:
@@ -164,9 +165,16 @@ def take_value(setup: Setup, state: State, line: Search, value: Scalar) -> Searc
 
 
 def take_gradient(
-    setup: Setup, state: State, line: Search, x: Vector, value: Scalar, grad: Vector, aux: Tree = None
+    setup: Setup,
+    state: State,
+    line: Search,
+    x: Vector,
+    value: Scalar,
+    grad: Vector,
+    aux: Tree = None,
+    velocity: Vector = None,
 ) -> tuple[Search, Point]:
     region, d = setup.region, state.heading.direction
-    point = region.point(x, value, grad, aux, region.velocity(state.x, line.step, d, x))
+    point = region.point(x, value, grad, aux, region.inward(x, d) if velocity is None else velocity)
     slope = jnp.where(point.is_finite, point.slope, jnp.nan)
     return search.after_slope(setup.method.search, vectors.epsilon(x), line, value, slope, region.blocks(x, d)), point

@@ -41,7 +41,9 @@ class LimitedMemory(Metric):
 
     def blank(self, x: Vector) -> Pairs:
         zeros = vectors.zeros_like(x)
-        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.length, *leaf.shape)), zeros)
+        # XLA would copy a ring to flatten it, so it starts flat, unless its rows may be spread over devices.
+        rows = jax.tree.map(jnp.ravel, zeros) if jax.device_count() == 1 else zeros
+        ring = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.length, *leaf.shape)), rows)
         diagonal = None if self.precondition else jax.tree.map(lambda leaf: leaf.real + 1, zeros)
         inverse = jnp.broadcast_to(vectors.zero(x), (self.length, self.length))
         return (DefaultPairs if self.alone else Pairs)(ring, ring, inverse, jnp.int32(0), diagonal)
@@ -50,7 +52,7 @@ class LimitedMemory(Metric):
         move, sy, correction = corrected(move)
         curved = is_curved(move, sy)
         pairs = _remembered(pairs, move, sy, curved, self.alone)
-        s, y = _newest(pairs)
+        s, y = _newest(pairs, move.s)
 
         if self.precondition is None:
 
@@ -77,14 +79,15 @@ class LimitedMemory(Metric):
         return pairs._replace(diagonal=vectors.cast_like(jax.tree.map(jnp.square, scale), pairs.diagonal))
 
 
-def _newest(pairs: Pairs) -> tuple[Vector, Vector]:
+def _newest(pairs: Pairs, like: Vector) -> tuple[Vector, Vector]:
     place = (pairs.stored - 1) % len(pairs.inverse)
-    return jax.tree.map(lambda ring: lax.dynamic_index_in_dim(ring, place, keepdims=False), (pairs.s, pairs.y))
+    rows = jax.tree.map(lambda ring: lax.dynamic_index_in_dim(ring, place, keepdims=False), (pairs.s, pairs.y))
+    return vectors.shaped_like(rows, (like, like))
 
 
 def _conjugated(pairs: Pairs, s: Vector, y: Vector, sy: Scalar) -> tuple[Vector, Vector, Scalar]:
     """The pair that an exact search would have given, if f is near enough a quadratic (Vlček and Lukšan 2012)."""
-    last_s, last_y = _newest(pairs)
+    last_s, last_y = _newest(pairs, s)
     ahead, behind = vectors.sums(vectors.times(s, last_y), vectors.times(y, last_s))
     left = sy - ahead * behind
     quadratic = (pairs.stored > 0) & (abs(ahead - behind) < ASYMMETRY * jnp.sqrt(left)) & (left > LEAST_LEFT * sy)
@@ -104,7 +107,7 @@ def _remembered(pairs: Pairs, move: Move, sy: Scalar, curved: Flag, conjugate: b
     pairs = pairs._replace(s=s, y=y, stored=jnp.where(curved, pairs.stored + 1, 0))
     new = jnp.arange(len(pairs.inverse), dtype="int32") == place
     older = jnp.where(new[:, None] | new[None, :], 0, pairs.inverse)
-    column = jnp.where(new, 1, -vectors.matvec(older, vectors.dots(s, _newest(pairs)[1])))
+    column = jnp.where(new, 1, -vectors.matvec(older, vectors.dots(s, _newest(pairs, move.s)[1])))
     return pairs._replace(inverse=jnp.where(curved, jnp.where(new[None, :], column[:, None], older), 0))
 
 
@@ -124,6 +127,6 @@ def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
 def _times(pairs: Pairs, g: Vector, initial: Operator) -> Vector:
     """Nocedal's two loops, each as products with the whole ring (Byrd, Nocedal and Schnabel 1994)."""
     alphas = vectors.matvec(pairs.inverse, vectors.dots(pairs.s, g))
-    r = initial(vectors.subtract(g, vectors.combined(alphas, pairs.y)))
+    r = initial(vectors.subtract(g, vectors.shaped_like(vectors.combined(alphas, pairs.y), g)))
     betas = vectors.matvec(pairs.inverse.T, vectors.dots(pairs.y, r) - alphas)
-    return vectors.subtract(r, vectors.combined(betas, pairs.s))
+    return vectors.subtract(r, vectors.shaped_like(vectors.combined(betas, pairs.s), g))

@@ -38,13 +38,10 @@ class Region:
     def moved(self, x: Vector, step: Vector) -> Vector:
         return jax.tree.map(jnp.add, x, step)
 
-    def velocity(self, origin: Vector, step: Scalar, direction: Vector, x: Vector) -> Vector:
-        """Of the path from `origin` along `direction`, which reaches x at `step`."""
-        return self.inward(x, direction)
-
-    def displacement(self, x: Vector, other: Vector) -> Vector:
-        """The step from x to a point near it."""
-        return vectors.subtract(other, x)
+    def path(self, x: Vector, step: Scalar, direction: Vector) -> tuple[Vector, Vector]:
+        """The point at `step` along `direction`, and the velocity there; None if that is just `inward`."""
+        moved = self.moved(x, vectors.scale(step, direction))
+        return vectors.where(step == 0, x, moved), None  # the direction may not be finite
 
     def longest(self, x: Vector, direction: Vector, max_step: Scalar) -> Scalar:
         """The multiple of `direction` up to which no unknown moves further than `max_step`."""

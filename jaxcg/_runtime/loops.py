@@ -21,7 +21,8 @@ def run(objective: Objective, setup: Setup, state: State, until: Count | None = 
     ours_suits = native.is_unshared() and vectors.size(state.x) <= native.MAX_ARRAY
     if ours_suits and not native.suits(jax.make_jaxpr(objective.value_and_grad)(state.x).jaxpr):
         return surveying.run(objective, setup, state, until, _iterate_apart)
-    return surveying.run(objective, setup, state, until)
+    whole = functools.partial(surveying.run, objective, setup, until=until)
+    return native.call(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
 
 
 solve = functools.partial(problem.solve, loop=run, call=native.call)
@@ -30,15 +31,15 @@ solve = functools.partial(problem.solve, loop=run, call=native.call)
 def _iterate_apart(objective: Objective, setup: Setup, state: State, until: Count | None) -> State:
     """As `iteration.iterate`, with our work in a loop of one pass, which can be native whatever the objective."""
 
-    def answered(state: State, x: Vector, outputs: Tree) -> State:
-        line, point = iteration.take_gradient(setup, state, state.search, x, *outputs)
+    def answered(state: State, x: Vector, outputs: Tree, velocity: Vector) -> State:
+        line, point = iteration.take_gradient(setup, state, state.search, x, *outputs, velocity)
         state = state._replace(search=line)
         return lax.while_loop(lambda s: s.search.is_over, lambda s: iteration.conclude(setup, s, point), state)
 
     def trial(state: State) -> State:
         state = state._replace(search=iteration.finish_probing(objective, setup, state))
-        x = iteration.trial_x(setup, state, state.search)
+        x, velocity = setup.region.path(state.x, state.search.step, state.heading.direction)
         outputs, once = objective.value_and_grad(x), lax.optimization_barrier(jnp.bool_(True))
-        return lax.while_loop(lambda c: c[1], lambda c: (answered(c[0], x, outputs), False), (state, once))[0]
+        return lax.while_loop(lambda c: c[1], lambda c: (answered(c[0], x, outputs, velocity), False), (state, once))[0]
 
     return lax.while_loop(functools.partial(iteration.goes_on, until), trial, state)

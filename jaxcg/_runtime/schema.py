@@ -6,6 +6,7 @@ that method resumes with an empty memory.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,7 @@ def _same(prefix: str, names: str) -> Layout:
 
 _HEADING = _same("", "direction slope dd beta unit age drift newton")
 _PAIRS = "s y inverse stored diagonal"
+_INVERSES = ".heading.kept.inverse", ".heading.memory.inverse"
 _KEPT: dict[type, Layout] = {
     Pairs: _same("kept.", _PAIRS),
     DefaultPairs: {f"memory.{name}": f"kept.{name}" for name in _PAIRS.split()},
@@ -151,10 +153,9 @@ def _with_unit_pairs(stored: Arrays, kept: str) -> Arrays:
     ages = (count - 1 - np.arange(length)) % length
     live = ages < count
     roots, products = np.sqrt(np.where(live, rho, 0)), np.zeros((*rho.shape, length))
-    leaves = [name.removeprefix(f"{kept}.s") for name in stored if name.startswith(f"{kept}.s")]
-    for leaf in set(leaves) - {"tored"}:
+    for names in zip(_rings(stored, kept, "s"), _rings(stored, kept, "y"), strict=True):
         rings = []
-        for name in f"{kept}.s{leaf}", f"{kept}.y{leaf}":
+        for name in names:
             ring = stored[name].view(jax.numpy.bfloat16) if stored[name].dtype.kind == "V" else stored[name]
             rings.append(ring.reshape(*rho.shape, -1) * roots[..., None])
             stored[name] = rings[-1].reshape(ring.shape).astype(ring.dtype)
@@ -164,6 +165,22 @@ def _with_unit_pairs(stored: Arrays, kept: str) -> Arrays:
     return stored | {f"{kept}.inverse": inverse.astype(stored[kept.removesuffix("kept") + "slope"].dtype)}
 
 
-def is_ours_to_size(name: str) -> bool:
-    """Whether an entry's length is the default method's choice, which may differ from one release to the next."""
-    return ".heading.memory." in name
+def laid_out(stored: Arrays, model: dict[str, Any]) -> dict[str, tuple]:
+    """The shape that each entry must have, with the rings of `stored` brought into it.
+
+    It is the model's, but for the length of the default's memory, which is our choice and may have changed since.
+    """
+    shapes = {name: leaf.shape for name, leaf in model.items()}
+    for owner in [name.removesuffix(".inverse") for name in model if name.endswith(_INVERSES)]:
+        *batch, _, length = shapes[f"{owner}.inverse"]
+        length = stored[f"{owner}.inverse"].shape[-1] if owner.endswith(".memory") else length
+        shapes[f"{owner}.inverse"] = (*batch, length, length)
+        for name in _rings(model, owner, "s") + _rings(model, owner, "y"):
+            shapes[name] = (*batch, length, *shapes[name][len(batch) + 1 :])
+            if stored[name].size == math.prod(shapes[name]):  # rows are flat or not, by the number of devices
+                stored[name] = stored[name].reshape(shapes[name])
+    return shapes
+
+
+def _rings(entries: dict[str, Any], owner: str, field: str) -> list[str]:
+    return [name for name in entries if name.startswith(f"{owner}.{field}") and name != f"{owner}.stored"]

@@ -37,9 +37,10 @@ def load_state(path: str | os.PathLike, like: T) -> T:
     stored = schema.migrated(stored, version, wanted)
     if odd := stored.keys() ^ wanted.keys():
         raise ValueError(f"{path} was saved with other unknowns or options: only one of the states has {min(odd)}")
+    shapes = schema.laid_out(stored, wanted)
     for name, leaf in wanted.items():
         array = stored[name].view(leaf.dtype) if stored[name].dtype.kind == "V" else stored[name]  # bfloat16
-        if array.dtype != leaf.dtype or (array.shape != leaf.shape and not schema.is_ours_to_size(name)):
+        if (array.shape, array.dtype) != (shapes[name], leaf.dtype):
             raise ValueError(
                 f"{path} has {name} as {array.dtype}{list(array.shape)}, not {leaf.dtype}{list(leaf.shape)}"
             )

@@ -52,8 +52,8 @@ class Geometry:
         """x, as a function of any parameters of the manifold."""
         return x
 
-    def _frame(self, x: Vector) -> Array | None:
-        """The matrix L for which L v L^H has length |v|, if the metric is not that of the entries."""
+    def _frame(self, x: Vector) -> tuple[Array, Array] | None:
+        """The matrix L for which L v L^H has length |v|, and its inverse, if the metric is not that of the entries."""
         return None
 
     def _sizes(self, x: Vector) -> Vector:

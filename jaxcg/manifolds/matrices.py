@@ -6,18 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base.matrices import adjoint, hermitian, lower_inverse, times
+from jaxcg._base import vectors
+from jaxcg._base.matrices import adjoint, diagonal, factors, hermitian, overlaps, times
 from jaxcg.manifolds.geometry import Geometry
 
 DEPENDENT = 16  # in roundings: a column with no more than this outside the span of the others has no direction
 LEAST_EIGENVALUE = 1e-3  # over the largest, for a start that was not positive definite: safe to factor in float32
-
-
-def _orthonormal(x: Array) -> tuple[Array, Array]:
-    """The Q of x = QR, with the diagonal of R positive, and that diagonal."""
-    q, r = jnp.linalg.qr(x)
-    diagonal = jnp.diagonal(r, axis1=-2, axis2=-1).real[..., None, :]
-    return jnp.where(diagonal < 0, -q, q), abs(diagonal)
+STRETCHED = 16  # a Gram matrix with a larger diagonal costs the columns more than a few roundings of orthogonality
 
 
 @jax.tree_util.register_static
@@ -28,12 +23,17 @@ class Stiefel(Geometry):
     _needs = "finite, linearly independent columns"
 
     def retract(self, x: Array, v: Array) -> Array:
-        """The Q of x + v = QR."""
-        return _orthonormal(x + v)[0]
+        """The Q of x + v = QR, through the Cholesky factor of its Gram matrix; and again, after a long step."""
+
+        def orthonormalised(carry: tuple) -> tuple[Array, Array]:
+            gram = overlaps(carry[0], carry[0])
+            return times(carry[0], adjoint(factors(gram)[1])), jnp.max(diagonal(gram)) > STRETCHED
+
+        return vectors.while_loop(lambda carry: carry[1], orthonormalised, (x + v, jnp.bool_(True)))[0]
 
     def project(self, x: Array, v: Array) -> Array:
         """v - x sym(x^H v)"""
-        return v - times(x, hermitian(times(adjoint(x), v)))
+        return v - times(x, hermitian(overlaps(x, v)))
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2:
@@ -43,9 +43,10 @@ class Stiefel(Geometry):
 
     def _start(self, x: Array) -> Array:
         x = x / jnp.max(abs(x), axis=-2, keepdims=True).astype(x.dtype)
-        q, diagonal = _orthonormal(x)
-        independent = diagonal > DEPENDENT * jnp.finfo(x.dtype).eps * jnp.linalg.norm(x, axis=-2, keepdims=True)
-        return jnp.where(independent, q, jnp.nan)
+        q, r = jnp.linalg.qr(x)
+        pivots = diagonal(r)[..., None, :]
+        independent = abs(pivots) > DEPENDENT * jnp.finfo(x.dtype).eps * jnp.linalg.norm(x, axis=-2, keepdims=True)
+        return jnp.where(independent, jnp.where(pivots < 0, -q, q), jnp.nan)
 
 
 @jax.tree_util.register_static
@@ -55,7 +56,7 @@ class Grassmann(Stiefel):
 
     def project(self, x: Array, v: Array) -> Array:
         """v - x x^H v"""
-        return v - times(x, times(adjoint(x), v))
+        return v - times(x, overlaps(x, v))
 
 
 @jax.tree_util.register_static
@@ -67,7 +68,7 @@ class PositiveDefinite(Geometry):
 
     def retract(self, x: Array, v: Array) -> Array:
         """x + v + v x^-1 v / 2"""
-        half = times(lower_inverse(self._frame(x)), v)
+        half = times(factors(x)[1], v)
         return hermitian(x + v + times(adjoint(half), half) / 2)
 
     def project(self, x: Array, v: Array) -> Array:
@@ -84,12 +85,11 @@ class PositiveDefinite(Geometry):
         values = jnp.maximum(abs(values), LEAST_EIGENVALUE * jnp.max(abs(values), axis=-1, keepdims=True))
         values = jnp.where(values > 0, values, jnp.nan).astype(x.dtype)
         mended = hermitian(times(axes * values[..., None, :], adjoint(axes)))
-        pivots, entries = (abs(jnp.diagonal(each, axis1=-2, axis2=-1)) for each in (self._frame(x), x))
-        definite = jnp.all(pivots**2 > DEPENDENT * jnp.finfo(x.dtype).eps * entries, axis=-1)
+        definite = jnp.all(diagonal(factors(x)[0]) ** 2 > DEPENDENT * jnp.finfo(x.dtype).eps * diagonal(x), axis=-1)
         return jnp.where(definite[..., None, None], x, mended)
 
-    def _frame(self, x: Array) -> Array:
-        return jnp.linalg.cholesky(x)
+    def _frame(self, x: Array) -> tuple[Array, Array]:
+        return factors(x)
 
     def _sizes(self, x: Array) -> Array:
         return jnp.full_like(x, x.shape[-1] ** -0.5)  # in its own frame, x is the identity
