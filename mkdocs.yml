@@ -13,6 +13,7 @@ nav:
   - method.md
   - sweeps.md
   - features.md
+  - manifolds.md
   - training.md
   - migrating.md
   - own-rule.md

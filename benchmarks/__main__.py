@@ -12,6 +12,7 @@ ALL = (
     single.workloads,
     single.papers,
     scaling.sweeps,
+    scaling.curves,
     scaling.large,
     scaling.growth,
     curved.curved,

@@ -1,11 +1,14 @@
 """Many starts, many rules and many unknowns."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 
 import jaxcg
-from benchmarks.measure import show, timed, warm_times
+from benchmarks.measure import geometric_mean, show, timed, warm_times
 from benchmarks.solvers import Stop, optax_loop
 
 SWEPT = [
@@ -24,28 +27,67 @@ def _starts(count, n):
 
 
 def _first_and_warm(function, argument):
-    first, output = timed(lambda: function(argument))
-    return first, warm_times(lambda: function(argument), seconds=0.2)[0], output
+    return [each[0] for each in _first_and_warm_in_turn([function], argument)]
 
 
 def _solved(fun, x):
     return int(jnp.sum(jnp.linalg.norm(jax.vmap(jax.grad(fun))(x), axis=1) <= Stop().gtol))
 
 
+def _first_and_warm_in_turn(functions, *arguments):
+    calls = [functools.partial(function, *arguments) for function in functions]
+    first, outputs = zip(*map(timed, calls), strict=True)
+    return first, warm_times(*calls, seconds=0.2), outputs
+
+
 def sweeps(out):
     """10,000 random starts, beside jit(vmap(...)) of the optax.lbfgs loop."""
     rows = [["function", "n", "solved", "solved by optax", "warm, ms", "times as fast", "first call, s", "optax's, s"]]
+    ratios = []
     for name, n in SWEPT:
-        fun, starts = jaxcg.problems.get(name).fun, _starts(10_000, n)
-        first, warm, runs = _first_and_warm(lambda x, fun=fun: jaxcg.sweep(fun, x, gtol=Stop().gtol), starts)
-        peer_first, peer, (x, *_) = _first_and_warm(jax.jit(jax.vmap(optax_loop(fun, Stop()))), starts)
+        fun = jaxcg.problems.get(name).fun
+        solvers = functools.partial(jaxcg.sweep, fun, gtol=Stop().gtol), jax.jit(jax.vmap(optax_loop(fun, Stop())))
+        first, (warm, peer), (runs, (x, *_)) = _first_and_warm_in_turn(solvers, _starts(10_000, n))
         solved = _solved(fun, runs.x[0]), _solved(fun, x)
-        rows.append([name, n, *solved, f"{warm * 1e3:.0f}", f"{peer / warm:.1f}", f"{first:.1f}", f"{peer_first:.1f}"])
-    show("sweeps", rows, out)
+        ratios.append(peer / warm)
+        rows.append([name, n, *solved, f"{warm * 1e3:.0f}", f"{ratios[-1]:.1f}", *(f"{each:.1f}" for each in first)])
+    show("sweeps", [*rows, ["geometric mean", *[""] * 4, f"{geometric_mean(ratios):.1f}", "", ""]], out)
+
+
+def curves(out):
+    """10,000 fits of a decay with three parameters, beside optimistix under jit(vmap(...))."""
+    rng, times = np.random.default_rng(0), jnp.linspace(0, 4, 30)
+
+    def model(p):
+        return p[0] * jnp.exp(-p[1] * times) + p[2]
+
+    def residuals(p, data):
+        return model(p) - data
+
+    def squares(p, data):
+        return jnp.sum(residuals(p, data) ** 2)
+
+    def peer(solve, fun, solver):
+        return jax.jit(jax.vmap(lambda p, data: solve(fun, solver(1e-8, 1e-8), p, data, throw=False).value))
+
+    solvers = {
+        "jaxcg, no options": lambda starts, data: jaxcg.sweep(squares, starts, batched_args=data).x[0],
+        "optimistix BFGS": peer(optimistix.minimise, squares, optimistix.BFGS),
+        "optimistix Levenberg-Marquardt": peer(optimistix.least_squares, residuals, optimistix.LevenbergMarquardt),
+    }
+    data = jax.vmap(model)(rng.uniform([1, 0.5, -1], [5, 3, 1], (10_000, 3))) + 0.05 * rng.normal(size=(10_000, 30))
+    first, warm, found = _first_and_warm_in_turn(solvers.values(), jnp.ones((10_000, 3)), data)
+    values = np.array([jax.vmap(squares)(x, data) for x in found])
+    right = np.sum(values <= np.nanmin(values, axis=0) * (1 + 1e-6), axis=1)
+    rows = [
+        [name, right[k], f"{warm[k] * 1e3:.0f}", f"{warm[k] / warm[0]:.1f}", f"{first[k]:.1f}"]
+        for k, name in enumerate(solvers)
+    ]
+    show("curves", [["solver", "right", "warm, ms", "over jaxcg's", "first call, s"], *rows], out)
 
 
 def growth(out):
-    """Ten times the starts or the unknowns, and forty times the rules."""
+    """Ten times the starts or the unknowns, and every rule in place of one."""
     problem = jaxcg.problems.get("ext_rosenbrock")
 
     def sweep(x):
@@ -67,7 +109,7 @@ def growth(out):
     ]:
         times, sizes = zip(*((_first_and_warm(function, x)[1], _work_bytes(function, x)) for x in inputs), strict=True)
         rows.append([change, f"{times[1] / times[0]:.1f}", f"{sizes[1] / sizes[0]:.1f}" if sizes[0] else ""])
-    rows.append(["1 to 40 rules, first call", f"{first_call(jaxcg.rules.names()) / first_call(['FR']):.1f}", ""])
+    rows.append(["one rule to all, first call", f"{first_call(jaxcg.rules.names()) / first_call(['FR']):.1f}", ""])
     show("growth", rows, out)
 
 

@@ -13,7 +13,7 @@ from jaxcg._runtime.storage import load_state, save_state
 from jaxcg._stepwise import Solver, solver
 from jaxcg._sweep import Runs, sweep
 from jaxcg.line_search.conditions import ApproximateWolfe, Armijo, Exact, GeneralizedWolfe, StrongWolfe, WeakWolfe
-from jaxcg.rules import Products
+from jaxcg.rules import Direction, Products
 
 if TYPE_CHECKING:
     from jaxcg import problems
@@ -26,10 +26,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "ApproximateWolfe", "Armijo", "Comparison", "Exact", "GeneralizedWolfe", "History", "Iterate", "Products",
-    "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg", "compare", "load_state",
-    "manifolds", "minimize", "plot_history", "problems", "rules", "save_state", "scale_by_cg", "scipy_method", "solver",
-    "sweep",
+    "ApproximateWolfe", "Armijo", "Comparison", "Direction", "Exact", "GeneralizedWolfe", "History", "Iterate",
+    "Products", "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg",
+    "compare", "load_state", "manifolds", "minimize", "plot_history", "problems", "rules", "save_state", "scale_by_cg",
+    "scipy_method", "solver", "sweep",
 ]  # fmt: skip
 
 # These load optax, SciPy, matplotlib or the test functions, so they wait until they are asked for.

@@ -23,7 +23,7 @@ from jaxcg._input.problem import Problem, bind
 from jaxcg._input.signatures import offers
 from jaxcg._runtime import programs
 from jaxcg.line_search.state import FAILED, no_bracket
-from jaxcg.rules import Products
+from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
 
@@ -139,8 +139,12 @@ def _retraction(choices: Choices) -> optax.GradientTransformation:
 def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTransformationExtraArgs:
     method, options = choices.settings()
 
-    def clipped(s: Products) -> Scalar:
-        return jnp.clip(method.rule(s), 0, jnp.asarray(max_beta, s.gg.dtype))
+    def clipped(s: Products) -> Scalar | Direction:
+        answer, most = method.rule(s), jnp.asarray(max_beta, s.gg.dtype)
+        if not isinstance(answer, Direction):
+            return jnp.clip(answer, 0, most)
+        held = jnp.clip(answer.beta, 0, most)  # the other terms were made for the beta that the rule gave
+        return vectors.where(held == answer.beta, answer, as_direction(held))
 
     chosen = method if max_beta is None else method._replace(rule=clipped)
 
@@ -161,7 +165,9 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
             unknown = jnp.full_like(state.heading.slope, jnp.nan)
             old, new = Point.at(x, unknown, state.last_grad), setup.region.point(x, unknown, grad)
             step = jnp.asarray(rate(jnp.maximum(state.count - 1, 0)) if callable(rate) else rate, unknown.dtype)
-            heading = turn(setup.method, setup.metric, setup.region, state.heading, old, new, step, state.count == 0)
+            heading = turn(
+                setup.method, setup.metric, setup.region, state.heading, old, new, step, state.count == 0, state.count
+            )
         later = ScaleByCGState(optax.safe_increment(state.count), new.jac, heading)
         return vectors.scale(-1 / heading.unit, heading.direction), _unshared(later)
 

@@ -1,7 +1,9 @@
 """The command line. Studies and plots are imported by the commands that need them."""
 
-import dataclasses
+import fnmatch
 import inspect
+import math
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -14,10 +16,10 @@ from typer import Argument, Option
 
 import jaxcg
 from jaxcg import problems, rules
-from jaxcg._base import checks
+from jaxcg._base import checks, vectors
 from jaxcg.line_search.conditions import SEARCHES
 from jaxcg.rules.formulas import RULES
-from jaxcg.studies.formula import imported, parameters, rule_from
+from jaxcg.studies.reading import imported, labelled, rule_from, search_from
 from jaxcg.studies.text import one_line
 
 app = typer.Typer(
@@ -36,8 +38,9 @@ Maxiter = Annotated[int, Option(help="The most iterations.")]
 Memory = Annotated[int, Option(help="Precondition with this many of the last steps.")]
 Restart = Annotated[str, Option(help="auto, none, powell, or a number of iterations.")]
 
-RULE_HELP = "A name, a name with parameters as in 'NDCG(mu=0.5)', a formula, or module:function."
-SEARCH_HELP = "A name, perhaps with constants as in 'strong_wolfe(c2=0.01)'. By default each rule has its own."
+RULE_HELP = "A name, a name with parameters as in 'NDCG(mu=0.5)', a formula, module:function or a file."
+RIVAL_HELP = "LABEL=... names it; 'all' is every rule; CG_DESCENT and L-BFGS-B are rivals."
+SEARCH_HELP = "A name, perhaps with settings as in 'strong_wolfe(c2=0.01)'. By default each rule has its own."
 
 
 @app.command("list")
@@ -77,7 +80,10 @@ def solve(
         if not 0 < len(pattern) <= len(x0):
             raise ValueError(f"--start has {len(pattern)} numbers, for {len(x0)} unknowns")
         x0 = np.resize(pattern, len(x0))
-    method: dict[str, Any] = {"beta": rule and rule_from(_labelled(rule)[1]), "line_search": search and _search(search)}
+    method: dict[str, Any] = {
+        "beta": rule and rule_from(labelled(rule)[1]),
+        "line_search": search and search_from(search),
+    }
     with jax.enable_x64(True):
         result = jaxcg.minimize(
             function.fun, x0, **method, restart=_restart(restart), gtol=gtol, norm=norm, maxiter=maxiter, memory=memory
@@ -103,12 +109,17 @@ def reproduce(
 @app.command()
 def compare(
     out: Out,
-    rule: Annotated[list[str], Option(help=f"{RULE_HELP} LABEL=... names it; 'all' is every rule. Repeat it.")],
+    rule: Annotated[list[str], Option(help=f"{RULE_HELP} {RIVAL_HELP} Repeat it.")],
     search: Annotated[list[str] | None, Option("--search", "--line-search", help=f"{SEARCH_HELP} Repeat it.")] = None,
-    suite: Annotated[str | None, Option(help="A paper's problems.  [default: mmsss2]")] = None,
+    suite: Annotated[str | None, Option(help="A paper's problems, or cutest.  [default: mmsss2]")] = None,
     own: Annotated[
-        str | None, Option("--problems", help="Your own, as module:name of a dict {name: (fun, x0)}.")
+        str | None, Option("--problems", help="Your own: a file or module:name with a dict {name: (fun, x0)}.")
     ] = None,
+    select: Annotated[
+        list[str] | None, Option(help="Only the problems named like this, as in 'ext_*'. Repeat it.")
+    ] = None,
+    min_size: Annotated[int, Option(help="Only the problems with at least this many unknowns.")] = 0,
+    max_size: Annotated[int | None, Option(help="Only those with at most this many.")] = None,
     restart: Restart = "auto",
     gtol: Gtol = 1e-6,
     norm: Norm = 2,
@@ -119,19 +130,22 @@ def compare(
     """Rank rules and searches, with profiles, curves and tables for a paper. An interrupted comparison resumes."""
     if suite and own:
         raise ValueError("Give --suite or --problems, not both")
-    labelled: dict[str, str] = {}
+    named: dict[str, str] = {}
     listed = [each for given in rule for each in (rules.names() if given == "all" else [given])]
-    for label, text in map(_labelled, listed):
-        if labelled.setdefault(label, text) != text:
+    for label, text in map(labelled, listed):
+        if named.setdefault(label, text) != text:
             raise ValueError(f"Two rules are named {label!r}")
     with jax.enable_x64(True):  # for the arrays that the user's modules make on import
+        chosen = imported(own, "problems") if own else suite or "mmsss2"
         comparison = jaxcg.compare(
-            labelled, imported(own) if own else suite or "mmsss2",
-            line_search=[_search(each) for each in search] if search else None,
+            named, _selected(chosen, select or [], min_size, max_size),
+            line_search=[search_from(each) for each in search] if search else None,
             restart=_restart(restart), gtol=gtol, norm=norm, maxiter=maxiter, memory=memory,
             out=out, overwrite=overwrite, progress=True,
         )  # fmt: skip
     print(comparison, f"Results are in {out}", sep="\n\n")
+    if all(run.error for run in comparison.runs):
+        raise ValueError(f"Every run raised an error, such as {comparison.runs[0].error}")
 
 
 @app.command()
@@ -141,33 +155,48 @@ def profile(
     encoding: Annotated[str | None, Option(help="The file's code page, such as cp1250.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where the numbers leave it in doubt.")] = None,
     sheet: Annotated[str | None, Option(help="The sheet to read, if a workbook has several.")] = None,
+    table: Annotated[int | None, Option(help="The table to read, if LaTeX or Markdown has several.")] = None,
+    method: Annotated[list[str] | None, Option(help="A column that is a method. Then no others are.")] = None,
+    ignore: Annotated[list[str] | None, Option(help="A column to leave out.")] = None,
+    skip_row: Annotated[list[str] | None, Option(help="A row to leave out, by its name or line number.")] = None,
+    keep_row: Annotated[list[str] | None, Option(help="A row that is a problem, whatever it looks like.")] = None,
+    failure: Annotated[list[str] | None, Option(help="A further mark of failure, such as 10000.")] = None,
+    metric: Annotated[
+        list[str] | None, Option(help="A heading that is a metric; or in turn, the figures of a cell such as 40/90.")
+    ] = None,
+    method_column: Annotated[str | None, Option(help="The column that names the method, if a row is one run.")] = None,
+    transpose: Annotated[bool, Option("--transpose", help="The rows are methods, and the columns problems.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw performance profiles from a table of costs, and print the ranking."""
-    from jaxcg.studies import report, tables
+    """Draw performance profiles from a table of costs, and print the ranking. Repeat a flag to name more."""
+    from jaxcg.studies import layout, report, tables
 
-    costs = tables.read_costs(file, encoding, decimal, sheet)
+    listed = (tuple(names or ()) for names in (method, ignore, skip_row, keep_row, failure, metric))
+    overrules = layout.Overrules._make([*listed, method_column, transpose])
+    costs, account = tables.read(file, overrules, encoding, decimal, sheet, table)
+    print(account, end="\n\n")
     if not overwrite:
         report.refuse_to_overwrite(costs, out)
     report.write(costs, out)
     print(report.summary(costs))
 
 
-def _labelled(text: str) -> tuple[str, str]:
-    """Split LABEL=RULE at the last = that is not part of a comparison or of a rule's parameters."""
-    depth = 0
-    for k in reversed(range(len(text))):
-        depth += {")": 1, "(": -1}.get(text[k], 0)
-        if text[k] == "=" and depth == 0 and k and text[k - 1] not in "<>=!" and text[k + 1 : k + 2] != "=":
-            return text[:k].strip(), text[k + 1 :]
-    text = text.upper() if text.upper() in RULES else text
-    return text, text
+def _selected(listed: Any, patterns: list[str], least: int, most: int | None) -> Any:
+    if not (patterns or least or most is not None):
+        return listed
+    from jaxcg.studies.compare import instances_of
 
+    instances = instances_of(listed)
 
-def _search(text: str) -> Any:
-    name, _, listed = text.partition("(")
-    search = checks.lookup(SEARCHES, name, "line search")
-    return dataclasses.replace(search, **parameters(text, listed)) if listed else name
+    def matches(instance: problems.Instance, pattern: str) -> bool:
+        names = instance.name, re.sub(r"-n\d+-\d+$", "", instance.name)
+        return any(fnmatch.fnmatchcase(name.lower(), pattern.lower()) for name in names)
+
+    for pattern in patterns:
+        if not any(matches(instance, pattern) for instance in instances):
+            raise ValueError(f"--select {pattern} matches no problem. They have names such as {instances[0].name}.")
+    sized = [each for each in instances if least <= vectors.size(each.x0) <= (math.inf if most is None else most)]
+    return [each for each in sized if not patterns or any(matches(each, pattern) for pattern in patterns)]
 
 
 def _restart(text: str) -> Any:

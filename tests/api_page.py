@@ -12,7 +12,7 @@ PATH = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
     "Solving": "minimize sweep Result Runs Status History Iterate plot_history",
     "Owning the loop": "solver Solver State save_state load_state",
-    "Rules": "Products rules.get rules.names rules.Rule",
+    "Rules": "Products Direction rules.get rules.names rules.Rule",
     "Line searches": "ApproximateWolfe StrongWolfe WeakWolfe GeneralizedWolfe Exact Armijo",
     "Manifolds": "manifolds.Sphere manifolds.Stiefel manifolds.Grassmann manifolds.PositiveDefinite manifolds.Manifold",
     "optax and SciPy": "cg scale_by_cg scipy_method",
@@ -55,7 +55,9 @@ def entry(name, said):
     parts += [prose(thing, said)]
     members = []
     for key, member in vars(thing).items() if inspect.isclass(thing) else []:
-        if not key.startswith("_") and (inspect.isfunction(member) or isinstance(member, property | classmethod)):
+        if not key.startswith(("_", "tree_")) and (
+            inspect.isfunction(member) or isinstance(member, property | classmethod)
+        ):
             title = f"`{key}`" if isinstance(member, property) else call(key, getattr(thing, key))
             members += [f"- {title}: {' '.join(inspect.getdoc(getattr(thing, key)).split())}"]
     return "\n\n".join(filter(None, [*parts, "\n".join(members)]))

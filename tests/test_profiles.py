@@ -108,7 +108,7 @@ def test_a_doubtful_decimal_mark_must_be_named(tmp_path):
         ("p1,1,2\np2,3,4\n", "header"),
         ("p,A,A\nq,1,2\n", "two columns"),
         ("p,A\nq,-1\n", "negative"),
-        ("p,A,B\nq,1,12/30\n", "line 2, column 'B'"),
+        ("p,A,B\nq,1,12/30\n", "line 2, column 'B'.*--metric"),
         ("p,A,B\nq,oops,late\nr,1,2\ns,3,4\n", "line 2, column 'A'"),
         ("p,A,B\nq,1,5,2\nr,1,2\n", "line 2.*column 4"),
         ("p,A,B\nq,1,5,2,5\nr,1,5,2,5\n", "header"),

@@ -148,7 +148,8 @@ def test_a_study_opens_and_resumes(name, tmp_path):
     stored = (tmp_path / "results.csv").read_text()
     assert tables.read_costs(tmp_path / "results.csv")[0].problems[0] == "=bowl"
     assert [run.solved for run in jaxcg.compare(RULES, PROBLEMS, out=tmp_path).runs] == [True] * 6
-    assert (tmp_path / "results.csv").read_text().startswith(stored)
+    lines = zip(stored.splitlines(), (tmp_path / "results.csv").read_text().splitlines(), strict=False)
+    assert all(new.startswith(f"{old},") for old, new in lines)  # with a column for the restarts
 
 
 if __name__ == "__main__":

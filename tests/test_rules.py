@@ -9,6 +9,8 @@ from numpy.linalg import norm
 import jaxcg
 from jaxcg import Products, rules
 
+DIRECTIONS = "TTPRP TTHS MFR CHENG BM THREECG TTCG PS".split()
+
 vectors = st.integers(0, 2**32).map(
     lambda seed: (rng := np.random.default_rng(seed)).normal(size=(3, 4)) * 10 ** rng.uniform(-1.5, 1.5, (3, 1))
 )
@@ -49,6 +51,7 @@ def on_raw_vectors(g, p, d, a):
         "DK+": max((y - d * (y @ y) / (d @ y)) @ g / (d @ y), 0.5 * g @ d / (d @ d)),
         "DL+": max(g @ y / (d @ y), 0) - 0.1 * g @ (a * d) / (d @ y),
         "SD": 0,
+        "PERRY": g @ (y - a * d) / (d @ y),
     }
     clipped = {"HSNHMR": "HS NHMR", "HHUS": "PRP FR", "HDY": "HS DY", "HLSCD": "LS CD", "HSMR": "SMR RMIL"}
     for name, parents in (clipped | {"ISM": "SMAR SM", "PRP+": "PRP", "HS+": "HS"}).items():
@@ -59,7 +62,7 @@ def on_raw_vectors(g, p, d, a):
 
 
 def all_betas(g, p, d, step):
-    return {name: rules.get(name)(Products.of(g, p, d, step)) for name in rules.names()}
+    return {name: rules.get(name)(Products.of(g, p, d, step)) for name in rules.names() if name not in DIRECTIONS}
 
 
 compiled_betas = jax.jit(all_betas)
@@ -75,7 +78,7 @@ class TestVariants(chex.TestCase):
     def test_rules(self):
         v = np.random.default_rng(0).normal(size=(3, 5))
         betas = self.variant(all_betas)(*v, 2.0)
-        assert len(betas) == 40
+        assert len(betas) == 41
         assert jax.tree.map(float, betas) == pytest.approx(on_raw_vectors(*v, 2.0))
 
     @chex.variants(with_jit=True, without_jit=True)

@@ -10,7 +10,7 @@ from helpers import bowl, compilations, rosenbrock
 
 import jaxcg
 from jaxcg import cli
-from jaxcg.studies import formula, papers, results, tables
+from jaxcg.studies import papers, reading, results, tables
 from jaxcg.studies.profiles import Costs
 
 S = jaxcg.Products.of([1.0, 2.0], [3.0, -1.0], [-2.0, 0.5])
@@ -41,7 +41,7 @@ def command(monkeypatch, capsys):
     ],
 )
 def test_formulas(text, beta):
-    assert float(formula.rule_from(text)(S)) == pytest.approx(beta)
+    assert float(reading.rule_from(text)(S)) == pytest.approx(beta)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_formulas(text, beta):
 )
 def test_other_text_is_refused(text):
     with pytest.raises(ValueError, match=r"formula|rule"):
-        formula.rule_from(text)
+        reading.rule_from(text)
 
 
 def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_path):
@@ -166,7 +166,7 @@ def test_profile_does_not_overwrite_other_results(command, tmp_path):
     assert command(*arguments)[0] == 0
     (tmp_path / "t.csv").write_text("p,A,B\nq,3,2\n")
     assert "--overwrite" in command(*arguments)[2]
-    assert command(*arguments, "--overwrite")[1].splitlines()[2].startswith("B")
+    assert command(*arguments, "--overwrite")[1].splitlines()[-2].startswith("B")
 
 
 @pytest.mark.parametrize(

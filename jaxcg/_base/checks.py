@@ -8,6 +8,11 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def lookup(table: Mapping[str, T], name: str, kind: str) -> T:

@@ -1,4 +1,4 @@
-"""The next direction, d = -Mg + beta d."""
+"""The next direction, d = -Mg + beta d, or with the further terms of a `Direction`."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxcg._core.metric import Applied, Metric, Move
 from jaxcg._core.point import Point
 from jaxcg._core.quasi_newton import Full
 from jaxcg._core.region import Region
-from jaxcg.rules import Products
+from jaxcg.rules import Direction, Products
 
 DOWNHILL = 100  # in roundings of gg: a gentler slope may be cancellation alone, and counts as uphill
 
@@ -42,19 +42,27 @@ class Heading(NamedTuple):
 
 
 def turn(
-    method: Method, metric: Metric, region: Region, last: Heading, old: Point, new: Point, step: Scalar, forget: Flag
+    method: Method,
+    metric: Metric,
+    region: Region,
+    last: Heading,
+    old: Point,
+    new: Point,
+    step: Scalar,
+    forget: Flag,
+    nit: Count,
 ) -> Heading:
-    """The heading from `new`, which was reached from `old` by `step` along `last`."""
+    """The heading from `new`, iterate `nit`, which was reached from `old` by `step` along `last`."""
     unit = rounding.unit(last.unit, new)
     move = _move(region, last, old, new, step, unit, forget)
     move = move._replace(y=move.restrict(move.y)) if region.is_curved else move
     d, m = move.restrict(last.direction), metric.apply(last.kept, move)
     shrinkage = vectors.dot(d, d) / vectors.dot(last.direction, last.direction) if region.is_curved else 1
-    s = _products(move, m, d, shrinkage * last.dd, step)
+    s = _products(move, m, d, shrinkage * last.dd, step)._replace(fall=unit * (old.fun - new.fun), nit=nit)
 
-    beta = method.rule(s)
-    slope, dd = beta * s.gd - s.gg, s.gg - 2 * beta * s.gd + beta * (beta * s.dd)
-    downhill = (slope < -DOWNHILL * vectors.epsilon(d) * s.gg) & (dd > 0) & (dd < jnp.inf)
+    beta, u = _terms(method.rule(s), s, m, move)
+    slope, dd = beta * s.gd - u.gu, u.uu - 2 * beta * u.ud + beta * (beta * s.dd)
+    downhill = (slope < -DOWNHILL * vectors.epsilon(d) * abs(u.gu)) & (dd > 0) & (dd < jnp.inf)
     misfit = restarts.misfit(s, move.fall, rounding.MARGIN * unit * rounding.noise(old))
     due = restarts.is_due(method.restarts, s, last.age, last.drift, misfit, vectors.size(d))
     restart = move.forget | due | ~downhill | (last.newton & jnp.logical_not(m.newton))
@@ -62,9 +70,28 @@ def turn(
     beta, slope, dd = vectors.where(restart, (jnp.zeros_like(beta), -s.gg, s.gg), (beta, slope, dd))
     age, drift = jnp.where(restart, 1, last.age + 1), jnp.where(restart, 0, last.drift + misfit)
     carried = vectors.where(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
-    direction = region.inward(new.x, vectors.subtract(carried, m.mg))
+    direction = region.inward(new.x, vectors.subtract(carried, vectors.where(restart, m.mg, u.vector)))
     slope = vectors.dot(move.g, direction) if region.bends_paths else slope
     return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
+
+
+class _Uphill(NamedTuple):
+    """The vector u of the direction beta d - u, and its products."""
+
+    vector: Vector
+    gu: Scalar
+    uu: Scalar
+    ud: Scalar
+
+
+def _terms(answer: Scalar | Direction, s: Products, m: Applied, move: Move) -> tuple[Scalar, _Uphill]:
+    """From a rule's answer. u is Mg, or M (theta g - gamma y)."""
+    if not isinstance(answer, Direction):
+        return answer, _Uphill(m.mg, s.gg, s.gg, s.gd)
+    beta, theta, gamma = answer
+    gu, yu, ud = theta * s.gg - gamma * s.gy, theta * s.gy - gamma * s.yy, theta * s.gd - gamma * s.dy
+    vector = vectors.add_scaled(vectors.scale(theta, m.mg), -gamma, move.restrict(m.my))
+    return beta, _Uphill(vector, gu, theta * gu - gamma * yu, ud)
 
 
 def quasi_newton_turn(

@@ -18,7 +18,7 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import direction, stopping, verdict
 from jaxcg._core.direction import Heading
-from jaxcg._core.method import Method
+from jaxcg._core.method import Chosen, Method
 from jaxcg._core.point import Objective, Point
 from jaxcg._core.restarts import SPARING
 from jaxcg._core.setup import Setup
@@ -27,7 +27,7 @@ from jaxcg._core.stopping import Record, ends, first_of
 from jaxcg._result import Status
 from jaxcg.line_search import first_step, search
 from jaxcg.line_search.search import Search
-from jaxcg.rules import DEFAULT, Products
+from jaxcg.rules import DEFAULT
 
 
 def iterate(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
@@ -75,6 +75,9 @@ def conclude(setup: Setup, last: State, point: Point) -> State:
         grad_norm=norm,
         nit=jnp.where(moved, last.nit + 1, last.nit),
         nfev=last.nfev + line.trials,
+        restarts=None
+        if last.restarts is None
+        else last.restarts + ((last.nit > 0) & (last.heading.beta == 0) & moved).astype("int32"),
         njev=last.njev + (line.trials if options.joint else line.slopes),
     )
     sure = (
@@ -92,12 +95,12 @@ def _turn(setup: Setup, last: State, point: Point) -> Heading:
             setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed
         )
     if watch is not None and not setup.schedule.newton:
-
-        def rule(s: Products) -> Scalar:  # a slow rule's lack of progress would prove nothing
-            return jnp.where(watch.has_surveyed, DEFAULT(s), setup.method.rule(s))
-
+        # A slow rule's lack of progress would prove nothing.
+        rule = Chosen((method.rule, DEFAULT), watch.has_surveyed.astype("int32"))
         method = Method(rule, method.search, vectors.where(watch.has_surveyed, SPARING, method.restarts))
-    return direction.turn(method, setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed)
+    return direction.turn(
+        method, setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed, last.nit + 1
+    )
 
 
 def _tested(setup: Setup, state: State) -> State:

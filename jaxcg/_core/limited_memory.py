@@ -113,14 +113,13 @@ def _remembered(pairs: Pairs, move: Move, sy: Scalar, curved: Flag, conjugate: b
 
 def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     """The diagonal of the BFGS update of a diagonal Hessian, scaled before and after to fit a pair with s·y = 1."""
-    ss, yy = (vectors.times(each, each) for each in (s, y))
-    ydy, sbs = vectors.sums(jax.tree.map(jnp.multiply, yy, diagonal), jax.tree.map(jnp.divide, ss, diagonal))
+    ss, yy, wide = vectors.times(s, s), vectors.times(y, y), vectors.entrywise(abs, diagonal)
+    ydy, sbs = vectors.sums(jax.tree.map(jnp.multiply, yy, wide), jax.tree.map(jnp.divide, ss, wide))
 
     def update(d: Array, ss: Array, yy: Array) -> Array:
-        kept = ydy * (1 - ss / (d * sbs))
-        return (d / jnp.maximum(kept + d * yy, ydy * jnp.finfo(d.dtype).eps ** 0.5)).astype(d.dtype)
+        return d / jnp.maximum(ydy * (1 - ss / (d * sbs)) + d * yy, ydy * vectors.epsilon(s) ** 0.5)
 
-    diagonal = jax.tree.map(update, diagonal, ss, yy)
+    diagonal = vectors.cast_like(jax.tree.map(update, wide, ss, yy), diagonal)
     return vectors.scale(1 / vectors.dot(y, vectors.weighted(diagonal, y)), diagonal)
 
 

@@ -1,6 +1,7 @@
 """What defines a solve, as numbers: the rule, the search and the restarts, and the options."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from jaxcg._base import checks
 from jaxcg._base.types import Count, Number, Scalar
 from jaxcg._core.restarts import Restarts
 from jaxcg.line_search.conditions import Conditions
-from jaxcg.rules import Products
+from jaxcg.rules.products import Direction, Products, as_direction
 
-Formula = Any  # a pytree that takes Products to beta: a Rule, a traced one, or one Chosen from a Menu
+Formula = Any  # a pytree that takes Products to beta or a Direction: a Rule, a traced one, or one Chosen from a Menu
 
 
 class Method(NamedTuple):
@@ -55,8 +56,11 @@ class Chosen(NamedTuple):
     rules: tuple[Formula, ...]
     position: Count
 
-    def __call__(self, s: Products) -> Scalar:
-        return lax.select_n(self.position, *(rule(s) for rule in self.rules))
+    def __call__(self, s: Products) -> Scalar | Direction:
+        answers = [rule(s) for rule in self.rules]
+        if any(isinstance(answer, Direction) for answer in answers):
+            answers = list(map(as_direction, answers))
+        return jax.tree.map(functools.partial(lax.select_n, self.position), *answers)
 
 
 class Menu(NamedTuple):

@@ -34,6 +34,7 @@ class State(NamedTuple):
     njev: Count
     status: Count
     history: History | None
+    restarts: Count | None = None  # later iterations whose beta was 0, for whoever sets this to 0 at the start
 
     @property
     def x(self) -> Vector:

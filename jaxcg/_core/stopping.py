@@ -84,14 +84,14 @@ def gradient_norm(options: Options, gradient: Vector, steepness: Scalar) -> Scal
 
 def outcome(record: Record, search: Search, point: Point, norm: Scalar) -> Count:
     """The status at `point` that no further work could change, or RUNNING."""
+    # Only an indefinite preconditioner heads uphill, unless the gradient is just the rounding of its projection.
+    uphill = (search.origin.slope > 0) & (record.failures > 1)
+    uphill &= point.ambient is None or norm > rounding.MARGIN * rounding.grain(point)
     return first_of(
         (~point.is_finite, Status.NOT_FINITE),
         ((norm <= record.sufficient) & ~record.evidence.may_be_luck(search), Status.CONVERGED),
         (search.unbounded | is_bottomless(point.fun), Status.UNBOUNDED),
-        (
-            (search.origin.slope > 0) & (record.failures > 1),
-            Status.LINE_SEARCH_FAILED,
-        ),  # only an indefinite preconditioner heads uphill
+        (uphill, Status.LINE_SEARCH_FAILED),
         (record.small_decreases >= IN_A_ROW, Status.SMALL_DECREASE),
         (record.small_steps >= IN_A_ROW, Status.SMALL_STEP),
     )

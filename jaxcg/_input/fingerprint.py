@@ -69,6 +69,13 @@ def digest(array: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest() if array.ndim else array.tobytes()
 
 
+def shown(part: Any) -> str:
+    """A part of a fingerprint as text that another process would repeat, but for addresses."""
+    if isinstance(part, _Identity):
+        return type(part.value).__name__
+    return repr(sorted(map(repr, part))) if isinstance(part, frozenset) else repr(part)
+
+
 def _of_jaxpr(given: Any) -> Fingerprint:
     if given not in _KNOWN:
         jaxpr = getattr(given, "jaxpr", given)

@@ -101,17 +101,18 @@ class Choices(NamedTuple):
     def settings(self) -> tuple[Method, Options]:
         return self.method(), self.options()
 
-    def method(self) -> Method:
-        rule = as_rule(self.beta)
-        name = rule.name if is_built_in(rule) else ""
+    def search(self) -> LineSearch:
         search = self.line_search
         if search is None:
-            search = PAPER_SEARCHES.get(name, LOOSE if self._memory() else "approximate_wolfe")
+            search = PAPER_SEARCHES.get(self._built_in_name(), LOOSE if self._memory() else "approximate_wolfe")
         if isinstance(search, str):
             search = checks.lookup(SEARCHES, search, "line_search")
         if not isinstance(search, LineSearch):
             raise TypeError(f"line_search must be a name or an object such as jaxcg.StrongWolfe(), not {search!r}")
+        return search
 
+    def method(self) -> Method:
+        name = self._built_in_name()
         if isinstance(self.restart, str):
             auto = Restarts() if name in PAPER_SEARCHES else SPARING if name in SELF_CORRECTING else POWELL
             restarts = checks.lookup({"auto": auto, "powell": POWELL}, self.restart, "restart")
@@ -119,7 +120,7 @@ class Choices(NamedTuple):
             restarts = Restarts(
                 every=math.inf if self.restart is None else 1.0 * checks.count("restart", self.restart, 1)
             )
-        return Method(rule, search._conditions(), restarts)
+        return Method(as_rule(self.beta), self.search()._conditions(), restarts)
 
     def options(self) -> Options:
         shaping = {
@@ -157,6 +158,10 @@ class Choices(NamedTuple):
             preconditioner_varies=self.precondition_at is not None,
             joint=self.jac is True,
         )
+
+    def _built_in_name(self) -> str:
+        rule = as_rule(self.beta)
+        return rule.name if is_built_in(rule) else ""
 
     def _memory(self) -> int:
         if isinstance(self.memory, str):

@@ -119,7 +119,9 @@ def traced_rule(rule: Any, x: Vector) -> Any:
     if is_built_in(rule):
         return rule
     scalar: Any = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(vectors.scalar_type(x)))
-    return trace(f"beta={rule.name}", rule, Products(*[scalar] * len(Products._fields)))
+    return trace(
+        f"beta={rule.name}", rule, Products(*[scalar] * 10, fall=scalar, nit=jax.ShapeDtypeStruct((), "int32"))
+    )
 
 
 def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Preconditioner | None, Vector]:

@@ -12,14 +12,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxcg._base.checks import UNTRACEABLE
 from jaxcg._base.types import Tree
 from jaxcg._input import fingerprint
-
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -96,17 +96,20 @@ def call(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
     def jaxcg(*inputs: Array) -> tuple[list[Array], Array]:
         return evaluate(*inputs), _touch(inputs)
 
-    @jax.custom_batching.custom_vmap
     def hinted(*inputs: Array) -> tuple[list[Array], Array]:
         outputs, touched = jaxcg(*lax.optimization_barrier(inputs))  # or XLA would take constant inputs for ignored
         return outputs, set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
 
-    @hinted.def_vmap
+    @jax.custom_batching.custom_vmap
+    def unbatched(*inputs: Array) -> tuple[list[Array], Array]:
+        return lax.platform_dependent(*inputs, cpu=hinted, default=jaxcg)  # it may be exported for another
+
+    @unbatched.def_vmap
     def _(size: int, batched: list[bool], *inputs: Array) -> tuple:
         outputs = jax.vmap(jaxcg, tuple(0 if each else None for each in batched), axis_size=size)(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return structure.unflatten(hinted(*(lax.stop_gradient(inputs) if constant else inputs))[0])
+    return structure.unflatten(unbatched(*(lax.stop_gradient(inputs) if constant else inputs))[0])
 
 
 def _touch(inputs: tuple) -> Array:

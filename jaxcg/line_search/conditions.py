@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jaxcg._base import checks
 from jaxcg._base.types import Number
 
 PROBES = 4  # by then a gradient tells more than another value
 BACKTRACKS = 30  # each at least halves the step
+IN_PAPERS = {"delta": "c1", "rho": "c1", "sigma": "c2", "sigma1": "s1", "sigma2": "s2", "epsilon": "eps"}
 
 
 class Conditions(NamedTuple):
@@ -33,6 +34,13 @@ class Conditions(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class LineSearch:
     """The base of the six searches. Their constants are checked on construction, unless they are traced."""
+
+    def __new__(cls, *_: Any, **settings: Any) -> Self:
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in settings.keys() - set(known):
+            cure = f"What papers call {name} is {IN_PAPERS[name]} here. " if IN_PAPERS.get(name) in known else ""
+            raise TypeError(f"{cls.__name__} has no setting {name!r}. {cure}It takes {', '.join(known) or 'none'}.")
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         self._conditions()

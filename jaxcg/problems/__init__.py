@@ -8,11 +8,13 @@
 """
 
 import csv
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcg._base.checks import lookup
@@ -44,7 +46,12 @@ def get(name: str) -> Function:
 
 
 def suite(name: str) -> list[Instance]:
-    """A paper's problems in the order of its table, each named `function-nSIZE-position`."""
+    """A paper's problems in the order of its table, each named `function-nSIZE-position`.
+
+    "cutest" is the unconstrained problems of CUTEst, under their own names. It needs the package sif2jax.
+    """
+    if str(name).strip().lower() == "cutest":
+        return _cutest()
     table = lookup({key: resources.files(__name__) / "tables" / f"{key}.csv" for key in SUITES}, name, "suite")
     instances: list[Instance] = []
     for row in csv.DictReader(table.read_text().splitlines()):
@@ -54,3 +61,24 @@ def suite(name: str) -> list[Instance]:
                 x0 = function.start(n) if start == "standard" else np.resize(np.array(start.split(), float), n)
                 instances.append(Instance(f"{function.name}-n{n}-{len(instances) + 1}", function.fun, x0))
     return instances
+
+
+def _cutest() -> list[Instance]:
+    before = jax.enable_x64.get_global()
+    try:
+        with jax.enable_x64(True):
+            import sif2jax
+
+            listed = {each.name: each for each in sif2jax.unconstrained_minimisation_problems}
+            return [
+                Instance(name, functools.partial(_objective, each), np.asarray(each.y0, float))
+                for name, each in listed.items()
+            ]
+    except ImportError:
+        raise ValueError("The suite cutest needs its package: pip install sif2jax") from None
+    finally:
+        jax.config.update("jax_enable_x64", before)  # importing sif2jax changes it
+
+
+def _objective(problem: Any, x: Any) -> Any:
+    return problem.objective(x, problem.args)

@@ -11,11 +11,12 @@ NDCG(lam=0.5, mu=0.5)
 from typing import Any
 
 from jaxcg._base import checks
+from jaxcg.rules import directions  # noqa: F401  (importing it adds its rules)
 from jaxcg.rules.formulas import RULES
-from jaxcg.rules.products import Products
+from jaxcg.rules.products import Direction, Products
 from jaxcg.rules.rule import Rule
 
-__all__ = ["Products", "Rule", "get", "names"]
+__all__ = ["Direction", "Products", "Rule", "get", "names"]
 
 
 def names() -> list[str]:

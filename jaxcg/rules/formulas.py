@@ -1,7 +1,7 @@
 """The rules for beta. Each docstring gives the formula, then its source; r is |g| / |p|."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jax.numpy import maximum, minimum, sqrt, zeros_like
@@ -10,7 +10,7 @@ from jaxcg.rules.products import Products
 
 
 class Entry(NamedTuple):
-    formula: Callable[..., Array]
+    formula: Callable[..., Any]
     needs: str
     holds: Callable[..., bool]
 

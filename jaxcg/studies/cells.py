@@ -1,4 +1,4 @@
-"""The cells of a table, however it was saved: text in any common encoding and separator, or .xlsx."""
+"""The cells of a table, however it was saved: text in any common encoding and separator, markup, or .xlsx."""
 
 import codecs
 import csv
@@ -9,6 +9,8 @@ import zipfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
+
+from jaxcg.studies import markup
 
 MAX_BYTES = 20_000_000
 MAX_CELLS = 2_000_000
@@ -25,12 +27,9 @@ _MARKS = {
 }
 
 
-def read_cells(path: Path, encoding: str | None = None, sheet: str | None = None) -> tuple[list[Row], str]:
+def read_cells(path: Path, encoding: str | None, sheet: str | None, table: int | None) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator ("" for a workbook)."""
-    with open(path, "rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
+    data = _read(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -38,12 +37,36 @@ def read_cells(path: Path, encoding: str | None = None, sheet: str | None = None
     if sheet is not None:
         raise ValueError(f"--sheet applies to .xlsx files, and {path} is not one")
     text = _decode(path, data, encoding)
+    if tables := markup.latex(text) or markup.markdown(text):
+        if (table is None and tables[1:]) or (table is not None and not 1 <= table <= len(tables)):
+            raise ValueError(f"{path} has {len(tables)} table(s). Choose one with --table, counting from 1.")
+        return [(line, list(cells)) for line, cells in tables[(table or 1) - 1]], "|"
+    if table not in (None, 1):
+        raise ValueError(f"--table applies to LaTeX and Markdown, and {path} is neither")
     declared = re.match(r'"?sep=(.)"?\s*\n', text)
-    separator = declared[1] if declared else max("\t;,", key=lambda separator: _regularity(text, separator))
+    separator = declared[1] if declared else max("\t;,|", key=lambda separator: _regularity(text, separator))
     try:
-        return _split(text, separator)[1 if declared else 0 :], separator
+        rows = _split(text, separator)[1 if declared else 0 :]
     except csv.Error as error:
         raise ValueError(f"{path} is not a readable table: {error}") from None
+    # Between spaces a comma is a decimal mark, and so is missing from the header.
+    spaced = markup.aligned(text) if separator in ",\t" and not declared else None
+    split_lines = {line for line, cells in rows if len(cells) > 1}
+    if spaced and spaced[0][0] not in split_lines and len(spaced) > len(split_lines):
+        return [(line, list(cells)) for line, cells in spaced], " "
+    return rows, separator
+
+
+def read_text(path: Path) -> str:
+    return _decode(path, _read(path), None)
+
+
+def _read(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
+    return data
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
@@ -78,7 +101,9 @@ def _regularity(text: str, separator: str) -> int:
         widths = Counter(len(cells) for _, cells in _split(text[:100_000], separator) if len(cells) > 1)
     except csv.Error:
         return 0
-    return sum(widths.values()) + max(widths.values(), default=0) // 2 if separator == "," else 2 * sum(widths.values())
+    return (
+        sum(widths.values()) + max(widths.values(), default=0) // 2 if separator in ",|" else 2 * sum(widths.values())
+    )
 
 
 def _workbook(path: Path, data: bytes, name: str | None) -> list[Row]:

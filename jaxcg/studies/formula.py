@@ -1,21 +1,22 @@
-"""Rules written as text: a formula over the products, or `module:function`."""
+"""Rules written as formulas. Only the listed names and operations exist: nothing is executed."""
 
 import ast
 import dataclasses
 import functools
-import importlib
 import math
 import operator
-import os
-import sys
+import re
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcg import rules
-from jaxcg.rules import Products, Rule
+from jaxcg.rules import Direction, Products
 from jaxcg.rules.formulas import r
+from jaxcg.rules.products import PAIRS, as_direction
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 200
@@ -28,10 +29,15 @@ _OPERATORS: dict[type, Callable] = {
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
+    ast.Not: jnp.logical_not,
+    ast.And: jnp.logical_and,
+    ast.Or: jnp.logical_or,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
 }
 # Each with its least and greatest number of arguments.
 _FUNCTIONS: dict[str, tuple[Callable, int, float]] = {
@@ -42,97 +48,161 @@ _FUNCTIONS: dict[str, tuple[Callable, int, float]] = {
     "sign": (jnp.sign, 1, 1),
     "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, math.inf),
     "max": (lambda *values: functools.reduce(jnp.maximum, values), 2, math.inf),
-    "where": (lambda test, yes, no: jnp.where(test != 0, yes, no), 3, 3),
 }
-_NAMES: dict[str, Callable[[Products], Any]] = (
-    {name: operator.attrgetter(name) for name in Products._fields}
-    | {"r": r}
-    | {name.replace("+", "_PLUS"): rules.get(name) for name in rules.names()}
+_RULES = {name.replace("+", "_PLUS"): name for name in rules.names()}
+NAMES: dict[str, Callable[[Products], Any]] = (
+    {name: operator.attrgetter(name) for name in (*PAIRS, "step", "fall", "nit")}
+    | {"r": r, "k": operator.attrgetter("nit")}
+    | {spelling: rules.get(name) for spelling, name in _RULES.items()}
 )
+# A plus that belongs to a rule's name: nothing follows it that could be added.
+_STEMS = "|".join(name[:-1] for name in rules.names() if name.endswith("+"))
+_NAME_WITH_PLUS = re.compile(rf"\b({_STEMS})\+\s*(?:[-+*/^,;)<>=]|$|\(\s*\w+\s*=[^=]|if\b|else\b)")
+_ASSIGNMENT = re.compile(r"\s*([^\W\d]\w*)\s*=(?!=)(.*)", re.DOTALL)
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """A function of `Products`, built from text. Only the listed names and operations exist: nothing is executed."""
+    """A function of `Products`, built from text."""
 
     text: str
 
     def __post_init__(self) -> None:
-        _parse(self.text)
+        jax.eval_shape(
+            lambda one: self(Products(*[one] * 10, fall=one, nit=one)), np.float32(1)
+        )  # so that mistakes show now
 
     def __call__(self, s: Products) -> Any:
-        return _parse(self.text)(s)
+        try:
+            result, definitions = _parse(self.text)
+            return _Evaluation(s, definitions).of(result, MAX_DEPTH)
+        except (SyntaxError, RecursionError, MemoryError, OverflowError) as error:
+            reason = getattr(error, "msg", "it is too large")
+            raise ValueError(f"Cannot read the formula {self.text!r}: {reason}.{_cure(self.text)}") from None
 
 
-def rule_from(text: str) -> Rule:
-    """A rule's name, a name with parameters such as `NDCG(mu=0.5)`, a formula, or `module:function`."""
-    text = text.strip()
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-    name, opened, listed = text.partition("(")
-    if name.strip().upper() in rules.names() and (not opened or "=" in listed):
-        return rules.get(name, **parameters(text, listed))
-    if ":" in text:
-        return Rule(text, imported(text))
-    if text.rstrip("+").isalnum() and text not in _NAMES and not text.isdigit():
-        return rules.get(text)  # to say which names come closest
-    return Rule(text, Formula(text))
-
-
-def parameters(text: str, listed: str) -> dict[str, float]:
-    """Read the `listed` part of `text`, which follows its opening bracket."""
-    try:
-        pairs = (item.split("=") for item in listed.rstrip(") ").split(",") if item.strip())
-        return {key.strip(): float(value) for key, value in pairs}
-    except ValueError:
-        raise ValueError(f"Cannot read the parameters of {text!r}; write them as in NDCG(lam=0.5, mu=0.4)") from None
-
-
-def imported(reference: str) -> Any:
-    """The object named by `module:name`. The module may lie in the working directory."""
-    module, _, name = reference.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        return getattr(importlib.import_module(module.removesuffix(".py")), name)
-    except Exception as error:
-        raise ValueError(f"Cannot load {reference!r} as module:name. {type(error).__name__}: {error}") from error
+def statements(text: str) -> list[str]:
+    """The parts of a formula between semicolons, line ends, outer commas and the word where."""
+    text, parts, depth = re.sub(r",?\s+where\s+(?=\w+\s*=)", ";", text), [""], 0
+    for character in text:
+        depth += {"(": 1, ")": -1}.get(character, 0)
+        if character in ";,\n" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts if part.strip()]
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(text: str) -> Callable[[Products], Any]:
-    try:
-        return _build(ast.parse(text.replace("^", "**"), mode="eval").body, MAX_DEPTH)
-    except (SyntaxError, RecursionError, MemoryError, OverflowError) as error:
-        raise ValueError(f"Cannot read the formula {text!r}: {getattr(error, 'msg', 'it is too large')}") from None
+def _parse(text: str) -> tuple[ast.expr, dict[str, ast.expr]]:
+    """The expression for the result, and the named ones."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    if found := _NAME_WITH_PLUS.search(text):
+        raise ValueError(f"Inside a formula, write {found[1]}+ as {found[1]}_PLUS, since + adds")
+    results, definitions = [], {}
+    for statement in statements(re.sub(r"\blambda\b", "lambda_", text.replace("^", "**"))):
+        named = _ASSIGNMENT.match(statement)
+        node = ast.parse(" ".join((named[2] if named else statement).split()), mode="eval").body
+        if not named:
+            results.append(node)
+        elif definitions.setdefault(named[1], node) is not node:
+            raise ValueError(f"The formula defines {named[1]} twice")
+    if not results:  # then it is the definition that nothing uses, as in t = 2; beta = t * FR
+        used = {each.id for node in definitions.values() for each in ast.walk(node) if isinstance(each, ast.Name)}
+        results = [node for name, node in definitions.items() if name not in used]
+    if len(results) != 1:
+        raise ValueError(
+            f"The formula {text!r} needs one result, as in 't = 0.1; HS - t * gs / dy'. "
+            "For several coefficients, end with direction(beta=..., theta=..., gamma=...)."
+        )
+    return results[0], definitions
 
 
-def _build(node: ast.expr, depth: int) -> Callable[[Products], Any]:
-    if not depth:
-        raise ValueError(f"The formula is nested more than {MAX_DEPTH} deep")
+def _cure(text: str) -> str:
+    if "|" in text:
+        return " Write abs(gp) for |gp|, and norm(g) for |g|."
+    return " Write * for each product, and two letters for an inner product, as in 2 * gy."
 
-    def apply(function: Callable, operands: list[ast.expr]) -> Callable[[Products], Any]:
-        parts = [_build(operand, depth - 1) for operand in operands]
-        return lambda s: jnp.asarray(function(*(part(s) for part in parts)), s.gg.dtype)
 
-    match node:
-        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-            number = float(value)
-            return lambda s: jnp.asarray(number, s.gg.dtype)  # an array, so that 9**9**9 and 1/0 are merely infinite
-        case ast.Name(id=name) if name in _NAMES:
-            return _NAMES[name]
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            return apply(_OPERATORS[type(op)], [operand])
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            return apply(_OPERATORS[type(op)], [left, right])
-        case ast.Compare(left=left, ops=[comparison], comparators=[right]) if type(comparison) in _OPERATORS:
-            return apply(_OPERATORS[type(comparison)], [left, right])
-        case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in _FUNCTIONS:
+class _Evaluation:
+    def __init__(self, s: Products, definitions: dict[str, ast.expr]) -> None:
+        self.s, self.definitions = s, definitions
+        self.known: dict[str, Any] = {}
+
+    def of(self, node: ast.expr, depth: int) -> Any:
+        """A number, as an array so that 9**9**9 and 1/0 are merely infinite; or a Direction."""
+        if not depth:
+            raise ValueError(f"The formula is nested more than {MAX_DEPTH} deep")
+        value = self._of(node, depth - 1)
+        return value if isinstance(value, Direction) else jnp.asarray(value, self.s.gg.dtype)
+
+    def _numbers(self, nodes: list[ast.expr], depth: int) -> list:
+        values = [self.of(node, depth) for node in nodes]
+        for node, value in zip(nodes, values, strict=True):
+            if isinstance(value, Direction):
+                raise ValueError(f"{ast.unparse(node)} is a direction, so a formula cannot calculate with it")
+        return values
+
+    def _of(self, node: ast.expr, depth: int) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return float(value)
+            case ast.Name(id=name) if name in self.definitions:
+                return self._defined(name, depth)
+            case ast.Name(id=name) if name in NAMES:
+                return NAMES[name](self.s)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](*self._numbers([operand], depth))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](*self._numbers([left, right], depth))
+            case ast.BoolOp(op=op, values=operands):
+                return functools.reduce(_OPERATORS[type(op)], self._numbers(operands, depth))
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _OPERATORS for op in ops):
+                sides = self._numbers([left, *rest], depth)
+                tests = (_OPERATORS[type(op)](*sides[k : k + 2]) for k, op in enumerate(ops))
+                return functools.reduce(jnp.logical_and, tests)
+            case ast.IfExp(test=test, body=yes, orelse=no) | ast.Call(ast.Name("where"), [test, yes, no], []):
+                holds, cases = self._numbers([test], depth)[0] != 0, [self.of(yes, depth), self.of(no, depth)]
+                if any(isinstance(case, Direction) for case in cases):
+                    cases = list(map(as_direction, cases))
+                return jax.tree.map(functools.partial(jnp.where, holds), *cases)
+            case ast.Call(ast.Name("norm"), [ast.Name(id=letter)], []) if 2 * letter in PAIRS:
+                return jnp.sqrt(getattr(self.s, 2 * letter))
+            case ast.Call(ast.Name(id=name), args, keywords):
+                return self._called(name, self._numbers(args, depth), keywords, depth)
+        raise _foreign(node)
+
+    def _defined(self, name: str, depth: int) -> Any:
+        if name not in self.known:
+            self.known[name] = None
+            self.known[name] = self.of(self.definitions[name], depth)
+        if self.known[name] is None:
+            raise ValueError(f"The formula defines {name} by itself")
+        return self.known[name]
+
+    def _called(self, name: str, values: list, keywords: list[ast.keyword], depth: int) -> Any:
+        named = {str(each.arg): self._numbers([each.value], depth)[0] for each in keywords}
+        if name == "direction":
+            if values or not named.keys() <= set(Direction._fields):
+                raise ValueError("In a formula, direction takes beta=, theta= and gamma=, each by name")
+            return Direction(*(jnp.asarray(each, self.s.gg.dtype) for each in Direction(**named)))
+        if name in _RULES and not values:
+            constants = {str(each.arg): each.value.value for each in keywords if isinstance(each.value, ast.Constant)}
+            return rules.get(_RULES[name], **named | constants)(self.s)  # which checks the constants
+        if name in _FUNCTIONS and not named:
             function, least, most = _FUNCTIONS[name]
-            if not least <= len(args) <= most:
-                raise ValueError(f"{name} in a formula cannot take {len(args)} argument(s)")
-            return apply(function, args)
-    raise ValueError(
-        f"A formula cannot contain {ast.unparse(node)!r}. It may use numbers, + - * / ^ < <= > >=, "
-        f"{', '.join(Products._fields)}, r, the rules' names in capitals, and {', '.join(_FUNCTIONS)}."
+            if not least <= len(values) <= most:
+                raise ValueError(f"{name} in a formula cannot take {len(values)} argument(s)")
+            return function(*values)
+        raise _foreign(ast.Name(f"{name}(...)"))
+
+
+def _foreign(node: ast.expr) -> ValueError:
+    text = ast.unparse(node)
+    cure = f" If it is a parameter, define it, as in '{text} = 0.1; ...'." if text.isidentifier() else ""
+    return ValueError(
+        f"A formula cannot contain {text!r}.{cure} It may use numbers, + - * / ^, comparisons, and, or, not, "
+        f"any two of g p d y s, step, fall, k, r, the rules' names in capitals with their parameters by name, "
+        f"{', '.join(_FUNCTIONS)}, norm(g), where(test, yes, no) and direction."
     )

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -36,7 +37,7 @@ def profile_figure(costs: Costs) -> Figure:
     axes.xaxis.set_major_formatter(FuncFormatter(lambda tau, _: f"{tau:g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlim=(1, end), ylim=(0, 1.02), ylabel=r"share of problems solved, $\rho(\tau)$")
-    axes.set_xlabel(rf"within a factor $\tau$ of the best ({METRICS.get(costs.metric, 'cost')})")
+    axes.set_xlabel(rf"within a factor $\tau$ of the best ({METRICS.get(costs.metric, costs.slug)})")
     axes.grid(color="0.9")
     _legend(figure, axes.lines, costs.methods)
     return figure
@@ -92,10 +93,17 @@ def save(figure: Figure, stem: Path) -> None:
     """As PNG, and as PDF with fonts that journals accept."""
     import matplotlib
 
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         figure.savefig(f"{stem}.png", dpi=200)
         figure.savefig(f"{stem}.pdf")
+    codes = dict.fromkeys(code for each in caught for code in re.findall(r"^Glyph (\d+) ", str(each.message)))
+    if codes:
+        warnings.warn(
+            f"The plots' font lacks the glyphs {''.join(chr(int(code)) for code in codes)}, so they show as boxes. "
+            "Rename those methods, or set font.family in a matplotlibrc.",
+            stacklevel=1,
+        )
 
 
 def _trimmed(result: Result) -> History:

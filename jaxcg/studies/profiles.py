@@ -1,11 +1,13 @@
 """Dolan and Moré's performance profiles, and the ranking that goes with them."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcg.studies.results import METRICS, Run
+from jaxcg.studies.text import Bold
 
 
 class Costs(NamedTuple):
@@ -28,6 +30,11 @@ class Costs(NamedTuple):
             if run.solved:
                 values[rows[run.problem], columns[run.method]] = getattr(run, metric)
         return cls(metric, list(rows), list(columns), values)
+
+    @property
+    def slug(self) -> str:
+        """The metric, for a file's name."""
+        return re.sub(r"[\W_]+", "-", self.metric).strip("-")[:40] or "cost"
 
     @property
     def solved(self) -> np.ndarray:
@@ -70,6 +77,18 @@ class Costs(NamedTuple):
     def table(self) -> list[list[str]]:
         cells = ([problem, *map(_number, row)] for problem, row in zip(self.problems, self.values, strict=True))
         return [["problem", *self.methods], *cells]
+
+
+def side_by_side(tables: Sequence[Costs], sizes: Sequence[int]) -> list[list[str]]:
+    """Every metric under each method, in a header of two rows, with the best of each problem in bold."""
+    methods, metrics = tables[0].methods, [costs.metric for costs in tables]
+    rows = [["problem", "n", *(name for method in methods for name in [method, *[""] * (len(tables) - 1)])]]
+    rows.append(["", "", *metrics * len(methods)])
+    for k, (problem, size) in enumerate(zip(tables[0].problems, sizes, strict=True)):
+        figures = [(costs.values[k, j], costs.values[k].min()) for j in range(len(methods)) for costs in tables]
+        cells = (Bold(_number(cost)) if cost == least < np.inf else _number(cost) for cost, least in figures)
+        rows.append([problem, str(size), *cells])
+    return rows
 
 
 def _number(value: float) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxcg._result import SUCCESSES
 from jaxcg._runtime.storage import replacing
 from jaxcg.studies import schema
-from jaxcg.studies.text import as_cell, from_cell
+from jaxcg.studies.text import from_cell, to_csv
 
 SOLVED = frozenset(status.name.lower() for status in SUCCESSES)
 METRICS = {"iterations": "iterations", "evaluations": "evaluations, NF + 2 NG", "time": "time"}
@@ -31,6 +31,7 @@ class Run(NamedTuple):
     fun: float = math.nan
     grad_norm: float = math.nan
     error: str = ""
+    restarts: int | None = None  # iterations after the first whose beta was 0; None where they were not counted
 
     @property
     def solved(self) -> bool:
@@ -42,27 +43,30 @@ class Run(NamedTuple):
 
     @classmethod
     def from_cells(cls, cells: list[str]) -> "Run":
-        kinds = cls.__annotations__.values()
-        pairs = zip(kinds, cells, strict=True)
-        return cls._make(from_cell(cell) if kind is str else kind(cell) for kind, cell in pairs)
+        *kinds, _ = cls.__annotations__.values()
+        *cells, restarts = cells if len(cells) > len(kinds) else [*cells, ""]
+        fields = (from_cell(cell) if kind is str else kind(cell) for kind, cell in zip(kinds, cells, strict=True))
+        return cls._make([*fields, int(restarts) if restarts else None])
 
 
 class Store:
-    """A study's folder. Opening it resumes the same study, and refuses to overwrite anything else unless told to."""
+    """A study's folder. Opening it resumes or extends the same study, and overwrites nothing else unless told to."""
 
     def __init__(self, folder: Path, settings: dict, versions: dict, outputs: list[str], overwrite: bool) -> None:
         self.path, record = folder / "results.csv", folder / "study.json"
         settings = json.loads(json.dumps(settings))
         earlier = {} if overwrite else _read_record(record)
-        if schema.migrated(earlier) == settings:
-            self.runs = self._resume() if self.path.exists() else []
+        runs = self._resume() if earlier and self.path.exists() else []
+        reason = _obstacle(earlier, settings, runs, versions)
+        if reason is None:
+            self.runs = [run for run in runs if not run.error]  # whatever raised may have been mended
             history = earlier["versions"] + ([versions] if versions not in earlier["versions"] else [])
         else:
             existing = [path for pattern in (self.path.name, record.name, *outputs) for path in folder.glob(pattern)]
             if existing and not overwrite:
                 raise FileExistsError(
-                    f"{folder} already holds other results ({existing[0].name}). Choose another folder, or pass "
-                    "--overwrite (overwrite=True from Python)."
+                    f"{folder} already holds other results: {reason or existing[0].name}. Choose another folder, or "
+                    "pass --overwrite (overwrite=True from Python)."
                 )
             for path in existing:
                 path.unlink(missing_ok=True)
@@ -74,14 +78,14 @@ class Store:
 
     def add(self, run: Run) -> None:
         with open(self.path, "a", encoding="utf-8", newline="") as file:
-            file.write(_lines([run]))
+            file.write(to_csv([run]))
             file.flush()
             os.fsync(file.fileno())
         self.runs.append(run)
 
     def rewrite(self, runs: list[Run]) -> None:
         with replacing(self.path) as draft:
-            draft.write_text(_lines([Run._fields, *runs]), encoding="utf-8", newline="")
+            draft.write_text(to_csv([Run._fields, *runs]), encoding="utf-8", newline="")
         self.runs = runs
 
     def _resume(self) -> list[Run]:
@@ -106,9 +110,14 @@ def _read_record(path: Path) -> dict:
     return record
 
 
-def _lines(rows: list) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [as_cell(c) if isinstance(c, str) else c for c in row] for row in rows
-    )
-    return text.getvalue()
+def _obstacle(earlier: dict, settings: dict, runs: list[Run], versions: dict) -> str | None:
+    """Why the study cannot go on from the `earlier` record; "" if that is no record of a study."""
+    unsolved = {run.problem for run in runs} - {run.problem for run in runs if not run.error}
+    try:
+        reason = next(schema.differences(schema.migrated(earlier), settings, unsolved), None)
+        jax = earlier["versions"][-1]["jax"]
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        return ""
+    if reason and "has changed" in reason and jax != versions["jax"]:
+        return f"{reason} (or it was traced differently by JAX {jax})"
+    return reason

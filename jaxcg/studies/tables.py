@@ -1,180 +1,281 @@
-"""Read costs from a file: our own results, or a user's table with a row per problem and a column per method."""
+"""Read costs from a file: a table with a column for each method, or one with a row for each run, as ours has."""
 
 import math
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg._result import Status
+from jaxcg.studies import entries, layout, sorting, vocabulary
 from jaxcg.studies.cells import Cell, Row, read_cells
+from jaxcg.studies.layout import Column, Overrules
 from jaxcg.studies.profiles import Costs
-from jaxcg.studies.results import METRICS, Run
-from jaxcg.studies.text import from_cell, one_line
+from jaxcg.studies.sorting import COST
 
 MAX_METHODS = 200
-FAILURES = frozenset(
-    ["", "f", "fail", "failed", "failure", "-", "--", "\u2013", "\u2014", "\u2212", "nan", "inf", "na", "n/a", "#n/a"]
-)
-SIZE_COLUMNS = frozenset(["n", "dim", "dimension", "size"])
-TOTAL_ROWS = frozenset(["total", "totals", "sum", "average", "mean"])
+MOST_LISTED = 12  # names in an account, before the rest are counted
 
-_RESULT_TEXTS = "problem", "method", "status"
-_RESULT_COSTS = "iterations", "nfev", "njev", "time"
-_STATUSES = {status.name.lower() for status in Status} | {"error"}
+_OURS = {"problem", "method", "status", "iterations", "nfev", "njev", "time"}
+_IDENTIFYING = "problem name", "size", "start", "number", "text"
 
-# For each decimal mark, a number with or without grouped thousands.
-_NUMBER = {
-    mark: re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?")
-    for mark, other in (".,", ",.")
-}
+
+class Reading(NamedTuple):
+    tables: list[Costs]  # one for each metric
+    account: str  # of what was used and left out
+
+
+class _Figure(NamedTuple):
+    line: int
+    problem: tuple  # its name, then what tells it from others of that name
+    method: str
+    metric: str
+    cell: Cell
 
 
 def read_costs(
     path: Path, encoding: str | None = None, decimal: str | None = None, sheet: str | None = None
 ) -> list[Costs]:
-    """One table of costs from a user's file, or one for each metric from a `results.csv`."""
+    return read(path, Overrules(), encoding, decimal, sheet).tables
+
+
+def read(
+    path: Path,
+    overrules: Overrules,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    table: int | None = None,
+) -> Reading:
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be . or , and not {decimal!r}")
-    rows, separator = read_cells(path, encoding, sheet)
+    rows, separator = read_cells(path, encoding, sheet, table)
     try:
-        # A line of text without any separator is a title or a note, not a problem that every method failed.
-        notes = [row for row in rows if separator and len(row[1]) == 1]
-        header, body = _header_and_body([row for row in rows if not separator or len(row[1]) > 1])
-        for line, (note,) in notes:
-            if line > body[0][0]:
-                warnings.warn(f"{path}: line {line} has no costs, and is left out: {note!r}", stacklevel=1)
-        columns = {name.lower(): k for k, name in enumerate(header)}
-        ours = columns.keys() >= {*_RESULT_TEXTS, *_RESULT_COSTS}
-        if ours:
-            wanted = [columns[name] for name in _RESULT_COSTS]
-        else:
-            wanted = [k for k, name in enumerate(header) if k and name.lower() not in SIZE_COLUMNS]
-        mark = decimal or _decimal_mark([(line, cells[k]) for line, cells in body for k in wanted], separator)
-        values = np.array([[_cost(cells[k], mark, line, header[k]) for k in wanted] for line, cells in body])
-        return _from_results(body, columns, values) if ours else [_from_table(header, body, wanted, values)]
+        return _read(path, rows, separator, decimal, overrules)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _name(cell: Cell) -> str:
-    return unicodedata.normalize("NFC", one_line(from_cell(cell))) if isinstance(cell, str) else f"{cell:.15g}"
+def _read(path: Path, rows: list[Row], separator: str, decimal: str | None, overrules: Overrules) -> Reading:
+    # A line of text without any separator is a title or a note, not a problem that every method failed.
+    notes = {line: entries.name(cells[0]) for line, cells in rows if separator and len(cells) == 1}
+    rows = [row for row in rows if row[0] not in notes]
+    columns, body, titles, unused = layout.of(layout.transposed(rows) if overrules.transpose else rows, overrules)
+    for line in [line for line in notes if line > body[0][0]] if body else []:
+        warnings.warn(f"{path}: line {line} has no costs, and is left out: {notes[line]!r}", stacklevel=1)
+    body = [
+        (line, ["F" if entries.name(cell) in overrules.failure else cell for cell in cells]) for line, cells in body
+    ]
 
-
-def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Drop titles above the header, totals below the problems, and empty columns."""
-    filled = [[k for k, cell in enumerate(cells) if cell != ""] for _, cells in rows]
-    margin = min((columns[0] for columns in filled), default=0)
-    width = Counter(columns[-1] for columns in filled if columns[-1] > margin)
-
-    def is_heading(k: int) -> bool:
-        """Whether row k only introduces the next, which has more names and no costs."""
-        cells = [cell for cell in rows[k + 1][1][margin + 1 :] if cell != ""]
-        fuller = len(cells) > sum(column > margin for column in filled[k])
-        return fuller and not any(_marks(cell) or _all_failures([cell]) for cell in cells)
-
-    # A title is narrower than the table; a heading over groups of columns has gaps.
-    reach = width.most_common(1)[0][0] if width else math.inf
-    start = next((k for k, columns in enumerate(filled) if columns[-1] >= reach), len(rows))
-    while start + 1 < len(rows) and is_heading(start):
-        start += 1
-    if start + 1 >= len(rows):
-        raise ValueError(
-            "found no table. It needs a header row, then a row for each problem with a cost for each method."
+    is_ours = {column.name.lower() for column in columns} >= _OURS
+    by_run = _method_column(columns, body, overrules)
+    if is_ours:
+        kinds = {"problem": "problem name", "method": "method", "status": "status", "n": "size"} | dict.fromkeys(
+            _OURS - {"problem", "method", "status"}, COST
         )
-    if all(_marks(cell) or _all_failures([cell]) for cell in rows[start][1][margin + 1 :]):
-        raise ValueError(f"line {rows[start][0]} should be the header, with the methods' names, but has only numbers")
-
-    used = sorted({margin, *(k for columns in filled[start:] for k in columns)})
-    table = [(line, [cells[k] if k < len(cells) else "" for k in used]) for line, cells in rows[start:]]
-    header = [_name(cell) for cell in table[0][1]]
-    if "" in header[1:]:
-        column = header.index("", 1)
-        line = next(line for line, cells in table if cells[column] != "")
-        raise ValueError(
-            f"line {line} has a value in column {used[column] + 1}, which has no name in the header. "
-            "If a number or a name holds the separator, put it in quotes."
+        roles = {column: kinds.get(column.name.lower(), "not a cost") for column in columns}
+    else:
+        roles = sorting.roles(
+            [each for each in columns if each != by_run], body, overrules._replace(method=()) if by_run else overrules
         )
-    body = [(line, cells) for line, cells in table[1:] if [_name(cell) for cell in cells] != header]
-    body = [(line, cells) for line, cells in body if cells[0] != "" or any(map(_marks, cells))]  # a row of units
-    while body and _name(body[-1][1][0]).lower().rstrip(":") in TOTAL_ROWS:
-        body.pop()
-    if not body:
-        raise ValueError("the table has no problems")
-    return header, body
+    costly = [column for column, role in roles.items() if role == COST]
+    cells = [(line, part) for line, row in body for column in costly for part in entries.parts(row[column.place])]
+    mark = decimal or entries.decimal_mark(cells, separator)
+
+    if by_run:
+        figures, dropped = _from_runs(body, roles, by_run, overrules)
+    else:
+        _refuse_metrics_as_methods(costly, roles)
+        body, dropped = sorting.problem_rows(body, roles, overrules, lambda cell: _number(cell, mark))
+        figures = _from_columns(body, roles, [*titles, *notes.values()], overrules)
+    tables, never_run = _tabulated(figures, mark)
+    if is_ours:
+        named = {costs.metric.lower(): costs for costs in tables}
+        evaluations = named["nfev"]._replace(values=named["nfev"].values + 2 * named["njev"].values)
+        chosen = {"iterations": named["iterations"], "evaluations": evaluations, "time": named["time"]}
+        tables = [costs._replace(metric=metric) for metric, costs in chosen.items()]
+
+    lines = sorted([*unused, *dropped, *((line, repr(note)) for line, note in notes.items())])
+    left_rows = [f"line {line} ({reason})" for line, reason in lines] + never_run
+    left_columns = [f"{column} ({role})" for column, role in roles.items() if role not in (COST, "method", "status")]
+    account = {
+        "Methods": ", ".join(dict.fromkeys(method for costs in tables for method in costs.methods)),
+        "Columns of costs": ", ".join(map(str, costly)),
+        "Columns left out": ", ".join(left_columns) or "none",
+        f"Rows used, {len(tables[0].problems)} problems": _listed(tables[0].problems),
+        "Rows left out": ", ".join(left_rows) or "none",
+    }
+    return Reading(tables, "\n".join(f"{title}: {text}" for title, text in account.items()))
 
 
-def _all_failures(cells: list[Cell]) -> bool:
-    return all(isinstance(cell, str) and cell.lower() in FAILURES for cell in cells)
+def _listed(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= MOST_LISTED else [*names[: MOST_LISTED - 1], "...", names[-1]])
 
 
-def _tidy(cell: str) -> str:
-    return re.sub(r"\s", " ", cell).replace("\u2019", "'").lstrip("'")
-
-
-def _marks(cell: Cell) -> str:
-    """The decimal marks under which `cell` is a number."""
-    if not isinstance(cell, str):
-        return ".,"
-    text = _tidy(cell)
-    return "".join(
-        mark for mark, number in _NUMBER.items() if re.match(r"[+-]?[.,]?\d", text) and number.fullmatch(text)
+def _number(cell: Cell, mark: str) -> float:
+    return (
+        entries.cost(cell, mark, 0, "") if mark in entries.marks(cell) and not str(cell).startswith("-") else math.nan
     )
 
 
-def _decimal_mark(cells: list[tuple[int, Cell]], separator: str) -> str:
-    """The mark that the numbers prove. 1,234 or 1.234 alone could be either."""
-    readings = [(line, cell, _marks(cell)) for line, cell in cells if isinstance(cell, str) and re.search("[.,]", cell)]
-    proof = {marks: (line, cell) for line, cell, marks in reversed(readings) if marks}
-    if "." in proof and "," in proof:
-        raise ValueError("line {} has {!r} but line {} has {!r}: use one decimal mark".format(*proof["."], *proof[","]))
-    if "." in proof or "," in proof:
-        return "." if "." in proof else ","
-    doubtful = [(line, cell) for line, cell, marks in readings if marks and (separator == ";" or "," in cell)]
-    if doubtful:
-        line, cell = doubtful[0]
+def _method_column(columns: list[Column], body: list[Row], overrules: Overrules) -> Column | None:
+    """The column that names the method, if each row is one run."""
+    if overrules.method_column is not None:
+        for column in columns:
+            if column.name == overrules.method_column:
+                return column
+        raise ValueError(f"has no column {overrules.method_column!r}. It has {', '.join(map(str, columns))}.")
+    for column in columns:
+        names = [cells[column.place] for _, cells in body]
+        if (
+            vocabulary.kind(column.name) == "method"
+            and column.name not in overrules.ignore
+            and not all(map(entries.is_cost, names))
+        ):
+            if any(vocabulary.kind(other.name) in _IDENTIFYING for other in columns) or len(set(names)) < len(names):
+                return column
+            if not overrules.transpose:
+                raise ValueError(
+                    f"column {column.name!r} seems to name the methods. "
+                    "If the other columns are problems, pass --transpose."
+                )
+    return None
+
+
+def _refuse_metrics_as_methods(costly: list[Column], roles: dict[Column, str]) -> None:
+    metrics = [column.name for column in costly if not column.metric and vocabulary.kind(column.name) == "metric"]
+    if metrics and (len(costly) > 1 or "text" in roles.values()):
         raise ValueError(
-            f"{cell!r} on line {line} may be a decimal or have grouped thousands. Pass --decimal , or --decimal ."
+            f"column {metrics[0]!r} is a metric, not a method. If a column names the methods, give it as "
+            "--method-column; otherwise name the methods with --method."
         )
-    return "."
+    if mixed := [column.name for column in costly if not column.metric and any(each.metric for each in costly)]:
+        raise ValueError(f"column {mixed[0]!r} does not say its metric, as others do. Leave it out with --ignore.")
+    for column, role in roles.items():
+        if role == "metric name" or (role == "status" and not column.metric):
+            raise ValueError(
+                f"cannot tell what column {column.name!r} says of each method. Leave it out with --ignore."
+            )
 
 
-def _cost(cell: Cell, mark: str, line: int, column: str) -> float:
-    if _all_failures([cell]):
-        return math.inf
-    if mark not in _marks(cell):
+def _problems(body: list[Row], roles: dict[Column, str]) -> list[tuple]:
+    """For each row, the problem's name and what else describes it. A blank repeats what stands above it."""
+    columns = [column for kind in _IDENTIFYING for column, role in roles.items() if role == kind]
+    names = [column for kind in ("problem name", "text", "number") for column in columns if roles[column] == kind]
+    names.sort(
+        key=lambda column: all(entries.is_cost(cells[column.place]) for _, cells in body)
+    )  # words before numbers
+    found, above = [], dict.fromkeys(columns, "")
+    for k, (_, cells) in enumerate(body, 1):
+        above = {column: entries.name(cells[column.place]) or above[column] for column in columns}
+        found.append((above[names[0]] if names else str(k), *above.values()))
+    return found
+
+
+def _has_failed(status: Cell, line: int, column: Column) -> bool:
+    word = entries.name(status)
+    if vocabulary.kind(column.metric or column.name) == "status" and re.search("succ|conv|solv", str(column), re.I):
+        word = {"1": "yes", "0": "no"}.get(word, word)
+    if (succeeded := vocabulary.succeeded(word)) is None and not entries.is_failure(status):
         raise ValueError(
-            f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty)"
+            f"line {line}, column {str(column)!r}: {word!r} is not a status. "
+            "Write converged or failed, or pass --ignore."
         )
-    value = float(re.sub(rf"[^\d{mark}eE+-]", "", _tidy(cell)).replace(",", ".")) if isinstance(cell, str) else cell
-    if value < 0:
-        raise ValueError(
-            f"line {line}, column {column!r}: a cost cannot be negative, as {cell!r} is. Mark a failure with F."
-        )
-    return value
+    return not succeeded
 
 
-def _from_table(header: list[str], body: list[Row], wanted: list[int], values: np.ndarray) -> Costs:
-    methods = [header[k] for k in wanted]
+def _from_runs(
+    body: list[Row], roles: dict[Column, str], by_run: Column, overrules: Overrules
+) -> tuple[list[_Figure], list]:
+    costly = [column for column, role in roles.items() if role == COST]
+    figures, dropped, above = [], [], ""
+    for (line, cells), problem in zip(body, _problems(body, roles), strict=True):
+        method = above = entries.name(cells[by_run.place]) or above
+        handles = {str(line), problem[0]}
+        summary = (
+            vocabulary.is_summary(problem[0])
+            and not handles & set(overrules.keep_row)
+            and "not a cost" not in roles.values()
+        )
+        if handles & set(overrules.skip_row) or summary or (overrules.method and method not in overrules.method):
+            dropped.append((line, f"{problem[0]!r}, {'a summary' if summary else 'skipped'}"))
+            continue
+        failed = any(_has_failed(cells[each.place], line, each) for each, role in roles.items() if role == "status")
+        named = [entries.name(cells[each.place]) for each, role in roles.items() if role == "metric name"]
+        for column in costly:
+            metric = " ".join(named) or (column.name if costly[1:] else COST)
+            figures.append(_Figure(line, problem, method, metric, "F" if failed else cells[column.place]))
+    return figures, dropped
+
+
+def _from_columns(body: list[Row], roles: dict[Column, str], titles: list[str], overrules: Overrules) -> list[_Figure]:
+    costly = [column for column, role in roles.items() if role == COST]
+    if repeated := [name for name, count in Counter(map(str, costly)).items() if count > 1]:
+        raise ValueError(f"two columns are named {repeated[0]!r}")
+    statuses = {column.name: column for column, role in roles.items() if role == "status"}
+    figures, problems = [], _problems(body, roles)
+    for column in costly:
+        metrics = _metrics(column, body, titles, overrules)
+        for (line, cells), problem in zip(body, problems, strict=True):
+            status = statuses.get(column.name)
+            cell = "F" if status and _has_failed(cells[status.place], line, status) else cells[column.place]
+            parts = [cell] * len(metrics) if entries.is_failure(cell) else entries.parts(cell)
+            if len(parts) != len(metrics):
+                raise ValueError(
+                    f"line {line}, column {column.name!r}: {cell!r} does not have the form {'/'.join(metrics)}"
+                )
+            for metric, part in zip(metrics, parts, strict=True):
+                if vocabulary.kind(metric) != "final value" or metric in overrules.metric:
+                    figures.append(_Figure(line, (*problem, line), column.name, metric, part))
+    return figures
+
+
+def _metrics(column: Column, body: list[Row], titles: list[str], overrules: Overrules) -> list[str]:
+    """What the figures in each of a column's cells are."""
+    line, cell = max(
+        ((line, cells[column.place]) for line, cells in body), key=lambda each: len(entries.parts(each[1]))
+    )
+    count = len(entries.parts(cell))
+    phrases = [column.metric, *re.findall(r"\w+(?:\s*/\s*\w+)+", " ; ".join(titles))]
+    options = [list(overrules.metric), *([part.strip() for part in phrase.split("/")] for phrase in phrases)]
+    if count == 1:
+        return (
+            options[1] if "/" in column.metric and vocabulary.kind(column.metric) is None else [column.metric or COST]
+        )
+    for names in options:
+        if len(names) == count and any(map(overrules.is_metric, names)):
+            return names
+    raise ValueError(
+        f"line {line}, column {column.name!r}: {cell!r} has {count} figures. Name each in turn with --metric."
+    )
+
+
+def _tabulated(figures: list[_Figure], mark: str) -> tuple[list[Costs], list[str]]:
+    """A table for each metric, and the problems that they leave out because a method was never run on them."""
+    methods, metrics = (list(dict.fromkeys(getattr(each, field) for each in figures)) for field in ("method", "metric"))
     if not 0 < len(methods) <= MAX_METHODS:
         raise ValueError(f"found {len(methods)} methods, where there must be 1 to {MAX_METHODS}")
-    if repeated := [name for name, count in Counter(methods).items() if count > 1]:
-        raise ValueError(f"two columns are named {repeated[0]!r}")
-    return Costs("cost", [_name(cells[0]) for _, cells in body], methods, values)
+    values: dict[tuple, float] = {}
+    for line, problem, method, metric, cell in sorted(figures, key=lambda each: each.line):
+        if (problem, method, metric) in values:
+            raise ValueError(f"line {line}: {method!r} has two results on {problem[0]!r}")
+        values[problem, method, metric] = entries.cost(cell, mark, line, method)
+    # A run that reached a limit may still show its time.
+    failed = {(each.problem, each.method) for each in figures if each.cell != "" and entries.is_failure(each.cell)}
+    run = {key[:2] for key in values}
+    missing = {key[0]: [method for method in methods if (key[0], method) not in run] for key in values}
+    problems = [problem for problem, absent in missing.items() if not absent]
+    never_run = [f"{problem[0]} ({', '.join(absent)} never run)" for problem, absent in missing.items() if absent]
+    if not problems:
+        raise ValueError(f"no problem has a result for every method: {never_run[0]}. Choose some with --method.")
 
-
-def _from_results(body: list[Row], columns: dict[str, int], values: np.ndarray) -> list[Costs]:
-    runs = []
-    for (line, cells), costs in zip(body, values.tolist(), strict=True):
-        problem, method, status = (_name(cells[columns[name]]) for name in _RESULT_TEXTS)
-        if status.lower() not in _STATUSES:
-            raise ValueError(f"line {line}: {status!r} is not a status")
-        runs.append(Run(problem, 0, method, status.lower(), *costs))
-    if repeated := [pair for pair, count in Counter((run.method, run.problem) for run in runs).items() if count > 1]:
-        raise ValueError("{!r} has two results on {!r}".format(*repeated[0]))
-    if len({run.method for run in runs}) > MAX_METHODS:
-        raise ValueError(f"found more than the limit of {MAX_METHODS} methods")
-    return [Costs.of(runs, metric) for metric in METRICS]
+    tables = []
+    for metric in metrics:
+        having = [method for method in methods if any((problem, method, metric) in values for problem in problems)]
+        grid = [
+            [math.inf if (p, m) in failed else values.get((p, m, metric), math.inf) for m in having] for p in problems
+        ]
+        tables.append(Costs(metric, [problem[0] for problem in problems], having, np.array(grid)))
+    return tables, never_run

@@ -1,0 +1,90 @@
+"""What a cell holds: a name, a number under either decimal mark, or a mark of failure."""
+
+import math
+import re
+import unicodedata
+
+from jaxcg.studies.cells import Cell
+from jaxcg.studies.text import from_cell, one_line
+
+_FAILURE = re.compile(
+    r"|f|x|fail(?:s|ed|ure)?|[-\u2013\u2014\u2212]+|\*+|[\u00d7\u2717\u2020]|nan|\+?(?:inf|infinity|\u221e)|n\.?a\.?|#?n/a"
+    r"|dnf|nc|overflow|timeout|diverged|(?:>=?|\u2265)\s*\d[\d.,' e+^]*",
+    re.IGNORECASE,
+)
+# For each decimal mark, a number with or without grouped thousands.
+_NUMBER = {
+    mark: re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def name(cell: Cell) -> str:
+    return unicodedata.normalize("NFC", one_line(from_cell(cell))) if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def is_failure(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_FAILURE.fullmatch(cell.lstrip("'")))
+
+
+def marks(cell: Cell) -> str:
+    """The decimal marks under which `cell` is a number."""
+    if not isinstance(cell, str):
+        return ".,"
+    text = _tidy(cell)
+    return "".join(
+        mark for mark, number in _NUMBER.items() if re.match(r"[+-]?[.,]?\d", text) and number.fullmatch(text)
+    )
+
+
+def parts(cell: Cell) -> list[Cell]:
+    """The figures of a cell such as 40/90/0.4, or the cell itself."""
+    pieces: list[Cell] = [piece.strip() for piece in cell.split("/")] if isinstance(cell, str) else []
+    several = len(pieces) > 1 and not is_failure(cell) and all(marks(piece) or is_failure(piece) for piece in pieces)
+    return pieces if several else [cell]
+
+
+def has_number(cell: Cell) -> bool:
+    return any(map(marks, parts(cell)))
+
+
+def is_cost(cell: Cell) -> bool:
+    return all(marks(part) or is_failure(part) for part in parts(cell))
+
+
+def decimal_mark(cells: list[tuple[int, Cell]], separator: str) -> str:
+    """The mark that the numbers prove. 1,234 or 1.234 alone could be either."""
+    readings = [(line, cell, marks(cell)) for line, cell in cells if isinstance(cell, str) and re.search("[.,]", cell)]
+    proof = {found: (line, cell) for line, cell, found in reversed(readings) if found}
+    if "." in proof and "," in proof:
+        raise ValueError("line {} has {!r} but line {} has {!r}: use one decimal mark".format(*proof["."], *proof[","]))
+    if "." in proof or "," in proof:
+        return "." if "." in proof else ","
+    doubtful = [(line, cell) for line, cell, found in readings if found and (separator == ";" or "," in cell)]
+    if doubtful:
+        line, cell = doubtful[0]
+        raise ValueError(
+            f"{cell!r} on line {line} may be a decimal or have grouped thousands. Pass --decimal , or --decimal ."
+        )
+    return "."
+
+
+def cost(cell: Cell, mark: str, line: int, column: str) -> float:
+    if is_failure(cell):
+        return math.inf
+    if mark not in marks(cell):
+        raise ValueError(
+            f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty). "
+            "Name it with --failure, or leave it out with --ignore or --skip-row."
+        )
+    value = float(re.sub(rf"[^\d{mark}eE+-]", "", _tidy(cell)).replace(",", ".")) if isinstance(cell, str) else cell
+    if value < 0:
+        raise ValueError(
+            f"line {line}, column {column!r}: a cost cannot be negative, as {cell!r} is. "
+            "If it marks a failure, name it with --failure."
+        )
+    return value
+
+
+def _tidy(cell: str) -> str:
+    return re.sub(r"\s", " ", cell).replace("\u2019", "'").replace("\u2212", "-").lstrip("'")

@@ -1,0 +1,204 @@
+"""Find the header and the body among a file's rows, and what each column is called."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jaxcg.studies import entries, vocabulary
+from jaxcg.studies.cells import Row
+
+
+class Overrules(NamedTuple):
+    """What the user says about a table, as the flags of `profile` have it."""
+
+    method: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    skip_row: tuple[str, ...] = ()
+    keep_row: tuple[str, ...] = ()
+    failure: tuple[str, ...] = ()
+    metric: tuple[str, ...] = ()
+    method_column: str | None = None
+    transpose: bool = False
+
+    def is_metric(self, name: str) -> bool:
+        return name in self.metric or vocabulary.kind(name) in ("metric", "final value", "status")
+
+
+class Column(NamedTuple):
+    place: int  # in each row
+    name: str
+    metric: str = ""  # from a second header, or a part of the name
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.metric}".strip() or f"column {self.place + 1}"
+
+
+class Layout(NamedTuple):
+    columns: list[Column]
+    body: list[Row]
+    titles: list[str]
+    unused: list[tuple[int, str]]  # lines left out, each with the reason
+
+
+def of(rows: list[Row], overrules: Overrules) -> Layout:
+    used = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell != ""})
+    rows = [(line, [cells[k] if k < len(cells) else "" for k in used]) for line, cells in rows]
+    first = _first_of_body(rows)
+    top, body = rows[:first], rows[first:]
+    headers = [(line, list(map(entries.name, cells))) for line, cells in top if _is_wide(cells, body)]
+    if not headers and body and top == []:
+        raise ValueError(f"line {body[0][0]} should be the header, with the methods' names, but has only numbers")
+    if not headers or not body:
+        raise ValueError(
+            "found no table. It needs a header row, then a row for each problem with a cost for each method."
+        )
+
+    columns, lines = _columns(headers, overrules)
+    filled = {k for _, cells in body for k, cell in enumerate(cells) if cell != ""}
+    columns = [column for column in columns if column.name or column.place in filled]
+    for column in columns[1:]:
+        if not column.name and any(
+            other.name and not vocabulary.kind(other.name) for other in columns[1 : column.place]
+        ):
+            line = next(line for line, cells in body if cells[column.place] != "")
+            raise ValueError(
+                f"line {line} has a value in column {used[column.place] + 1}, which has no name in the header. "
+                "If a number or a name holds the separator, put it in quotes."
+            )
+    names = [cells for _, cells in headers]
+    repeats = [line for line, cells in body if list(map(entries.name, cells)) in names]
+    unused = [(line, "above the costs") for line, _ in top if line not in lines] + [
+        (line, "the header again") for line in repeats
+    ]
+    titles = [entries.name(cell) for _, cells in top for cell in cells]
+    return Layout(columns, [row for row in body if row[0] not in repeats], titles, unused)
+
+
+def _first_of_body(rows: list[Row]) -> int:
+    """The first row with a cost after its first cell, or a named row above it that heads a group or is amiss."""
+
+    def has_costs(cells: list) -> bool:
+        rest = [cell for cell in cells[1:] if cell != ""]
+        return any(map(entries.has_number, rest)) or (bool(rest) and all(map(entries.is_cost, rest)))
+
+    def count(cells: list) -> int:
+        return sum(cell != "" for cell in cells)
+
+    def is_header(k: int) -> bool:
+        """Methods may be named by numbers, after a heading that says what its column holds."""
+        cells = rows[k][1]
+        return vocabulary.kind(entries.name(cells[0])) == "problem name" and not all(map(entries.is_cost, cells[1:]))
+
+    widest = max((count(cells) for _, cells in rows), default=0)
+    first = next(
+        (
+            k
+            for k, (_, cells) in enumerate(rows)
+            if has_costs(cells) and not is_header(k) and (k or 2 * count(cells) > widest)
+        ),
+        len(rows),
+    )
+    whole = next(
+        (k for k, (_, cells) in enumerate(rows[:first]) if cells[0] != "" and count(cells) > 1 and cells[-1] != ""),
+        first,
+    )
+    for k in range(whole + 1, first):
+        cells = rows[k][1]
+        if (
+            cells[0] != ""
+            and not any(vocabulary.kind(entries.name(cell)) for cell in cells)
+            and not re.search(r"[(\[]", str(cells[-1]))
+        ):
+            return k
+    return first
+
+
+def _is_wide(cells: list, body: list[Row]) -> bool:
+    """A title is narrower than the table; a heading over groups of columns has gaps."""
+    ends = Counter(max(k for k, cell in enumerate(row) if cell != "") for _, row in body)
+    reach = max(ends, key=lambda end: (end > 0, ends[end]), default=math.inf)
+    filled = [k for k, cell in enumerate(cells) if cell != ""]
+    return filled[-1] >= reach or (len(filled) > 1 and filled[-1] > 1) or (len(filled) == 1 and filled[0] > 0)
+
+
+def _columns(headers: list[tuple[int, list[str]]], overrules: Overrules) -> tuple[list[Column], list[int]]:
+    """The columns, and the lines that name them."""
+    for (upper_line, upper), (lower_line, lower) in reversed(list(itertools.pairwise(headers))):
+        if (paired := _paired(upper, lower, lower_line, overrules)) is not None:
+            return paired, [upper_line, lower_line]
+    line, names = max(reversed(headers), key=lambda header: len(set(header[1]) - {""}))
+    # A heading that spans both lines of a header may stand in either.
+    names = [
+        name or next((other[k] for _, other in headers if vocabulary.kind(other[k])), "")
+        for k, name in enumerate(names)
+    ]
+    return _split([Column(k, name) for k, name in enumerate(names)], overrules), [line]
+
+
+def _paired(upper: list[str], lower: list[str], line: int, overrules: Overrules) -> list[Column] | None:
+    """Methods over metrics, or metrics over methods; None if the two lines are neither."""
+    places = [k for k, name in enumerate(lower) if name and (lower.count(name) > 1 or overrules.is_metric(name))]
+    distinct = {lower[k] for k in places}
+    if len(distinct) == 1 and "/" in lower[places[0]] and all(upper[k] for k in places):
+        return [Column(k, name or lower[k], lower[k] if k in places else "") for k, name in enumerate(upper)]
+    if len(distinct) < 2 or len(distinct) == len(places):
+        return None
+
+    places = [k for k in range(places[0], len(lower)) if lower[k]]
+    groups: list[list[int]] = [[]]
+    for k in places:
+        groups += [[]] if lower[k] in [lower[j] for j in groups[-1]] else []
+        groups[-1].append(k)
+    above = {}
+    for group in groups:
+        labels = {upper[k] for k in group} - {""}
+        if len(labels) != 1:
+            raise ValueError(
+                f"line {line}: cannot tell which heading stands over {lower[group[0]]!r} in column {group[0] + 1}. "
+                "Repeat it over each of its columns."
+            )
+        above |= dict.fromkeys(group, labels.pop())
+    below_known, above_known = (any(map(overrules.is_metric, names)) for names in (distinct, above.values()))
+    if below_known == above_known:
+        raise ValueError(
+            f"line {line}: cannot tell whether {min(distinct)!r} is a method or a metric. "
+            "Name each metric with --metric."
+        )
+    return [
+        Column(k, *((above[k], lower[k]) if below_known else (lower[k], above[k])))
+        if k in above
+        else Column(k, upper[k] or lower[k])
+        for k in range(len(lower))
+    ]
+
+
+def _split(columns: list[Column], overrules: Overrules) -> list[Column]:
+    """Take names such as FR NOI apart, if they speak of more than one metric."""
+
+    def split(column: Column) -> Column:
+        if vocabulary.kind(column.name):
+            return column
+        cuts = [
+            (column.name[: gap.start()], column.name[gap.end() :])
+            for gap in re.finditer(r"[\s_.:(\[-]+|/", column.name)
+        ]
+        options = [(left, right) for left, right in cuts] + [(right, left) for left, right in reversed(cuts)]
+        for method, metric in options:
+            method, metric = (
+                part.strip(" _.:-") if "(" in part else part.strip(" _.:-)]") for part in (method, metric)
+            )
+            if method and all(map(overrules.is_metric, metric.split("/"))):
+                return Column(column.place, method, metric)
+        return column
+
+    parts = list(map(split, columns))
+    metrics = {column.metric for column in parts} - {""}
+    return parts if len(metrics) > 1 or any("/" in metric for metric in metrics) else columns
+
+
+def transposed(rows: list[Row]) -> list[Row]:
+    width = max((len(cells) for _, cells in rows), default=0)
+    columns = ([cells[k] if k < len(cells) else "" for _, cells in rows] for k in range(width))
+    return [(k, cells) for k, cells in enumerate(columns, 1) if any(cell != "" for cell in cells)]
