@@ -119,7 +119,8 @@ def _blank_setup(choices: Choices, method: Method, options: Options, params: Vec
     area = region(choices, zeros)
     if all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(params)):
         programs.check_starts(area, params)
-    return Setup.of(zeros, method, options, area, choices.precondition or choices.precondition_at), zeros
+    stand_in = None if choices.precondition is choices.precondition_at is None else lambda x, v: v
+    return Setup.of(zeros, method, options, area, stand_in), zeros
 
 
 def _bound(
@@ -152,7 +153,9 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
         setup, zeros = _blank_setup(choices, chosen, options, params)
         return _unshared(ScaleByCGState(jnp.int32(0), zeros, Heading.blank(zeros, setup.metric)))
 
-    def update(updates: Vector, state: ScaleByCGState, params: Tree = None, **_: Any) -> tuple[Vector, ScaleByCGState]:
+    def update(
+        updates: Vector, state: ScaleByCGState, params: Tree = None, **extra: Any
+    ) -> tuple[Vector, ScaleByCGState]:
         if not jax.tree.leaves(state.last_grad):  # a mask has left nothing to update
             return updates, state
         grad = vectors.cast_like(updates, state.last_grad)

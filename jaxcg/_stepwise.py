@@ -57,9 +57,9 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
 
     def init(x0: Any) -> State:
         x0 = as_start(x0)
-        area, *rest = fixed(x0)
+        area, method, settings = fixed(x0)
         programs.check_starts(area, x0)
-        state = steps.initial(programs.current(problem, x0), x0, area, *rest)
+        state = steps.initial(programs.current(problem, x0), x0, area, method, settings)
         nans.blame(problem, state.x, state.fun, state.point.jac)
         return state
 

@@ -51,8 +51,9 @@ class LimitedMemory(Metric):
     def apply(self, pairs: Pairs, move: Move) -> Applied:
         move, sy, correction = corrected(move)
         curved = is_curved(move, sy)
-        pairs = _remembered(pairs, move, sy, curved, self.alone)
-        s, y = _newest(pairs, move.s)
+        s, y, sy = _conjugated(pairs, move.s, move.y, sy) if self.alone else (move.s, move.y, sy)
+        s, y = vectors.where(curved, vectors.scale(lax.rsqrt(sy), (s, y)), vectors.zeros_like((s, y)))
+        pairs = _remembered(pairs, s, y, curved)
 
         if self.precondition is None:
 
@@ -91,36 +92,32 @@ def _conjugated(pairs: Pairs, s: Vector, y: Vector, sy: Scalar) -> tuple[Vector,
     ahead, behind = vectors.sums(vectors.times(s, last_y), vectors.times(y, last_s))
     left = sy - ahead * behind
     quadratic = (pairs.stored > 0) & (abs(ahead - behind) < ASYMMETRY * jnp.sqrt(left)) & (left > LEAST_LEFT * sy)
-    ahead, behind, sy = vectors.where(quadratic, (ahead, behind, left), (0, 0, sy))
+    ahead, behind, sy = jnp.where(quadratic, ahead, 0), jnp.where(quadratic, behind, 0), jnp.where(quadratic, left, sy)
     return vectors.add_scaled(s, -ahead, last_s), vectors.add_scaled(y, -behind, last_y), sy
 
 
-def _remembered(pairs: Pairs, move: Move, sy: Scalar, curved: Flag, conjugate: bool) -> Pairs:
-    """`pairs` with this move in place of the oldest, or void if it is not `curved`."""
-    s, y, sy = _conjugated(pairs, move.s, move.y, sy) if conjugate else (move.s, move.y, sy)
+def _remembered(pairs: Pairs, s: Vector, y: Vector, curved: Flag) -> Pairs:
+    """`pairs` with this one in place of the oldest, or void if it is not `curved`."""
     place = pairs.stored % len(pairs.inverse)
-
-    def store(ring: Array, newest: Array) -> Array:
-        return vectors.put(ring, place, jnp.where(curved, newest, 0))
-
-    s, y = jax.tree.map(store, (pairs.s, pairs.y), (vectors.scale(lax.rsqrt(sy), s), vectors.scale(lax.rsqrt(sy), y)))
-    pairs = pairs._replace(s=s, y=y, stored=jnp.where(curved, pairs.stored + 1, 0))
+    rings = jax.tree.map(lambda ring, newest: vectors.put(ring, place, newest), (pairs.s, pairs.y), (s, y))
     new = jnp.arange(len(pairs.inverse), dtype="int32") == place
     older = jnp.where(new[:, None] | new[None, :], 0, pairs.inverse)
-    column = jnp.where(new, 1, -vectors.matvec(older, vectors.dots(s, _newest(pairs, move.s)[1])))
-    return pairs._replace(inverse=jnp.where(curved, jnp.where(new[None, :], column[:, None], older), 0))
+    column = jnp.where(new, 1, -vectors.matvec(older, vectors.dots(rings[0], y)))
+    inverse = jnp.where(curved, jnp.where(new[None, :], column[:, None], older), 0)
+    return pairs._replace(s=rings[0], y=rings[1], inverse=inverse, stored=jnp.where(curved, pairs.stored + 1, 0))
 
 
 def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     """The diagonal of the BFGS update of a diagonal Hessian, scaled before and after to fit a pair with s·y = 1."""
-    ss, yy, wide = vectors.times(s, s), vectors.times(y, y), vectors.entrywise(abs, diagonal)
-    ydy, sbs = vectors.sums(jax.tree.map(jnp.multiply, yy, wide), jax.tree.map(jnp.divide, ss, wide))
+    wide = vectors.entrywise(jnp.asarray, diagonal)
+    ss, yy = jax.tree.map(jnp.divide, vectors.times(s, s), wide), jax.tree.map(jnp.multiply, vectors.times(y, y), wide)
+    ydy, sbs = vectors.sums(yy, ss)
 
-    def update(d: Array, ss: Array, yy: Array) -> Array:
-        return d / jnp.maximum(ydy * (1 - ss / (d * sbs)) + d * yy, ydy * vectors.epsilon(s) ** 0.5)
+    def growth(ss: Array, yy: Array) -> Array:
+        return 1 / jnp.maximum(ydy * (1 - ss / sbs) + yy, ydy * vectors.epsilon(s) ** 0.5)
 
-    diagonal = vectors.cast_like(jax.tree.map(update, wide, ss, yy), diagonal)
-    return vectors.scale(1 / vectors.dot(y, vectors.weighted(diagonal, y)), diagonal)
+    growths = jax.tree.map(growth, ss, yy)
+    return vectors.weighted(vectors.scale(1 / vectors.dot(yy, growths), growths), diagonal)
 
 
 def _times(pairs: Pairs, g: Vector, initial: Operator) -> Vector:

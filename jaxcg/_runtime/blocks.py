@@ -37,7 +37,7 @@ def solve(find: Callable[[Batch], Program], batch: Batch, chunk: int | None, sho
             lambda leaf: padded(leaf[first : first + size], room - size, jnp if _is_key(leaf) else np), rows
         )
         part, size = jax.device_put((part, np.int32(size)))
-        return shared._replace(rows=part, count=size)
+        return shared._replace(rows=part, filled=size)
 
     program = find(block(0, 1)).compiled(block(0, 1))
     solved: dict[int, Result] = {}

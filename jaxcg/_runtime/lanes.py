@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     region: Region
     menu: Menu
     options: Options
-    count: Count | None = None  # of the rows to solve, if the rest are padding
+    filled: Count | None = None  # the number of rows to solve, if the rest are padding
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,7 +74,7 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
     def arranged(leaf: Array) -> Array:
         return leaf.reshape(batch.shape[::-1] + leaf.shape[1:]).swapaxes(0, 1)
 
-    total = jnp.int32(len(lanes)) if batch.count is None else batch.count * batch.shape[0]
+    total = jnp.int32(len(lanes)) if batch.filled is None else batch.filled * batch.shape[0]
     width = min(width or _best_width(batch, solve), len(lanes))
     found = _in_turn(solve, len(lanes), total) if width == 1 else _pool(prepare, len(lanes), total, width)
     return jax.tree.map(arranged, with_derivatives(lanes, found))

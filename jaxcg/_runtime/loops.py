@@ -32,7 +32,8 @@ def _iterate_apart(objective: Objective, setup: Setup, state: State, until: Coun
     """As `iteration.iterate`, with our work in a loop of one pass, which can be native whatever the objective."""
 
     def answered(state: State, x: Vector, outputs: Tree, velocity: Vector) -> State:
-        line, point = iteration.take_gradient(setup, state, state.search, x, *outputs, velocity)
+        value, grad, aux = outputs
+        line, point = iteration.take_gradient(setup, state, state.search, x, value, grad, aux, velocity)
         state = state._replace(search=line)
         return lax.while_loop(lambda s: s.search.is_over, lambda s: iteration.conclude(setup, s, point), state)
 

@@ -90,7 +90,7 @@ def call(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs[: len(closed.consts)], *inputs[len(closed.consts) :])
 
     if not suits(closed.jaxpr):
-        return structure.unflatten(evaluate(*inputs))
+        return jax.tree.unflatten(structure, evaluate(*inputs))
 
     @jax.jit
     def jaxcg(*inputs: Array) -> tuple[list[Array], Array]:
@@ -109,7 +109,7 @@ def call(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
         outputs = jax.vmap(jaxcg, tuple(0 if each else None for each in batched), axis_size=size)(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return structure.unflatten(unbatched(*(lax.stop_gradient(inputs) if constant else inputs))[0])
+    return jax.tree.unflatten(structure, unbatched(*(lax.stop_gradient(inputs) if constant else inputs))[0])
 
 
 def _touch(inputs: tuple) -> Array:

@@ -99,9 +99,9 @@ def to_device(tree: Tree) -> Tree:
 def settings(choices: Choices) -> tuple[Method, Options]:
     """The checked settings. Checking a dozen numbers and copying them would take longer than a small solve."""
     if is_plain_call() and not callable(choices.beta):
-        numbers = choices._replace(
-            precondition=None if choices.precondition is None else True,
-            precondition_at=None if choices.precondition_at is None else True,
+        numbers = choices._replace(  # only whether there is a preconditioner matters here
+            precondition=None if choices.precondition is None else abs,
+            precondition_at=None if choices.precondition_at is None else abs,
             bounds=None,
             manifold=None,
             jac=choices.jac is True,

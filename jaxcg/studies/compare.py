@@ -99,13 +99,16 @@ def _chosen(rules: Any, line_search: Any, choices: Choices) -> dict[str, Choices
 
 
 def _doubts(name: str, rule: Rule, runs: Sequence[Run]) -> Iterator[str]:
-    """A rule that never got a say has only measured steepest descent."""
-    turns = [(run.restarts, run.iterations - 1) for run in runs if run.method == name and run.restarts is not None]
+    """A user's rule that never got a say has only measured steepest descent."""
+    if is_built_in(rule):
+        return
+    counted = [run for run in runs if run.method == name and run.n > 1]  # one unknown has only one direction
+    turns = [(run.restarts, run.iterations - 1) for run in counted if run.restarts is not None]
     always = sum(max(count, 0) for _, count in turns) >= LEAST_TURNS and all(made >= count for made, count in turns)
     with own_settings():
-        if always and not is_built_in(rule) and identity.is_always_nan(rule):
+        if always and identity.is_always_nan(rule):
             yield f"The rule {name!r} is always NaN or infinite, so its results are those of steepest descent."
-        elif always and rule.name != "SD":
+        elif always:
             yield (
                 f"The rule {name!r} restarts at every iteration, so its results are those of steepest descent. "
                 "Its beta may be 0 or NaN, its direction may go uphill, or the restart test may always hold."

@@ -50,7 +50,7 @@ _FUNCTIONS: dict[str, tuple[Callable, int, float]] = {
     "max": (lambda *values: functools.reduce(jnp.maximum, values), 2, math.inf),
 }
 _RULES = {name.replace("+", "_PLUS"): name for name in rules.names()}
-NAMES: dict[str, Callable[[Products], Any]] = (
+NAMES: dict[str, Any] = (
     {name: operator.attrgetter(name) for name in (*PAIRS, "step", "fall", "nit")}
     | {"r": r, "k": operator.attrgetter("nit")}
     | {spelling: rules.get(name) for spelling, name in _RULES.items()}
@@ -100,7 +100,8 @@ def _parse(text: str) -> tuple[ast.expr, dict[str, ast.expr]]:
         raise ValueError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     if found := _NAME_WITH_PLUS.search(text):
         raise ValueError(f"Inside a formula, write {found[1]}+ as {found[1]}_PLUS, since + adds")
-    results, definitions = [], {}
+    results: list[ast.expr] = []
+    definitions: dict[str, ast.expr] = {}
     for statement in statements(re.sub(r"\blambda\b", "lambda_", text.replace("^", "**"))):
         named = _ASSIGNMENT.match(statement)
         node = ast.parse(" ".join((named[2] if named else statement).split()), mode="eval").body

@@ -51,14 +51,14 @@ def _method(name: str, method: Method | Rival) -> dict[str, Any]:
 
 def _samples() -> Products:
     triples = np.sin(np.arange(1.0, 145) ** 2).reshape(16, 3, 3) * np.geomspace(0.1, 10, 16)[:, None, None]
-    return jax.jit(jax.vmap(lambda v: Products.of(*v, step=0.3, fall=0.1, nit=2)))(triples)
+    return jax.jit(jax.vmap(lambda v: Products.of(v[0], v[1], v[2], step=0.3, fall=0.1, nit=2)))(triples)
 
 
 def is_always_nan(rule: Rule) -> bool:
     """On the samples that went downhill, as in a solve."""
     s = _samples()
     finite = np.isfinite(jax.tree.leaves(jax.jit(jax.vmap(rule._unguarded))(s))).all(axis=0)
-    return not finite[np.asarray((s.pd < 0) & (s.dy > 0))].any()
+    return not np.any(finite & np.asarray((s.pd < 0) & (s.dy > 0)))
 
 
 def _problem(instance: Instance) -> dict[str, str]:

@@ -151,7 +151,7 @@ def _paired(upper: list[str], lower: list[str], line: int, overrules: Overrules)
     for k in places:
         groups += [[]] if lower[k] in [lower[j] for j in groups[-1]] else []
         groups[-1].append(k)
-    above = {}
+    above: dict[int, str] = {}
     for group in groups:
         labels = {upper[k] for k in group} - {""}
         if len(labels) != 1:

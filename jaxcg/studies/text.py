@@ -31,6 +31,7 @@ _FROM_LATEX = (
     | {rf"\{name}": symbol for symbol, name in _SYMBOLS.items()}
     | {r"\ast": "*", r"\star": "*", r"\ge": "\u2265", r"\|": "\u2016", r"\textemdash": "-", r"\textendash": "-"}
 )
+_OGONEK = "\u0328"  # the one accent that LaTeX's default font lacks
 _SETTABLE = (
     "\u00df\u00f8\u00d8\u00e6\u00c6\u0153\u0152\u0142\u0141\u2013\u2014\u2018\u2019\u201c\u201d\u00b0\u00b1\u00b5"
 )
@@ -117,8 +118,8 @@ def engine_note(latex: str) -> str:
     """A comment for the top of a file that pdflatex cannot set."""
 
     def is_settable(character: str) -> bool:
-        letter, *accents = unicodedata.normalize("NFD", character)
-        return character in _SETTABLE or (character < "\u0180" and letter.isascii() and "\u0328" not in accents)
+        parts = unicodedata.normalize("NFD", character)
+        return character in _SETTABLE or (character < "\u0180" and parts[0].isascii() and _OGONEK not in parts)
 
     foreign = "".join(dict.fromkeys(character for character in latex if not is_settable(character)))
     return f"% !TEX program = xelatex\n% This needs xelatex or lualatex, and a font with {foreign}\n" if foreign else ""
