@@ -48,8 +48,9 @@ def solve(find: Callable[[Batch], Program], batch: Batch, chunk: int | None, sho
         size = 1
         with jax.enable_x64(x64):  # a caller's context does not reach other threads
             while not stop.is_set():
-                with lock:  # towards the end a core leaves the others their share
-                    first, size = taken, min(size, room, max(math.ceil((count - taken) / workers), 1), count - taken)
+                with lock:  # towards the end a core leaves the others their share, unless that is soon done
+                    share = math.ceil(max((count - taken) / workers, size / GROWTH))
+                    first, size = taken, min(size, room, share, count - taken)
                     taken += size
                 if not size:
                     return

@@ -98,7 +98,7 @@ def _in_turn(solve: Callable, room: int, total: Count) -> Result:
         empty = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(room, *leaf.shape)), jax.eval_shape(solve, total))
         return lax.fori_loop(jnp.int32(0), total, store, empty)
 
-    return native.call(solve_each, total, constant=True)
+    return native.loop(solve_each, total, constant=True)
 
 
 def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:

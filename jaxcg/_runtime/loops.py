@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from jaxcg._base import vectors
@@ -22,7 +21,7 @@ def run(objective: Objective, setup: Setup, state: State, until: Count | None = 
     if ours_suits and not native.suits(jax.make_jaxpr(objective.value_and_grad)(state.x).jaxpr):
         return surveying.run(objective, setup, state, until, _iterate_apart)
     whole = functools.partial(surveying.run, objective, setup, until=until)
-    return native.call(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
+    return native.loop(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
 
 
 solve = functools.partial(problem.solve, loop=run, call=native.call)
@@ -40,7 +39,7 @@ def _iterate_apart(objective: Objective, setup: Setup, state: State, until: Coun
     def trial(state: State) -> State:
         state = state._replace(search=iteration.finish_probing(objective, setup, state))
         x, velocity = setup.region.path(state.x, state.search.step, state.heading.direction)
-        outputs, once = objective.value_and_grad(x), lax.optimization_barrier(jnp.bool_(True))
-        return lax.while_loop(lambda c: c[1], lambda c: (answered(c[0], x, outputs, velocity), False), (state, once))[0]
+        outputs = objective.value_and_grad(x)
+        return native.once(lambda state: answered(state, x, outputs, velocity), state)
 
     return lax.while_loop(functools.partial(iteration.goes_on, until), trial, state)

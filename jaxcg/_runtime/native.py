@@ -9,7 +9,7 @@ library call or a large reduction, so we give it only to ordinary operations, an
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxcg._base.sums import MAX_REDUCED, on_one_cpu
 from jaxcg._base.types import Tree
+
+T = TypeVar("T")
 
 MAX_ARRAY = 32_768  # XLA splits larger loops between threads, which then pays
 VERSION = jax.__version_info__[:2]
@@ -79,37 +81,54 @@ def suits(jaxpr: Any) -> bool:
     return possible and plain_data and not jaxpr.effects and all(map(_fits, equations(jaxpr)))
 
 
+def once(function: Callable[[T], T], carry: T) -> T:
+    """`function(carry)` as a loop of one pass, which from JAX 0.12 is native if it can be."""
+    return lax.while_loop(lambda c: c[0], lambda c: (False, function(c[1])), (lax.optimization_barrier(True), carry))[1]
+
+
 def call(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
-    """`function(*arguments)` as one native function if it suits. If it is `constant`, it has no derivative."""
-    if not _takes_hint():
+    """`function(*arguments)` as one native function, if it suits."""
+    if not is_unshared():
         return function(*arguments)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    inputs, structure = [*closed.consts, *jax.tree.leaves(arguments)], jax.tree.structure(shape)
+    inputs = [*closed.consts, *jax.tree.leaves(arguments)]
 
     def evaluate(*inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, inputs[: len(closed.consts)], *inputs[len(closed.consts) :])
 
     if not suits(closed.jaxpr):
-        return jax.tree.unflatten(structure, evaluate(*inputs))
+        outputs = evaluate(*inputs)
+    elif _takes_hint():
+        outputs = _hinted(evaluate, lax.stop_gradient(inputs) if constant else inputs)
+    else:
+        outputs = once(lambda _: evaluate(*inputs), [jnp.zeros(each.shape, each.dtype) for each in closed.out_avals])
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
+
+def loop(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
+    """The same for a function that is itself a loop, and so needs no other. A `constant` one has no derivative."""
+    return call(function, *arguments, constant=constant) if _takes_hint() else function(*arguments)
+
+
+def _hinted(evaluate: Callable, inputs: list) -> list[Array]:
     @jax.jit
     def jaxcg(*inputs: Array) -> tuple[list[Array], Array]:
         return evaluate(*inputs), _touch(inputs)
 
-    def hinted(*inputs: Array) -> tuple[list[Array], Array]:
+    def on_cpu(*inputs: Array) -> tuple[list[Array], Array]:
         outputs, touched = jaxcg(*lax.optimization_barrier(inputs))  # or XLA would take constant inputs for ignored
         return outputs, set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
 
     @jax.custom_batching.custom_vmap
     def unbatched(*inputs: Array) -> tuple[list[Array], Array]:
-        return lax.platform_dependent(*inputs, cpu=hinted, default=jaxcg)  # it may be exported for another
+        return lax.platform_dependent(*inputs, cpu=on_cpu, default=jaxcg)  # it may be exported for another
 
     @unbatched.def_vmap
     def _(size: int, batched: list[bool], *inputs: Array) -> tuple:
         outputs = jax.vmap(jaxcg, tuple(0 if each else None for each in batched), axis_size=size)(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return jax.tree.unflatten(structure, unbatched(*(lax.stop_gradient(inputs) if constant else inputs))[0])
+    return unbatched(*inputs)[0]
 
 
 def _touch(inputs: tuple) -> Array:

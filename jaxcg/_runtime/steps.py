@@ -42,4 +42,4 @@ def _advance(
     objective, precondition, x = bind(problem, state.x)
     setup = Setup.of(x, method, options, region, precondition, objective.costs)
     until = state.nit + jnp.asarray(iterations, state.nit.dtype)
-    return native.call(lambda state: loops.run(objective, setup, state, until), state)
+    return native.loop(lambda state: loops.run(objective, setup, state, until), state)
