@@ -28,10 +28,13 @@ assert abs(best.fun - 886.167114) < 1e-5  # the best known
 points = np.asarray(best.x)
 triangles = ConvexHull(points).simplices
 figure = plt.figure(figsize=(8.4, 3.8), layout="constrained")
-left, right = figure.add_subplot(121, projection="3d", computed_zorder=False), figure.add_subplot(122)
+left, right = (
+    figure.add_subplot(121, projection="3d", proj_type="ortho", computed_zorder=False),
+    figure.add_subplot(122),
+)
 left.view_init(elev=0, azim=0)
 left.add_collection3d(Poly3DCollection(points[triangles], facecolor="#cfe6f5", edgecolor="#0072B2"))
-left.scatter(*points[points[:, 0] > 0.1].T, color="#D55E00", s=45, depthshade=False)
+left.scatter(*points[points[:, 0] > -0.1].T, color="#D55E00", s=45, depthshade=False)
 left.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), title="The lowest arrangement")
 left.set_box_aspect((1, 1, 1), zoom=1.45)
 left.set_axis_off()

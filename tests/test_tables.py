@@ -23,6 +23,7 @@ LAYOUTS = [
     ("Problem|FR|NEW\na|41|2.5\nb|83|30\n|124|32.5", ONE),
     ("Problem|FR|NEW\nSmall problems||\na|41|2.5\nLarge scale||\nProblem|FR|NEW\nb|83|30", ONE),
     ("Problem|n|FR|NEW\na|2|41|2.5\n|4|83|30", ONE),
+    ("Problem|FR|NEW\n|-|-\na|41|2.5\nb|83|30", ONE),
     ("Problem|FR|NEW\na|F|F\n|41|2.5\nb|83|\nc||", {"cost": [[F, F], [41, 2.5], [83, F], [F, F]]}),
     ("Problem|FR|NEW\na|***|2.5\nb|>10000|---\nc|∞|*", {"cost": [[F, 2.5], [F, F], [F, F]]}),
     ("problem|solver|cost\na|FR|41\na|NEW|2.5\nb|FR|83\nb|NEW|30\nc|FR|1", ONE),

@@ -93,7 +93,8 @@ def judge(watch: Watch, point: Point, found: Findings, complete: bool, small_gra
     if complete:
         negligible = (found.gain <= worthwhile) & (small_gradient | (found.gain <= floor))
     else:  # the iteration since the last survey must have found next to nothing, unless there is nothing to find
-        idle = watch.arrived & (fall <= worthwhile + vectors.epsilon(point.x) ** 0.5 * size) | (found.gain == 0)
+        idle = watch.arrived & (fall <= worthwhile + vectors.epsilon(point.x) ** 0.5 * size)
+        idle |= small_gradient & (found.gain == 0)  # on a slope, a gain of 0 means only that the sounding failed
         negligible = (found.gain <= worthwhile) & idle | small_gradient & (size + found.gain <= nought)
     spent = ended & (size < rounding.coarse_nought(point, found.floors))  # never where no curvature was seen
     negligible |= spent | ended & (found.gain <= rounding.spurious(point, found.floors))

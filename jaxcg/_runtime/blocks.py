@@ -3,10 +3,10 @@
 Each block is sized to last a moment, so the bar moves and Ctrl-C soon takes effect. That changes no result.
 """
 
+import dataclasses
 import math
 import threading
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,18 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import vectors
+from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result
-from jaxcg._runtime import native, threads
+from jaxcg._runtime import lanes, native, programs, threads
 from jaxcg._runtime.bars import REFRESH_SECONDS, Show
 from jaxcg._runtime.lanes import Batch
-from jaxcg._runtime.programs import Program
 
 MAX_ROOM = 2048  # rows in a block: enough to make up for the cost of a call
 GROWTH = 64  # of a block over the last, at most, since a few quick runs say little about the rest
+POOLS_PER_BLOCK = 2  # a pool takes as long half empty, and needs rows to refill from
 
 
-def solve(find: Callable[[Batch], Program], batch: Batch, chunk: int | None, show: Show) -> Result:
-    """`find` gives the program that solves a block."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Chunk:
+    width: int | None
+
+
+def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: Show) -> Result:
     (methods, count), workers = batch.shape, threads.cores() if jax.default_backend() == "cpu" else 1
     rows = jax.tree.map(lambda leaf: leaf if _is_key(leaf) else jax.device_get(leaf), batch.rows)
     most = min(count, MAX_ROOM, max(native.MAX_ARRAY * count // (vectors.size(rows[0]) * methods), 1))
@@ -39,33 +45,38 @@ def solve(find: Callable[[Batch], Program], batch: Batch, chunk: int | None, sho
         part, size = jax.device_put((part, np.int32(size)))
         return shared._replace(rows=part, filled=size)
 
-    program = find(block(0, 1)).compiled(block(0, 1))
+    program = programs.find(_solve_block, (problem, _Chunk(chunk)), block(0, 1)).compiled(block(0, 1))
     solved: dict[int, Result] = {}
     lock, stop, taken, done = threading.Lock(), threading.Event(), 0, 0
 
     def work() -> None:
         nonlocal taken, done
-        size = 1
+        size = least = 1
         with jax.enable_x64(x64):  # a caller's context does not reach other threads
             while not stop.is_set():
                 with lock:  # towards the end a core leaves the others their share, unless that is soon done
-                    share = math.ceil(max((count - taken) / workers, size / GROWTH))
+                    share = math.ceil(max((count - taken) / workers, size / GROWTH, least))
                     first, size = taken, min(size, room, share, count - taken)
                     taken += size
                 if not size:
                     return
                 began = time.perf_counter()
-                runs = jax.device_get(program(block(first, size)))
+                runs, width = jax.device_get(program(block(first, size)))
                 solved[first] = jax.tree.map(lambda leaf, size=size: leaf[:, :size].copy(), runs)
                 with lock:
                     done += size
                     show(done * methods, "")
-                size = math.ceil(size * min(2 * REFRESH_SECONDS / (time.perf_counter() - began), GROWTH))
+                least = 1 if width == 1 else math.ceil(POOLS_PER_BLOCK * width / methods)
+                size = max(math.ceil(size * min(2 * REFRESH_SECONDS / (time.perf_counter() - began), GROWTH)), least)
 
     threads.run(work, workers, stop)
     with jax.debug_nans(False):
         parts = [solved[first] for first in sorted(solved)]
         return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *parts))
+
+
+def _solve_block(given: tuple[Problem | Functions, _Chunk], block: Batch) -> tuple[Result, int]:
+    return lanes.solve_all(given[0], block, given[1].width)
 
 
 def padded(leaf: Any, extra: int, library: Any) -> Any:

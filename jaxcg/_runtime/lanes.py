@@ -22,10 +22,10 @@ from jaxcg._runtime import loops, native
 Prepare = Callable[[Count], tuple[Objective, Setup, Vector]]  # a lane's objective, setup and start
 
 PASSES_PER_REFILL = 4  # a refill costs about as much as a pass
-ACCELERATOR_UNKNOWNS = 2**22  # in all the lanes of a pool: enough to fill a GPU
-CACHED_UNKNOWNS = 2**14  # and as many as stay in a CPU's cache
-MAX_CPU_LANES = 128  # more gain nothing
-LARGE = 1024  # unknowns that keep a CPU core busy by themselves
+ACCELERATOR_NUMBERS = 2**26  # in the states of all the lanes of a pool: enough to fill a GPU
+CACHED_NUMBERS = 2**16  # and as many as stay in a CPU's cache
+MIN_CPU_LANES, MAX_CPU_LANES = 16, 128  # fewer cost more than they share, and more gain nothing
+DEAR = 20_000  # in the units of `Costs`: an objective that keeps a core busy by itself
 
 
 class Batch(NamedTuple):
@@ -48,8 +48,8 @@ class Batch(NamedTuple):
         return x0, args, position
 
 
-def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> Result:
-    """The results, on axes (methods, rows), with `width` solves under way at a time. None suits the back end."""
+def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> tuple[Result, int]:
+    """The results, on axes (methods, rows), and the number of solves under way at a time: `width`, or what suits."""
     lanes = jnp.arange(batch.shape[0] * batch.shape[1], dtype=jnp.int32)
 
     def prepare(k: Count) -> tuple[Objective, Setup, Vector]:
@@ -75,19 +75,21 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
         return leaf.reshape(batch.shape[::-1] + leaf.shape[1:]).swapaxes(0, 1)
 
     total = jnp.int32(len(lanes)) if batch.filled is None else batch.filled * batch.shape[0]
-    width = min(width or _best_width(batch, solve), len(lanes))
+    width = min(width or _best_width(prepare, solve), len(lanes))
     found = _in_turn(solve, len(lanes), total) if width == 1 else _pool(prepare, len(lanes), total, width)
-    return jax.tree.map(arranged, with_derivatives(lanes, found))
+    return jax.tree.map(arranged, with_derivatives(lanes, found)), width
 
 
-def _best_width(batch: Batch, solve: Callable) -> int:
-    """Native solves in turn take half the time of a pool. Other solves need one, to share the cost of their kernels."""
-    unknowns = vectors.size(batch.rows[0]) // batch.shape[1]
+def _best_width(prepare: Prepare, solve: Callable) -> int:
+    """Native solves in turn take half the time of a pool. Other cheap ones need one, to share the cost of kernels."""
+    objective, setup, x0 = prepare(jnp.int32(0))
+    numbers = vectors.size(jax.eval_shape(lambda: blank(objective, setup, x0)))
     if jax.default_backend() != "cpu":
-        return max(ACCELERATOR_UNKNOWNS // unknowns, 1)
-    if unknowns >= LARGE or batch.options.history_length or native.suits(jax.make_jaxpr(solve)(jnp.int32(0)).jaxpr):
+        return max(ACCELERATOR_NUMBERS // numbers, 1)
+    width = min(CACHED_NUMBERS // numbers, MAX_CPU_LANES)
+    if width < MIN_CPU_LANES or objective.costs.both > DEAR or native.suits(jax.make_jaxpr(solve)(jnp.int32(0)).jaxpr):
         return 1
-    return min(CACHED_UNKNOWNS // unknowns, MAX_CPU_LANES)
+    return width
 
 
 def _in_turn(solve: Callable, room: int, total: Count) -> Result:

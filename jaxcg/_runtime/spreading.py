@@ -1,7 +1,6 @@
 """Spread the runs of a sweep over the cores or the devices."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -20,7 +19,7 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, progres
     plan = _Plan(chunk, _split(batch.rows))
     with bars.bar(math.prod(batch.shape), progress) as show:
         if programs.is_plain_call() and (on_one_cpu() or (progress and plan.split is None)):
-            return blocks.solve(functools.partial(programs.find, _solve, (problem, plan)), batch, chunk, show)
+            return blocks.solve(problem, batch, chunk, show)
         runs = programs.call(_solve, (problem, plan), programs.to_device(batch))
         if progress:
             show(jax.block_until_ready(runs).status.size, "")
@@ -52,7 +51,7 @@ def _solve(given: tuple[Problem | Functions, _Plan], batch: Batch) -> Result:
     problem, plan = given
 
     def solve_rows(rows: tuple) -> Result:
-        return lanes.solve_all(problem, batch._replace(rows=rows), plan.chunk)
+        return lanes.solve_all(problem, batch._replace(rows=rows), plan.chunk)[0]
 
     if plan.split is None:
         return solve_rows(batch.rows)

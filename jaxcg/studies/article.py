@@ -25,7 +25,7 @@ _PREAMBLE = r"""\documentclass{article}
 \usepackage{array,graphicx,longtable}
 \newcolumntype{P}[1]{>{\raggedright\arraybackslash}p{#1\linewidth}}
 \setlength{\parindent}{0pt}
-\setlength{\tabcolsep}{3pt}
+\setlength{\tabcolsep}{2.5pt}
 \begin{document}
 \section{Numerical experiments}
 """
@@ -118,7 +118,10 @@ def _latex(known: Facts, tables: Sequence[Costs]) -> str:
     def table(rows: text.Rows, columns: str | None = None, headers: int = 1, size: str = "small") -> str:
         return rf"{{\{size}" + "\n" + text.to_latex(rows, "longtable", columns, headers) + "}"
 
-    parts = [text.in_latex(known.protocol), table(known.methods, "P{.11}P{.27}P{.2}P{.14}P{.08}P{.12}")]
+    parts = [
+        text.in_latex(known.protocol),
+        table(known.methods, "P{.14}P{.25}P{.21}P{.13}P{.08}P{.11}", size="footnotesize"),
+    ]
     parts += list(map(text.in_latex, known.warnings))
     parts += [table(known.errors, "P{.2}P{.15}P{.6}")] if known.errors else []
     for costs in tables:

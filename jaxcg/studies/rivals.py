@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from jaxcg._base import checks, vectors
 from jaxcg._core.method import Options
@@ -14,7 +15,7 @@ from jaxcg._result import Status
 from jaxcg.studies import reading
 
 # Each with its package, and its own default memory.
-RIVALS = {"CG_DESCENT": ("pycgdescent", 11), "L-BFGS-B": ("scipy", 10)}
+RIVALS = {"CG_DESCENT": ("pycgdescent", 11), "L-BFGS-B": ("scipy.optimize", 10)}
 
 
 class Outcome(NamedTuple):
@@ -58,7 +59,8 @@ class Rival(NamedTuple):
         def on_row(row: jax.Array) -> jax.Array:
             return objective.outputs(fun, False, False, vectors.unflat(row, example), ())[0]
 
-        row = vectors.flat(example)
+        importlib.import_module(RIVALS[self.name][0])
+        row, pools = vectors.flat(example), threadpoolctl.ThreadpoolController()
         value, both = (jax.jit(each).lower(row).compile() for each in (on_row, jax.value_and_grad(on_row)))
         solve = _cg_descent if self.name == "CG_DESCENT" else _lbfgsb
 
@@ -66,7 +68,8 @@ class Rival(NamedTuple):
             counted, x = _Counted(value, both), np.array(vectors.flat(x0))
             order = np.inf if options.max_norm else 2
             gtol = max(options.gtol or 0, options.rtol * np.linalg.norm(both(x)[1], order) if options.rtol else 0)
-            x, nit = solve(counted, x, self.memory, gtol, order, options.maxiter)
+            with pools.limit(limits=1, user_api="blas"):  # its threads would fight XLA's, and look slow
+                x, nit = solve(counted, x, self.memory, gtol, order, options.maxiter)
             final, grad = both(x)
             norm = float(np.linalg.norm(grad, order))
             if nit > options.maxiter or counted.nfev > options.max_evals:

@@ -145,6 +145,8 @@ def problem_rows(
             reason = "a total"
         elif not labels and not any(entries.is_cost(cells[k]) and cells[k] != "" for k in costs):
             reason = "no costs"
+        elif others and not labels and not kept and not any(entries.has_number(cells[k]) for k in costs):
+            reason = "units"  # such as a dash for none; there is no name above it to repeat
         elif blanks(cells) == len(costs) and len(labels) == 1:
             if vocabulary.is_heading(label) or (not blank_fails and (marks_fail or not kept)):
                 reason = "a heading"
