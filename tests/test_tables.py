@@ -128,6 +128,10 @@ def test_a_doubt_names_the_flag_that_settles_it(tmp_path, content, flag, overrul
     assert figures(read(tmp_path, content, **overrules)) == expected
 
 
+def test_a_column_n_that_holds_no_sizes_is_a_method(tmp_path):
+    assert read(tmp_path, "Problem,N,FR\na,0.5,1\nb,F,2\n").tables[0].methods == ["N", "FR"]
+
+
 def test_sizes_under_an_unknown_heading_are_not_ranked(tmp_path):
     with pytest.raises(ValueError, match="'Boyut' looks like sizes"):
         read(tmp_path, "Problem,Boyut,FR\na,100,41\nb,2,83\nc,1000,17\nd,500,9\n")

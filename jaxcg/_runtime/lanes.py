@@ -75,19 +75,19 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
         return leaf.reshape(batch.shape[::-1] + leaf.shape[1:]).swapaxes(0, 1)
 
     total = jnp.int32(len(lanes)) if batch.filled is None else batch.filled * batch.shape[0]
-    width = min(width or _best_width(prepare, solve), len(lanes))
+    width = min(width or _best_width(prepare), len(lanes))
     found = _in_turn(solve, len(lanes), total) if width == 1 else _pool(prepare, len(lanes), total, width)
     return jax.tree.map(arranged, with_derivatives(lanes, found)), width
 
 
-def _best_width(prepare: Prepare, solve: Callable) -> int:
+def _best_width(prepare: Prepare) -> int:
     """Native solves in turn take half the time of a pool. Other cheap ones need one, to share the cost of kernels."""
     objective, setup, x0 = prepare(jnp.int32(0))
     numbers = vectors.size(jax.eval_shape(lambda: blank(objective, setup, x0)))
     if jax.default_backend() != "cpu":
         return max(ACCELERATOR_NUMBERS // numbers, 1)
     width = min(CACHED_NUMBERS // numbers, MAX_CPU_LANES)
-    if width < MIN_CPU_LANES or objective.costs.both > DEAR or native.suits(jax.make_jaxpr(solve)(jnp.int32(0)).jaxpr):
+    if width < MIN_CPU_LANES or objective.costs.both > DEAR or loops.is_native(objective, x0):
         return 1
     return width
 

@@ -18,13 +18,17 @@ from jaxcg._runtime import native
 def run(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
     """As `surveying.run`."""
     ours_suits = native.is_unshared() and vectors.size(state.x) <= native.MAX_ARRAY
-    if ours_suits and not native.suits(jax.make_jaxpr(objective.value_and_grad)(state.x).jaxpr):
+    if ours_suits and not is_native(objective, state.x):
         return surveying.run(objective, setup, state, until, _iterate_apart)
     whole = functools.partial(surveying.run, objective, setup, until=until)
     return native.loop(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
 
 
 solve = functools.partial(problem.solve, loop=run, call=native.call)
+
+
+def is_native(objective: Objective, x: Vector) -> bool:
+    return native.suits(jax.make_jaxpr(objective.value_and_grad)(x).jaxpr)
 
 
 def _iterate_apart(objective: Objective, setup: Setup, state: State, until: Count | None) -> State:

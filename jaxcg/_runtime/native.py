@@ -23,6 +23,7 @@ from jaxcg._base.types import Tree
 T = TypeVar("T")
 
 MAX_ARRAY = 32_768  # XLA splits larger loops between threads, which then pays
+MAX_MATRIX = 8 * MAX_ARRAY  # room for the stored steps of a cheap function
 VERSION = jax.__version_info__[:2]
 
 _REDUCING = frozenset("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or".split())
@@ -57,7 +58,8 @@ def _fits(equation: Any) -> bool:
     if name == "dot_general":  # only a matrix times a vector, or two vectors, which is a reduction
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-        return not batched and min(inputs) == length <= (MAX_ARRAY if outputs[0] > 1 else MAX_REDUCED)
+        longest = MAX_ARRAY if outputs[0] > 1 else MAX_REDUCED
+        return not batched and min(inputs) == length <= longest and max(inputs) <= MAX_MATRIX
     if name in _REDUCING:
         return max(inputs) <= MAX_REDUCED
     return name in _SLICING | _NESTING or max(inputs + outputs) <= MAX_ARRAY

@@ -69,15 +69,21 @@ def decimal_mark(cells: list[tuple[int, Cell]], separator: str) -> str:
     return "."
 
 
+def number(cell: Cell, mark: str) -> float:
+    """NaN if it is none."""
+    if not isinstance(cell, str):
+        return cell
+    return float(re.sub(rf"[^\d{mark}eE+-]", "", _tidy(cell)).replace(",", ".")) if mark in marks(cell) else math.nan
+
+
 def cost(cell: Cell, mark: str, line: int, column: str) -> float:
     if is_failure(cell):
         return math.inf
-    if mark not in marks(cell):
+    if math.isnan(value := number(cell, mark)):
         raise ValueError(
             f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty). "
             "Name it with --failure, or leave it out with --ignore or --skip-row."
         )
-    value = float(re.sub(rf"[^\d{mark}eE+-]", "", _tidy(cell)).replace(",", ".")) if isinstance(cell, str) else cell
     if value < 0:
         raise ValueError(
             f"line {line}, column {column!r}: a cost cannot be negative, as {cell!r} is. "

@@ -69,50 +69,36 @@ def of(rows: list[Row], overrules: Overrules) -> Layout:
             )
     names = [cells for _, cells in headers]
     repeats = [line for line, cells in body if list(map(entries.name, cells)) in names]
-    unused = [(line, "above the costs") for line, _ in top if line not in lines] + [
-        (line, "the header again") for line in repeats
-    ]
+    unused = [(line, "above the costs") for line, _ in top if line not in lines]
+    unused += [(line, "the header again") for line in repeats]
     titles = [entries.name(cell) for _, cells in top for cell in cells]
     return Layout(columns, [row for row in body if row[0] not in repeats], titles, unused)
 
 
 def _first_of_body(rows: list[Row]) -> int:
     """The first row with a cost after its first cell, or a named row above it that heads a group or is amiss."""
-
-    def has_costs(cells: list) -> bool:
-        rest = [cell for cell in cells[1:] if cell != ""]
-        return any(map(entries.has_number, rest)) or (bool(rest) and all(map(entries.is_cost, rest)))
-
-    def count(cells: list) -> int:
-        return sum(cell != "" for cell in cells)
-
-    def is_header(k: int) -> bool:
-        """Methods may be named by numbers, after a heading that says what its column holds."""
-        cells = rows[k][1]
-        return vocabulary.kind(entries.name(cells[0])) == "problem name" and not all(map(entries.is_cost, cells[1:]))
-
-    widest = max((count(cells) for _, cells in rows), default=0)
+    grid = [cells for _, cells in rows]
+    counts = [sum(cell != "" for cell in cells) for cells in grid]
+    # A title may hold a number, but is narrower than the table.
     first = next(
-        (
-            k
-            for k, (_, cells) in enumerate(rows)
-            if has_costs(cells) and not is_header(k) and (k or 2 * count(cells) > widest)
-        ),
-        len(rows),
+        (k for k, cells in enumerate(grid) if _has_costs(cells) and (k or 2 * counts[k] > max(counts))), len(grid)
     )
-    whole = next(
-        (k for k, (_, cells) in enumerate(rows[:first]) if cells[0] != "" and count(cells) > 1 and cells[-1] != ""),
-        first,
+    header = next(
+        (k for k, cells in enumerate(grid[:first]) if counts[k] > 1 and "" not in (cells[0], cells[-1])), first
     )
-    for k in range(whole + 1, first):
-        cells = rows[k][1]
-        if (
-            cells[0] != ""
-            and not any(vocabulary.kind(entries.name(cell)) for cell in cells)
-            and not re.search(r"[(\[]", str(cells[-1]))
-        ):
-            return k
-    return first
+    return next((k for k in range(header + 1, first) if not _continues_a_header(grid[k])), first)
+
+
+def _has_costs(cells: list) -> bool:
+    rest = [cell for cell in cells[1:] if cell != ""]
+    only_costs = bool(rest) and all(map(entries.is_cost, rest))
+    is_header = vocabulary.kind(entries.name(cells[0])) == "problem name"  # whose methods may be named by numbers
+    return only_costs or (any(map(entries.has_number, rest)) and not is_header)
+
+
+def _continues_a_header(cells: list) -> bool:
+    has_units = bool(re.search(r"[(\[]", str(cells[-1])))
+    return cells[0] == "" or has_units or any(vocabulary.kind(entries.name(cell)) for cell in cells)
 
 
 def _is_wide(cells: list, body: list[Row]) -> bool:

@@ -24,7 +24,8 @@ _SCRIPT = re.compile(r"(.+\.py)(?::(\w+))?", re.IGNORECASE)
 
 def call(text: str) -> tuple[str, list, dict[str, Any]] | None:
     """The name and arguments, if `text` is a name with at most some plain settings. A bare word is a string."""
-    found = _CALL.fullmatch(text)
+    if not (found := _CALL.fullmatch(text)):
+        return None
 
     def value(node: ast.expr) -> Any:
         if isinstance(node, ast.Name):
@@ -32,12 +33,8 @@ def call(text: str) -> tuple[str, list, dict[str, Any]] | None:
         return ast.literal_eval(node)
 
     try:
-        node: Any = ast.parse(f"f{found[2] or '()'}" if found else "", mode="eval").body
-        return found and (
-            found[1],
-            list(map(value, node.args)),
-            {each.arg: value(each.value) for each in node.keywords},
-        )
+        node: Any = ast.parse(f"f{found[2] or '()'}", mode="eval").body
+        return found[1], list(map(value, node.args)), {each.arg: value(each.value) for each in node.keywords}
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
         return None
 
