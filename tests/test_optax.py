@@ -5,9 +5,11 @@ import optax
 import pytest
 from helpers import bowl, path, rosenbrock
 from numpy.testing import assert_allclose
-from test_rules import on_raw_vectors
+from test_rules import DIRECTIONS, on_raw_vectors
 
 import jaxcg
+
+BETAS = [name for name in jaxcg.rules.names() if name not in DIRECTIONS]
 
 X0 = np.array([-1.2, 1.0, 0.5])
 
@@ -83,7 +85,7 @@ def test_the_state_survives_a_checkpoint(tmp_path):
 
 def test_scale_by_cg_follows_every_rule():
     grads = np.random.default_rng(1).normal(size=(5, 6))
-    for beta in jaxcg.rules.names():
+    for beta in BETAS:
         opt = jaxcg.scale_by_cg(beta, restart=None)
         state, d = opt.init(grads[0]), None
         for k, g in enumerate(grads):
@@ -101,12 +103,12 @@ def test_every_rule_is_safe_on_huber_and_on_minibatches():
 
     def train_with(k):
         def beta(s):
-            return jnp.stack([jaxcg.rules.get(name)(s) for name in jaxcg.rules.names()])[k]
+            return jnp.stack([jaxcg.rules.get(name)(s) for name in BETAS])[k]
 
         opt = jaxcg.cg(optax.cosine_decay_schedule(0.03, 600), beta=beta, restart=None)
         return descend(opt, both, jnp.array([0.0, 0.0, 50.0]), 600)
 
-    points = np.asarray(jax.lax.map(train_with, jnp.arange(40)))
+    points = np.asarray(jax.lax.map(train_with, jnp.arange(len(BETAS))))
     assert abs(points).max() <= 50 and abs(points[:, -1, :2] - [1, -2]).max() < 0.2
 
 

@@ -62,10 +62,13 @@ def lowered(instance: Instance, methods: Sequence[Method], options: Options) -> 
 
 
 def _apart(rules: tuple, position: jax.Array, s: Products) -> Direction:
+    def never_taken(s: Products) -> Direction:
+        """It reads every product, so that XLA compiles them alike whatever the rules read."""
+        total = sum(jnp.asarray(each, s.gg.dtype) for each in jax.tree.leaves(s))
+        return Direction(total, 2 * total, 3 * total)
+
     branches = [lambda s, rule=rule: as_direction(rule(s)) for rule in rules]
-    return jax.lax.switch(
-        position, [*branches, lambda s: Direction(s.gg, s.gp, s.gd)], s
-    )  # XLA would inline a lone one
+    return jax.lax.switch(position, [*branches, never_taken, never_taken], s)  # it would merge fewer than three
 
 
 def _counting(objective: Objective, setup: Setup, state: State) -> State:
