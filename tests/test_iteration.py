@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import linear_cg, path, quadratic, rosenbrock, spd
 from numpy.linalg import norm
-from test_rules import on_raw_vectors
+from test_rules import BETAS, on_raw_vectors
 
 import jaxcg
 
@@ -36,7 +36,7 @@ def paths(fun, x0, betas, count, args=(), **options):
 
 
 def test_every_rule_is_followed():
-    for beta, points in paths(rosenbrock, X0, jaxcg.rules.names(), 8, line_search="strong_wolfe", restart=None).items():
+    for beta, points in paths(rosenbrock, X0, BETAS, 8, line_search="strong_wolfe", restart=None).items():
         assert len(list(steps(points, beta))) == 8
 
 
@@ -86,7 +86,7 @@ def test_an_uphill_direction_restarts():
 
 
 def test_the_exact_search_makes_every_direction_as_steep_as_the_gradient():
-    for beta, points in paths(rosenbrock, X0, jaxcg.rules.names(), 4, line_search="exact", restart=None).items():
+    for beta, points in paths(rosenbrock, X0, BETAS, 4, line_search="exact", restart=None).items():
         for g, d, _, _ in steps(points, beta):
             assert g @ d == pytest.approx(-g @ g, rel=1e-8), beta
 
@@ -100,7 +100,7 @@ def test_conjugate_rules_follow_linear_cg_and_the_others_do_not():
 
 def test_preconditioning_is_a_change_of_variables_for_every_rule():
     inverse, _ = spd(6, 30, seed=1)
-    root, names, options = np.linalg.cholesky(inverse), jaxcg.rules.names(), {"line_search": "exact", "restart": None}
+    root, names, options = np.linalg.cholesky(inverse), BETAS, {"line_search": "exact", "restart": None}
     a, b = spd(6, 20)
 
     def fun(x):

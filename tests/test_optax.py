@@ -5,11 +5,9 @@ import optax
 import pytest
 from helpers import bowl, path, rosenbrock
 from numpy.testing import assert_allclose
-from test_rules import DIRECTIONS, on_raw_vectors
+from test_rules import BETAS, on_raw_vectors
 
 import jaxcg
-
-BETAS = [name for name in jaxcg.rules.names() if name not in DIRECTIONS]
 
 X0 = np.array([-1.2, 1.0, 0.5])
 

@@ -9,7 +9,8 @@ from numpy.linalg import norm
 import jaxcg
 from jaxcg import Products, rules
 
-DIRECTIONS = "TTPRP TTHS MFR CHENG BM THREECG TTCG PS".split()
+DIRECTIONS = "TTPRP TTHS MFR CHENG BM THREECG TTCG PS".split()  # test_directions has these
+BETAS = [name for name in rules.names() if name not in DIRECTIONS]
 
 vectors = st.integers(0, 2**32).map(
     lambda seed: (rng := np.random.default_rng(seed)).normal(size=(3, 4)) * 10 ** rng.uniform(-1.5, 1.5, (3, 1))
@@ -62,7 +63,7 @@ def on_raw_vectors(g, p, d, a):
 
 
 def all_betas(g, p, d, step):
-    return {name: rules.get(name)(Products.of(g, p, d, step)) for name in rules.names() if name not in DIRECTIONS}
+    return {name: rules.get(name)(Products.of(g, p, d, step)) for name in BETAS}
 
 
 compiled_betas = jax.jit(all_betas)
