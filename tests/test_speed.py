@@ -104,12 +104,12 @@ def test_a_sweep_shows_a_bar(capsys):
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_ends_a_sweep_that_would_take_hours():
     program = """
-import signal, jax, numpy as np, jaxcg
+import signal, numpy as np, jaxcg
+from jaxcg._runtime.programs import Program
 signal.signal(signal.SIGINT, signal.default_int_handler)
-def fun(x):
-    jax.debug.callback(lambda: print("running", flush=True))
-    return jaxcg.problems.get("gen_rosenbrock").fun(x)
-jaxcg.sweep(fun, np.zeros((100_000, 50)), betas=["SD"], gtol=0, maxiter=500, chunk=1)
+fun, call = jaxcg.problems.get("gen_rosenbrock").fun, Program.__call__
+Program.__call__ = lambda *given: (call(*given), print("running", flush=True))[0]
+jaxcg.sweep(fun, np.zeros((100_000, 50)), betas=["SD"], gtol=0, maxiter=50_000, chunk=1)
 """
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         try:

@@ -4,7 +4,9 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+POLL_SECONDS = 0.1  # a signal that lands on another thread does not end an endless wait
 
 
 def cores() -> int:
@@ -25,8 +27,11 @@ def run(work: Callable[[], None], workers: int, stop: threading.Event) -> None:
     """Run `work` on that many threads. On Ctrl-C or an error, set `stop` and leave at once."""
     executor = ThreadPoolExecutor(workers)
     try:
-        for future in as_completed([executor.submit(work) for _ in range(workers)]):
-            future.result()
+        waiting = {executor.submit(work) for _ in range(workers)}
+        while waiting:
+            done, waiting = wait(waiting, POLL_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
     finally:
         stop.set()
         executor.shutdown(wait=False)
