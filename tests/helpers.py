@@ -1,4 +1,5 @@
 import contextlib
+import signal
 import subprocess
 import sys
 
@@ -79,3 +80,14 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def interrupted(program):
+    """Run a program until it prints a line, press Ctrl-C, and return its standard error."""
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            return process.communicate(timeout=120)[1]
+        finally:
+            process.kill()

@@ -1,11 +1,7 @@
-import signal
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
-from helpers import rosenbrock
+from helpers import interrupted, rosenbrock
 from numpy.testing import assert_array_equal
 
 import jaxcg
@@ -60,13 +56,7 @@ jaxcg.minimize(problem.fun, x0, maxiter=10**9, progress=True)
 
 
 def test_ctrl_c_ends_a_long_solve():
-    with subprocess.Popen([sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        try:
-            process.stdout.readline()
-            process.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
-        finally:
-            process.kill()
+    assert b"KeyboardInterrupt" in interrupted(ENDLESS)
 
 
 def test_a_saved_state_continues_exactly(tmp_path):

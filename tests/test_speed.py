@@ -1,15 +1,12 @@
 """The choices that make the default fast, and that the tuning for XLA changes no result. Nothing here is timed."""
 
 import os
-import signal
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import linear_cg, quadratic, rosenbrock, spd
+from helpers import interrupted, linear_cg, quadratic, rosenbrock, spd
 from numpy.testing import assert_allclose
 
 import jaxcg
@@ -111,10 +108,4 @@ fun, call = jaxcg.problems.get("gen_rosenbrock").fun, Program.__call__
 Program.__call__ = lambda *given: (call(*given), print("running", flush=True))[0]
 jaxcg.sweep(fun, np.zeros((100_000, 50)), betas=["SD"], gtol=0, maxiter=50_000, chunk=1)
 """
-    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
-        try:
-            child.stdout.readline()
-            child.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
-        finally:
-            child.kill()
+    assert b"KeyboardInterrupt" in interrupted(program)
