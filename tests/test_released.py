@@ -3,6 +3,7 @@
 Run as a script under a release, this file writes that release's samples into the folder that it is given.
 """
 
+import itertools
 import pickle
 import shutil
 import sys
@@ -18,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg.studies import tables
 
-RELEASE = Path(__file__).parent / "released" / "0.1.0"
+FIRST, *LATER = RELEASES = [Path(__file__).parent / "released" / name for name in ("0.1.0", "1893bcf")]
 X0 = np.array([-1.2, 1.0, 0.5])
 STORED_STEPS, LATER_STEPS = 5, 3
 
@@ -33,6 +34,13 @@ SOLVES = {
     "bounds": (X0, {"bounds": (-2, 0.8), "memory": 0}),
     "rule": (X0, {"beta": "MMSSS2", "gtol": 1e-5}),
     "history": (X0, {"memory": 2, "history": True, "maxiter": 200}),
+}
+ADDED = {
+    "default-forty": (np.resize(X0, 40), {}),
+    "default-gtol": (X0, {"gtol": 1e-6}),
+    "default-sphere": (X0, {"manifold": jaxcg.manifolds.Sphere()}),
+    "default-finished": (np.ones(3), {}),
+    "rule-long": (np.resize(X0, 60), {"beta": "HZ+", "max_step": 0.5, "xtol": 1e-14}),
 }
 OPTIMISERS = {
     "cg": jaxcg.cg,
@@ -74,7 +82,7 @@ def every_rule(memory):
 
 def write_samples(folder):
     expected = {f"rules-{memory}": every_rule(memory).x for memory in (0, 2)}
-    for name, (x0, options) in SOLVES.items():
+    for name, (x0, options) in (SOLVES | ADDED).items():
         init, step, _ = jaxcg.solver(valley, **options)
         state = step(init(x0), STORED_STEPS)
         jaxcg.save_state(folder / f"{name}.npz", state)
@@ -97,28 +105,40 @@ def write_samples(folder):
             path.write_text("".join(path.read_text().splitlines(keepends=True)[:4]))
         elif path.name != "study.json":
             path.unlink()
+    jaxcg.compare(RULES, PROBLEMS, out=folder / "finished-study", overwrite=True)
+    for path in (folder / "finished-study").iterdir():
+        if path.name not in ("results.csv", "study.json"):
+            path.unlink()
 
 
-@pytest.fixture(scope="module")
-def expected():
-    with np.load(RELEASE / "expected.npz") as arrays:
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def expected_of(release):
+    with np.load(release / "expected.npz") as arrays:
         return dict(arrays)
 
 
-def test_the_program_runs(tmp_path):
-    python(RELEASE / "program.py", cwd=tmp_path)
+def test_the_program_runs(release, tmp_path):
+    python(release / "program.py", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("memory", [0, 2])
-def test_every_rule_takes_the_same_steps(memory, expected):
-    assert_allclose(every_rule(memory).x, expected[f"rules-{memory}"], atol=1e-7)
+def test_every_rule_takes_the_same_steps(memory, release):
+    assert_allclose(every_rule(memory).x, expected_of(release)[f"rules-{memory}"], atol=1e-7)
 
 
-@pytest.mark.parametrize("name", SOLVES)
-def test_a_state_opens_and_resumes(name, expected):
-    x0, options = SOLVES[name]
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [*itertools.product(RELEASES, SOLVES), *itertools.product(LATER, ADDED)],
+    ids=lambda each: getattr(each, "name", each),
+)
+def test_a_state_opens_and_resumes(release, name):
+    (x0, options), expected = (SOLVES | ADDED)[name], expected_of(release)
     init, step, result = jaxcg.solver(valley, **options)
-    state = jaxcg.load_state(RELEASE / f"{name}.npz", init(x0))
+    state = jaxcg.load_state(release / f"{name}.npz", init(x0))
     assert_array_equal(flat(state.x), expected[name])
     assert_array_equal([state.nit, state.nfev, state.njev], expected[f"{name}-counts"])
     if not name.startswith("default"):  # the default method is free to improve
@@ -128,14 +148,14 @@ def test_a_state_opens_and_resumes(name, expected):
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
-def test_an_optimisers_state_opens_and_resumes(name, expected):
-    opt = OPTIMISERS[name]()
-    state = jaxcg.load_state(RELEASE / f"{name}.npz", opt.init(X0))
+def test_an_optimisers_state_opens_and_resumes(name, release):
+    opt, expected = OPTIMISERS[name](), expected_of(release)
+    state = jaxcg.load_state(release / f"{name}.npz", opt.init(X0))
     assert_allclose(train(opt, expected[name], state, LATER_STEPS)[0], expected[f"{name}-later"], rtol=1e-8)
 
 
-def test_pickled_results_open():
-    result, runs = (pickle.loads((RELEASE / f"{name}.pickle").read_bytes()) for name in ("result", "runs"))
+def test_pickled_results_open(release):
+    result, runs = (pickle.loads((release / f"{name}.pickle").read_bytes()) for name in ("result", "runs"))
     assert isinstance(result, jaxcg.Result) and "Converged" in repr(result)
     assert result.history.fun[result.nit] == result.fun and result.aux == result.x[0]
     assert isinstance(runs, jaxcg.Runs) and runs.x.shape == (2, 2, 3)
@@ -143,13 +163,15 @@ def test_pickled_results_open():
 
 
 @pytest.mark.parametrize("name", ["study", "finished-study"])
-def test_a_study_opens_and_resumes(name, tmp_path):
-    shutil.copytree(RELEASE / name, tmp_path, dirs_exist_ok=True)
+def test_a_study_opens_and_resumes(name, release, tmp_path):
+    shutil.copytree(release / name, tmp_path, dirs_exist_ok=True)
     stored = (tmp_path / "results.csv").read_text()
     assert tables.read_costs(tmp_path / "results.csv")[0].problems[0] == "=bowl"
     assert [run.solved for run in jaxcg.compare(RULES, PROBLEMS, out=tmp_path).runs] == [True] * 6
     lines = zip(stored.splitlines(), (tmp_path / "results.csv").read_text().splitlines(), strict=False)
-    assert all(new.startswith(f"{old},") for old, new in lines)  # with a column for the restarts
+    assert all(
+        new.startswith(f"{old},") if release == FIRST else new == old for old, new in lines
+    )  # it lacked a column
 
 
 if __name__ == "__main__":
