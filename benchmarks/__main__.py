@@ -3,12 +3,15 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, curved, safeguards, scaling, single
+from benchmarks import answers, curved, defaults, safeguards, scaling, single
 from jaxcg.studies.study import versions
 
 ALL = (
     answers.fits,
     answers.units,
+    defaults.models,
+    defaults.plain,
+    defaults.first,
     single.workloads,
     single.papers,
     scaling.sweeps,

@@ -86,7 +86,9 @@ def _table(title, runs, out):
         with warnings.catch_warnings(action="ignore"):
             for name, right, success, short in runs(x64):
                 counts[name][column] += right, success and short, right and not success
-    kinds = [f"{kind}, {dtype}" for dtype in ("float64", "float32") for kind in ("right", "false", "denied")]
+    kinds = [
+        f"{kind}, {dtype}" for dtype in ("float64", "float32") for kind in ("right", "false", "right without success")
+    ]
     show(title, [["solver", *kinds], *([name, *each.ravel()] for name, each in counts.items())], out)
 
 

@@ -44,15 +44,16 @@ def minimize(
     """
     choices = Choices(**options)
     method, settings = programs.settings(choices)
-    given, x0 = Problem.of(fun, args, choices), as_start(x0)
-    area = programs.current_region(choices, x0)
+    given, start = Problem.of(fun, args, choices), as_start(x0, choices.fixed)
+    given, x0 = given.with_args(start.args), start.x
+    area = programs.current_region(choices, x0, start.mask)
     arrays = x0, area, programs.current_method(method, x0), settings
     problem = programs.current(given, x0)
     if callback is None and not progress:
         result = programs.call(loops.solve, problem, *arrays)
     else:
-        result = live.solve(problem, *arrays, callback, progress)
+        result = live.solve(problem, *arrays, callback, progress, start.constants)
     if area.is_curved and programs.is_plain_call() and jax.device_get(result.status) == Status.NOT_FINITE:
         programs.check_starts(area, x0)  # such a start ends its solve at once, and a check ahead would slow the others
     nans.blame(given, result.x, result.fun, result.jac)
-    return for_user(result)
+    return for_user(result, start.constants)

@@ -26,6 +26,7 @@ from jaxcg.line_search.state import FAILED, no_bracket
 from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
+_HINTS = {"fixed": "Freeze parameters as optax does, with optax.masked or optax.partition."}
 
 
 class CGState(NamedTuple):
@@ -43,9 +44,9 @@ class ScaleByCGState(NamedTuple):
     heading: Heading
 
 
-@offers("beta", "line_search", "restart", "precondition", "precondition_at", "max_step", "manifold")
+@offers("beta", "line_search", "restart", "precondition", "precondition_at", "max_step", "manifold", hints=_HINTS)
 def cg(
-    learning_rate: Any = None, *, memory: int | None = None, **options: Any
+    learning_rate: Any = None, *, memory: int | None = None, noise: float | None = None, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
     """The CG optimiser. With no rule named it is HZ+.
 
@@ -57,6 +58,7 @@ def cg(
         learning_rate: A number or a schedule, in place of the search. Then `update(grad, state)` is enough. Beta is
             held between 0 and 0.9, so that noise from minibatches can do no more than heavy-ball momentum would.
         memory: Precondition with this many of the last steps. None means 0.
+        noise: The absolute error of `value_fn`, which the search then allows for. None means 0.
         **options
 
     Examples:
@@ -71,23 +73,26 @@ def cg(
         >>> bool(f(x) < 1e-8)
         True
     """
-    choices = _choices(memory=0 if memory in (None, "auto") else memory, **options)
+    # These default to None, since `optax.inject_hyperparams` would trace a number and add it to the state.
+    choices = _choices(memory=0 if memory in (None, "auto") else memory, noise=0 if noise is None else noise, **options)
     if learning_rate is None:
         return _with_search(choices)
     if not callable(learning_rate):
         checks.require(
             "cg", "learning_rate >= 0", lambda learning_rate: learning_rate >= 0, learning_rate=learning_rate
         )
-    if choices.line_search is not None or choices.memory or choices.max_step is not None:
+    if choices.line_search is not None or choices.memory or choices.max_step is not None or noise is not None:
         raise ValueError(
-            "A learning_rate replaces the line search, so it cannot go with line_search, memory or max_step"
+            "A learning_rate replaces the line search, so it cannot go with line_search, memory, max_step or noise"
         )
     turning = _directions(choices, MINIBATCH_MAX_BETA, learning_rate)
     stepping = [] if choices.manifold is None else [_retraction(choices)]
     return optax.chain(turning, optax.scale_by_learning_rate(learning_rate), *stepping)
 
 
-@offers("restart", "precondition", "precondition_at", hints={"manifold": "A step must be retracted: use jaxcg.cg."})
+@offers(
+    "restart", "precondition", "precondition_at", hints=_HINTS | {"manifold": "A step must be retracted: use jaxcg.cg."}
+)
 def scale_by_cg(
     beta: Beta | None = None, *, max_beta: float | None = None, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
@@ -214,9 +219,9 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
                     state.count == 0, lambda: _moved_on(objective, setup, given), lambda: known
                 )
             here, grad = setup.region.point(x, value, updates), setup.region.point(x, value, grad).jac
-            solver = iteration.conclude(setup, state.solver._replace(nfev=jnp.int32(0)), here)  # there is no budget
+            solver, guess, *_ = iteration.conclude(setup, state.solver._replace(nfev=jnp.int32(0)), here)  # no budget
             heading = solver.heading._replace(slope=vectors.dot(grad, solver.heading.direction))
-            solver = iteration.with_search(setup, solver._replace(heading=heading), solver.search.first_guess)
+            solver = iteration.with_search(setup, solver._replace(heading=heading), guess)
             solver, point = iteration.finish_search(objective, setup, solver)
             solver = solver._replace(search=solver.search._replace(high=no_bracket(solver.fun)))  # it may hold NaN
         later = CGState(optax.safe_increment(state.count), point.fun, point.gradient, solver)

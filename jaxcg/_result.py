@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+import operator
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from jax import Array
 
 from jaxcg._base.checks import is_traced
 from jaxcg._base.types import Tree, Vector
+
+T = TypeVar("T", bound=type)
 
 
 class Status(enum.IntEnum):
@@ -46,7 +49,7 @@ _MESSAGES = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed. Check that the gradient is right, that the function is smooth here, "
-        "and that any preconditioner is positive definite."
+        "and that any preconditioner is positive definite. If the function has errors of its own, give them as noise=."
     ),
     Status.NOT_FINITE: (
         "The value or the gradient is not finite at x or just downhill of it. "
@@ -70,7 +73,27 @@ class History(NamedTuple):
     njev: Array
 
 
-@jax.tree_util.register_dataclass
+def explained(status: Status, noise: float) -> str:
+    """The status in words, with the size of any error in f that the convergence check met."""
+    if status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT) or not 0 < noise < np.inf:
+        return status.message
+    return f"{status.message} Values and slopes disagree here by about {noise:.1g}, which suggests noise={noise:.1g}."
+
+
+def as_pytree(cls: T) -> T:
+    """Register a result. Programs list its dataclass fields, so later additions are init-only variables instead."""
+    names = list(cls.__dataclass_fields__)  # type: ignore[attr-defined]
+    keys, children = list(map(jax.tree_util.GetAttrKey, names)), operator.attrgetter(*names)
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda result: (list(zip(keys, children(result), strict=True)), None),
+        lambda _, values: cls(*values),
+        lambda result: (children(result), None),
+    )
+    return cls
+
+
+@as_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of a solve, as a pytree.
@@ -101,12 +124,16 @@ class Result:
     success: Array
     aux: Tree
     history: History | None
+    _noise: dataclasses.InitVar[Array | None] = None
+
+    def __post_init__(self, _noise: Array | None) -> None:
+        object.__setattr__(self, "_noise", _noise)
 
     @property
     def message(self) -> str:
         """The status in words. For a batch, a line for each status with its number of runs."""
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
+            return explained(Status(int(self.status)), float(vars(self).get("_noise") or 0))
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return "\n".join(
             f"{n} of {counts.sum()}: {Status(code).message}" for code, n in zip(codes, counts, strict=True)

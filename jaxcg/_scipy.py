@@ -21,7 +21,7 @@ from jaxcg._input.options import Choices
 from jaxcg._input.problem import traced_rule
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start
-from jaxcg._result import SUCCESSES, Status
+from jaxcg._result import SUCCESSES, Status, explained
 from jaxcg._runtime import host
 from jaxcg._runtime.scipy_stops import SciPyStops
 from jaxcg.line_search.conditions import StrongWolfe
@@ -30,7 +30,7 @@ ITERATIONS_PER_UNKNOWN = 200  # SciPy's default, as are these constants of the s
 C1, C2 = 1e-4, 0.4
 
 _USER = 5  # frames from a helper here up to the caller of SciPy's minimize
-_OURS = "beta", "line_search", "restart", "memory", "rtol", "xtol", "max_step", "max_evals"
+_OURS = "beta", "line_search", "restart", "memory", "rtol", "xtol", "max_step", "max_evals", "noise"
 _STATUSES = dict.fromkeys(SUCCESSES, 0) | {
     Status.MAX_ITERATIONS: 1,
     Status.MAX_EVALUATIONS: 1,
@@ -99,7 +99,7 @@ def scipy_method(
     _refuse_or_warn(constraints, hess is not None or hessp is not None, options)
     if np.iscomplexobj(x0):
         raise ValueError("x0 must be real for scipy_method; jaxcg.minimize takes complex unknowns")
-    x0 = as_start(np.asarray(x0, float).ravel())
+    x0 = as_start(np.asarray(x0, float).ravel()).x
     lower, upper = _sides(bounds, len(x0))
     choices = _choices(options, c1, c2, maxcor, ITERATIONS_PER_UNKNOWN * len(x0) if maxiter is None else maxiter)
     if choices.max_evals is not None and jac is None:
@@ -111,7 +111,7 @@ def scipy_method(
     with host.own_settings():
         method, settings = choices._replace(**stops.for_the_method()).settings()
         settings = dataclasses.replace(
-            settings, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1
+            settings, autodiff=False, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1
         )
         area = region(None if bounds is None else (lower, upper), x0)
         fixed = jax.device_put((method._replace(rule=traced_rule(method.rule, x0)), settings, area))
@@ -132,7 +132,7 @@ def scipy_method(
     gradient = np.where(lower == upper, np.nan, now.jac) if jac is None else now.jac  # no difference was taken
     result = OptimizeResult(
         x=now.x.copy(), fun=now.fun, jac=gradient, nit=nit, nfev=objective.nfev, njev=objective.njev,
-        status=_STATUSES[status], success=status in SUCCESSES, message=status.message,
+        status=_STATUSES[status], success=status in SUCCESSES, message=explained(status, now.noise),
         **({"allvecs": visited} if return_all else {}),
     )  # fmt: skip
     if disp:
@@ -143,7 +143,7 @@ def scipy_method(
 def _refuse_or_warn(constraints: Any, has_hessian: bool, options: dict[str, Any]) -> None:
     if constraints:
         raise ValueError("jaxcg.scipy_method cannot handle constraints, only bounds. Try method='SLSQP'.")
-    for name in {"precondition", "precondition_at", "manifold"} & options.keys():
+    for name in {"precondition", "precondition_at", "manifold", "fixed"} & options.keys():
         raise ValueError(f"jaxcg.scipy_method does not take {name}; use jaxcg.minimize")
     if unknown := [name for name in options if name not in _OURS]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=_USER)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxcg._base.types import Vector
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.state import State
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
-from jaxcg._input.start import as_start, for_user
+from jaxcg._input.start import Start, as_given, as_start, for_user
 from jaxcg._result import Result
 from jaxcg._runtime import nans, programs, steps
 
@@ -51,22 +50,28 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
     choices.settings()  # so that a mistake shows before any work
     problem = Problem.of(fun, args, choices)
 
-    def fixed(x: Vector) -> tuple[Region, Method, Options]:
+    def prepared(start: Start) -> tuple[Problem, tuple[Region, Method, Options]]:
         method, settings = programs.settings(choices)
-        return programs.current_region(choices, x), programs.current_method(method, x), settings
+        area = programs.current_region(choices, start.x, start.mask)
+        return problem.with_args(start.args), (area, programs.current_method(method, start.x), settings)
 
     def init(x0: Any) -> State:
-        x0 = as_start(x0)
-        area, method, settings = fixed(x0)
-        programs.check_starts(area, x0)
-        state = steps.initial(programs.current(problem, x0), x0, area, method, settings)
-        nans.blame(problem, state.x, state.fun, state.point.jac)
-        return state
+        start = as_start(x0, choices.fixed)
+        given, setup = prepared(start)
+        programs.check_starts(setup[0], start.x)
+        state = steps.initial(programs.current(given, start.x), start.x, *setup)
+        nans.blame(given, state.x, state.fun, state.point.jac)
+        return state._replace(constants=start.constants)
 
     def step(state: State, iterations: int = 1) -> State:
-        return steps.advance(programs.current(problem, state.x), state, *fixed(state.x), iterations)
+        mask = None if choices.fixed is None else as_start(as_given(state.x), choices.fixed).mask
+        given, setup = prepared(Start(state.point.x, state.constants, mask))
+        later = steps.advance(
+            programs.current(given, state.point.x), state._replace(constants=None), *setup, iterations
+        )
+        return later._replace(constants=state.constants)
 
     def result(state: State) -> Result:
-        return for_user(steps.result(state))
+        return for_user(steps.result(state._replace(constants=None)), state.constants)
 
     return Solver(init, step, result)

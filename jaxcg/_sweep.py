@@ -17,13 +17,13 @@ from jaxcg._input import arguments
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
-from jaxcg._input.start import as_start, for_user, is_table
-from jaxcg._result import Result
+from jaxcg._input.start import Start, as_start, for_user, is_table
+from jaxcg._result import Result, as_pytree
 from jaxcg._runtime import nans, programs, spreading
 from jaxcg._runtime.lanes import Batch
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Runs(Result):
     """A `Result` whose every field has the leading axes (methods, starts)."""
@@ -84,9 +84,10 @@ def sweep(
     choices = [Choices(beta, **options) for beta in listed]
     settings = [each.settings() for each in choices]
     chunk = chunk if chunk is None else checks.count("chunk", chunk, 1)
-    given, rows = Problem.of(fun, args, choices[0]), _rows(starts, batched_args)
+    given, start = Problem.of(fun, args, choices[0]), as_start(starts, choices[0].fixed, "starts", rows=True)
+    rows = _rows(start, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
-    area, problem = programs.current_region(choices[0], x0), programs.current(given, x0, row)
+    area, problem = programs.current_region(choices[0], x0, start.mask), programs.current(given, x0, row)
     programs.check_starts(area, rows[0], several=True)
 
     def run(positions: list[int]) -> Result:
@@ -102,7 +103,9 @@ def sweep(
         )
     if nans.is_watching():
         _blame(given, runs, rows[1])
-    return for_user(runs)
+    return for_user(
+        runs, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(listed), *leaf.shape)), start.constants)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -122,12 +125,11 @@ def _blame(problem: Problem, runs: Runs, batched: tuple) -> None:
         nans.blame(problem, x, fun, jac, jax.tree.map(lambda leaf, at=start: leaf[at], batched))
 
 
-def _rows(starts: Any, batched_args: Any) -> tuple[Vector, tuple]:
-    starts = as_start(starts, "starts")
+def _rows(start: Start, batched_args: Any) -> tuple[Vector, tuple]:
     batched = batched_args if isinstance(batched_args, tuple) else (batched_args,)
     batched = tuple(np.array(arg) if isinstance(arg, list) and is_table(arg) else arg for arg in batched)
     batched = jax.tree.map(arguments.as_array, batched)
-    lengths = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)]
+    lengths = [np.shape(leaf)[:1] for leaf in jax.tree.leaves((start.x, start.constants))]
     if len(set(lengths)) > 1 or not lengths[0]:
         raise ValueError("starts needs a leading axis, with one row per start, of the same length in every leaf")
     for leaf in jax.tree.leaves(batched):
@@ -135,4 +137,4 @@ def _rows(starts: Any, batched_args: Any) -> tuple[Vector, tuple]:
             raise ValueError(
                 f"batched_args need one row for each of {lengths[0][0]} starts, not shape {np.shape(leaf)}"
             )
-    return starts, batched
+    return start.x, batched + start.args

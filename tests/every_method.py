@@ -15,7 +15,7 @@ METHODS = [(beta, search) for search in SEARCHES for beta in jaxcg.rules.names()
 
 def every_method(fun, x0, jac=None, bounds=None, **options):
     """The result of every rule with every search, from one compiled program."""
-    x0 = as_start(x0)
+    x0 = as_start(x0).x
     rules = Menu.of([Choices(beta).method() for beta in jaxcg.rules.names()])
     menu = Menu.of([Choices(*method).method() for method in METHODS])._replace(rules=rules.rules)
     problem, settings = Problem(fun, (), jac), Choices("FR", **options).options()

@@ -49,7 +49,7 @@ def test_imports_point_down():
 def test_the_core_knows_no_compiler_cache_or_thread():
     for path in (PACKAGE / "_core").rglob("*.py"):
         outside = {name.partition(".")[0] for name in imports(path)} - {"jaxcg", "jax", "numpy"}
-        assert outside <= {"collections", "dataclasses", "functools", "itertools", "math", "typing"}, path
+        assert outside <= {"collections", "dataclasses", "functools", "itertools", "math", "operator", "typing"}, path
         assert not [
             word for word in ("jax.jit", "lru_cache", "jax.experimental", "jax.extend") if word in path.read_text()
         ]

@@ -266,7 +266,7 @@ def test_a_float32_model_inside_a_float64_solve(noise):
     assert runs.success.all() and abs(runs.x[0] - np.array([[2.1, 1.3]])).max() < 1e-5 + 2 * noise
 
 
-def test_a_failed_sounding_on_a_slope_is_no_minimum():
+def test_a_failed_probe_on_a_slope_is_no_minimum():
     cliff, units = jaxcg.problems.get("ext_cliff"), 10 ** np.random.default_rng(0).uniform(-6, 6, 40)
     fun = jax.jit(lambda x, units: cliff.fun(x / units))
     result = jaxcg.minimize(fun, cliff.start(40) * units, (units,), maxiter=1000)

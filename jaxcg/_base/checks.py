@@ -30,6 +30,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def real(name: str, value: Any) -> Any:
     """A real scalar as a Python float. A traced one has no value to check yet, and passes as it is."""
     if isinstance(value, jax.core.Tracer) and value.shape == ():

@@ -96,6 +96,11 @@ def add_scaled(u: Vector, factor: Number, v: Vector) -> Vector:
     return jax.tree.map(jnp.add, u, scale(factor, v))
 
 
+def larger(u: Vector, v: Vector) -> Vector:
+    """The larger in size of each pair of entries."""
+    return jax.tree.map(lambda a, b: jnp.where(abs(a) < abs(b), b, a), u, v)
+
+
 def subtract(u: Vector, v: Vector) -> Vector:
     return jax.tree.map(jnp.subtract, u, v)
 
@@ -184,6 +189,14 @@ def where(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The code of the first case that holds."""
+    code = jnp.asarray(otherwise, "int32")
+    for holds, case in reversed(cases):
+        code = jnp.where(holds, int(case) if isinstance(case, int) else case, code)
+    return code
+
+
 def size(tree: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
@@ -191,12 +204,6 @@ def size(tree: Tree) -> int:
 def shared(tree: T) -> T:
     """`tree`, computed once. XLA would otherwise compile its arithmetic again into each kernel that needs it."""
     return lax.optimization_barrier(tree)
-
-
-def overwritten(spare: Vector, make: Callable[[Scalar], Vector], anything: Scalar) -> Vector:
-    """`make(1)`, in the memory of `spare`. Only a loop can ask for that, and its length must not be known ahead."""
-    start = spare, jnp.where(jnp.isnan(anything), 0, jnp.ones_like(anything))
-    return while_loop(lambda c: c[1] > 0, lambda c: (cast_like(make(c[1]), spare), c[1] - 1), start)[0]
 
 
 def varying_axes(tree: Tree) -> frozenset:
@@ -215,6 +222,11 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], start: T) 
     """`lax.while_loop` for a carry that starts from constants, which `shard_map` would refuse."""
     axes = varying_axes(start)
     return lax.while_loop(condition, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def when(condition: Any, change: Callable[[T], T], carry: T) -> T:
+    """`change(carry)` if the condition holds. Unlike `cond` it works in place, and under `vmap` it can be skipped."""
+    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, carry))[1]
 
 
 def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:

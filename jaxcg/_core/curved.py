@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.matrices import adjoint, congruent
@@ -51,7 +52,7 @@ class Curved(Region):
         point, velocity = jax.jvp(lambda v: self._retracted(x, v), (vectors.scale(step, lifted),), (lifted,))
         return vectors.where(step == 0, (x, lifted), (point, velocity))  # an exponential map may be NaN there
 
-    def _displacement(self, x: Vector, other: Vector) -> Vector:
+    def displacement(self, x: Vector, other: Vector) -> Vector:
         return self._in_frame(lambda _, inverse: inverse, x, self.tangent(x, vectors.subtract(other, x)))
 
     def longest(self, x: Vector, direction: Vector, max_step: Scalar) -> Scalar:
@@ -73,7 +74,7 @@ class Curved(Region):
         return guess
 
     def restriction(self, x: Vector, grad: Vector) -> Operator:
-        return lambda vector: self.tangent(x, vector)
+        return lambda vector: self.unfixed(self.tangent(x, vector))
 
     def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
         """Its leverage is that of the whole gradient, since rounding takes x off the manifold."""
@@ -81,15 +82,21 @@ class Curved(Region):
         (steepness,) = vectors.sums(vectors.entrywise(abs, jac))
         return Point.at(x, fun, grad, aux, velocity)._replace(jac=jac, steepness=steepness, ambient=grad)
 
-    def charted(self, origin: Vector, x: Vector) -> Vector:
-        def chart(factor: Geometry, origin: Vector, x: Vector, step: Vector) -> Vector:
-            return (
-                x
-                if isinstance(factor, Free)
-                else vectors.add_scaled(vectors.cast_like(factor._sizes(origin), x), 1, step)
-            )
+    def sizes(self, x: Vector) -> Vector:
+        return self._map(lambda factor, x: vectors.cast_like(factor._sizes(x), x), x)
 
-        return self._map(chart, origin, x, vectors.zeros_like(x) if x is origin else self._displacement(origin, x))
+    def axes(self, x: Vector, grad: Vector) -> Array:
+        """The Cholesky factor of the projection. Pivots below 1 / 2n add up to less than one dimension."""
+        identity = jnp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
+        projection = jax.vmap(lambda axis: vectors.flat(self.restriction(x, grad)(vectors.unflat(axis, x))))(identity)
+
+        def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
+            row = vectors.matvec(rest, axis)
+            pivot = jnp.sum(row * axis)
+            row = jnp.where(pivot > 1 / (2 * len(axis)), row * lax.rsqrt(pivot), 0)
+            return rest - row[:, None] * row[None, :], row
+
+        return lax.scan(eliminate, projection, identity)[1]
 
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         def in_frame(x: Vector, v: Vector) -> Vector:

@@ -1,8 +1,8 @@
 """Derivatives of the solution, by the implicit function theorem.
 
 At the solution the gradient in the free unknowns vanishes whatever the parameters, so H dx = -(the change of the
-gradient), while unknowns on a bound move with it. On a manifold all this holds in the tangent space. Nothing
-of the iterations is kept.
+gradient), while unknowns on a bound move with it, and fixed ones with their start. On a manifold all this holds in
+the tangent space. Nothing of the iterations is kept.
 """
 
 import dataclasses
@@ -38,28 +38,32 @@ def differentiable(
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _tangents(solve: Callable, by_gradient: bool, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
     result = differentiable(solve, by_gradient, *primals)
-    objective, region, precondition, _, _ = primals
+    objective, region, precondition, x0, _ = primals
     x = result.x
     if vectors.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
         raise ValueError("Derivatives of the solution need x0 sharded on Auto mesh axes, not Explicit ones")
 
     # Leave constants out: the derivative with respect to one of them may be infinite, and 0 times that is NaN.
-    leaves, structure = jax.tree.flatten((objective, region))
-    changes = {k: t for k, t in enumerate(jax.tree.leaves(tangents[:2])) if not isinstance(t, SymbolicZero)}
+    kept, kept_changes = (None, None) if region.fixed is None else (x0, tangents[3])
+    leaves, structure = jax.tree.flatten((objective, region, kept))
+    changes = {
+        k: t for k, t in enumerate(jax.tree.leaves((tangents[:2], kept_changes))) if not isinstance(t, SymbolicZero)
+    }
     parameters = {k: leaves[k] for k in changes}
     origin, place, free, residual = _chart(region, x, result.jac, by_gradient)
 
     def outputs(u: Vector, parameters: dict) -> tuple:
-        objective, region = jax.tree.unflatten(structure, [parameters.get(k, leaf) for k, leaf in enumerate(leaves)])
-        x = place(u, region)
+        objective, region, kept = jax.tree.unflatten(structure, [parameters.get(*each) for each in enumerate(leaves)])
+        x = place(u, region) if kept is None else jax.tree.map(jnp.where, region.fixed, kept, place(u, region))
         value, grad, aux = objective.value_and_grad(x)
+        grad = region.unfixed(grad)
         return x, value, grad, aux, residual(x, grad, region)
 
     # By the envelope theorem the value's derivative needs no solve, so it survives a singular Hessian.
     _, (_, dfun, _, _, push) = jax.jvp(functools.partial(outputs, origin), (parameters,), (changes,))
     _, hessian = jax.linearize(lambda u: outputs(u, parameters)[-1], origin)
     inverse = None if precondition is None else functools.partial(region.preconditioner(precondition), x)
-    shift = _solve(hessian, inverse, free, vectors.scale(-1, push))
+    shift = _solve(hessian, inverse, lambda u: region.unfixed(free(u)), vectors.scale(-1, push))
     _, (dx, _, djac, daux, _) = jax.jvp(outputs, (origin, parameters), (shift, changes))
 
     def plus_nothing(change: Array, of_start: Any) -> Array:
@@ -95,7 +99,12 @@ def _chart(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> _Chart
         return _tangent_space(region, x)
     if isinstance(region, Box):
         return _face(region.cast_like(x), x, grad, by_gradient)
-    return _Chart(x, lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
+    return _Chart(_beside(x, grad), lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
+
+
+def _beside(x: Vector, grad: Vector) -> Vector:
+    """A rounding away from an exact minimiser, where autodiff gives a function such as abs(z)**2 no curvature."""
+    return jax.tree.map(lambda x, g: jnp.where(g == 0, x * (1 - float(jnp.finfo(x.dtype).eps)), x), x, grad)
 
 
 def _tangent_space(region: Curved, x: Vector) -> _Chart:
@@ -127,7 +136,7 @@ def _face(box: Box, x: Vector, grad: Vector, by_gradient: bool) -> _Chart:
     def free(u: Vector) -> Vector:
         return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
 
-    return _Chart(x, place, free, lambda _, grad, __: free(grad))
+    return _Chart(_beside(x, grad), place, free, lambda _, grad, __: free(grad))
 
 
 def _solve(hessian: Callable, precondition: Callable | None, free: Callable, rhs: Vector) -> Vector:

@@ -1,22 +1,22 @@
 """The one iteration that every front end runs. It is algorithm 5.4 of Nocedal and Wright, for any rule:
 
-    search along d for a step           `finish_search`
+    search along d for a step           `finish_probing`, then `take_gradient` for each trial
     x += step d, and take the gradient  the search's last trial
     d = -Mg + beta d                    `conclude`, through `direction.turn`
-    test for the end                    `conclude`, through `stopping`
+    test for the end                    `conclude`, through `stopping` and `check.progress`
 
-and when it seems to have ended, `surveying` checks. Each part is also offered as a question and an answer (`trial_x`,
-then `take_value` or `take_gradient`), so the objective can be called inside a compiled loop or from Python. The start
-is evaluated as the first trial of a blank state, which saves a copy of the objective in the program.
+`loop` puts these together. The start is evaluated as the first trial of a blank state, which saves a copy of the
+objective in the program.
 """
 
-import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core import direction, stopping, verdict
+from jaxcg._base.types import Flag, Scalar, Tree, Vector
+from jaxcg._core import direction, stopping
+from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
 from jaxcg._core.direction import Heading
 from jaxcg._core.method import Chosen, Method
 from jaxcg._core.point import Objective, Point
@@ -28,19 +28,6 @@ from jaxcg._result import Status
 from jaxcg.line_search import first_step, search
 from jaxcg.line_search.search import Search
 from jaxcg.rules import DEFAULT
-
-
-def iterate(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
-    """Iterate to the end, to the next survey, or until `nit` reaches `until`."""
-    return vectors.while_loop(
-        functools.partial(goes_on, until),
-        lambda state: conclude(setup, *finish_search(objective, setup, state)),
-        state,
-    )
-
-
-def goes_on(until: Count | None, state: State) -> Flag:
-    return is_searching(state) if until is None else is_searching(state) & (state.nit < until)
 
 
 def finish_probing(objective: Objective, setup: Setup, state: State) -> Search:
@@ -61,8 +48,18 @@ def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[Sta
     return state._replace(search=line), point
 
 
-def conclude(setup: Setup, last: State, point: Point) -> State:
-    """Move to `point`, where the search has ended: turn, test for the end, and begin the next search."""
+class Turned(NamedTuple):
+    """A solve at a new point, before its next search."""
+
+    state: State
+    guess: Scalar  # the first trial of that search
+    sure: Flag  # whether it needs no probe
+    stalled: Flag  # whether the convergence check must decide
+    due: Flag  # whether it must run, for that or to renew the metric
+
+
+def conclude(setup: Setup, last: State, point: Point) -> Turned:
+    """Move to `point`, where the search has ended: turn, and test for the end."""
     options, line = setup.options, last.search
     first = last.nit < 0
     moved = first | (line.step > 0)
@@ -84,43 +81,49 @@ def conclude(setup: Setup, last: State, point: Point) -> State:
         setup.quasi_newton and not options.own_search and last.heading.newton & first_step.was_whole(line, point.slope)
     )
     guess = setup.region.within_sight(point.x, state.heading.direction, _first_trial(setup, last, state))
-    state = with_search(setup, _tested(setup, state), guess, sure)
-    return recorded(state, line.step * last.heading.unit, moved)
+    state, stalled, due = _tested(setup, state, moved)
+    return Turned(recorded(state, line.step * last.heading.unit, moved), guess, jnp.asarray(sure), stalled, due)
 
 
 def _turn(setup: Setup, last: State, point: Point) -> Heading:
-    method, line, watch = setup.method, last.search, last.watch
+    method, line, progress = setup.method, last.search, last.progress
     if setup.quasi_newton:
         return direction.quasi_newton_turn(
             setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed
         )
-    if watch is not None and not setup.schedule.newton:
+    if progress is not None and not setup.schedule.newton:
         # A slow rule's lack of progress would prove nothing.
-        rule = Chosen((method.rule, DEFAULT), watch.has_surveyed.astype("int32"))
-        method = Method(rule, method.search, vectors.where(watch.has_surveyed, SPARING, method.restarts))
+        rule = Chosen((method.rule, DEFAULT), progress.has_checked.astype("int32"))
+        method = Method(rule, method.search, vectors.where(progress.has_checked, SPARING, method.restarts))
     return direction.turn(
         method, setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed, last.nit + 1
     )
 
 
-def _tested(setup: Setup, state: State) -> State:
-    """`state` with its status. A survey that is due has the last word on all but a definite outcome."""
-    record, line, point, norm, watch = state.record, state.search, state.point, state.grad_norm, state.watch
+def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]:
+    """`state` with its status, whether it has stalled, and whether the check is due."""
+    record, line, point, norm, progress = state.record, state.search, state.point, state.grad_norm, state.progress
     outcome, budget = stopping.outcome(record, line, point, norm), stopping.budget(setup.options, state.nit, state.nfev)
-    stuck, trouble = stopping.is_stuck(record, line, point, state.nit), stopping.trouble(record, line, point, norm)
-    due = jnp.bool_(False)
-    if watch is not None:
-        watch = verdict.after_search(setup.schedule, watch, record, line, point, norm, state.nit)
-        due = watch.due | stuck
-        if setup.options.gtol is not None:  # the survey can only help, so it needs a budget and something new to see
-            due &= watch.has_fallen(point) & ~ends(budget)[0]
-        else:
-            due |= ends(budget)[0] & (norm <= stopping.SMALL_GRADIENT)
-        due &= ~ends(outcome)[0]
-        watch = watch._replace(due=due, arrived=watch.arrived | stuck, trouble=trouble)
-    return state._replace(
-        watch=watch, status=first_of(ends(outcome), (due, Status.RUNNING), ends(budget), (stuck, trouble))
+    trouble, no = stopping.trouble(record, line, point, norm), jnp.bool_(False)
+    if progress is None:
+        stuck = stopping.is_stuck(record, line, point, state.nit)
+        return state._replace(status=first_of(ends(outcome), ends(budget), (stuck, trouble))), no, no
+
+    progress = progress.after(record, line, point, norm, setup.noise)
+    spent, verdict = ends(budget)[0], progress.verdict
+    stalled = progress.has_stalled(setup.schedule, record, norm, state.nit) | spent & (norm <= stopping.SMALL_GRADIENT)
+    due = ~ends(outcome)[0] & (
+        stalled & (verdict == UNCHECKED) | ~stalled & ~spent & moved & setup.schedule.is_routine(state.nit)
     )
+    status = first_of(
+        ends(outcome),
+        (due, Status.RUNNING),
+        (stalled & (verdict == MINIMUM), Status.CONVERGED),
+        ends(budget),
+        (stalled & (verdict == DISAGREEMENT) & (trouble != int(Status.NOT_FINITE)), Status.LINE_SEARCH_FAILED),
+        (stalled, trouble),
+    )
+    return state._replace(progress=progress, status=status), stalled, due
 
 
 def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
@@ -137,17 +140,13 @@ def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = F
     options, conditions, heading = setup.options, setup.method.search, state.heading
     if conditions.probes is not None:
         conditions = conditions._replace(probes=jnp.where(sure, 0, conditions.probes))
-    accuracy = state.record.evidence.accuracy(state.point, conditions.slack)
+    accuracy = state.record.evidence.accuracy(state.point, conditions.slack, options.noise)
     longest = None if options.max_step is None else setup.region.longest(state.x, heading.direction, options.max_step)
     eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev
     allowance = allowance if options.max_trials is None else jnp.minimum(allowance, options.max_trials)
     return state._replace(
         search=search.begin(conditions, eps, state.fun, heading.slope, guess, accuracy, allowance, longest)
     )
-
-
-def is_searching(state: State) -> Flag:
-    return state.running if state.watch is None else state.running & ~state.watch.due
 
 
 def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Search:
@@ -178,6 +177,10 @@ def take_gradient(
     velocity: Vector = None,
 ) -> tuple[Search, Point]:
     region, d = setup.region, state.heading.direction
-    point = region.point(x, value, grad, aux, region.inward(x, d) if velocity is None else velocity)
+    point = region.point(x, value, region.unfixed(grad), aux, region.inward(x, d) if velocity is None else velocity)
     slope = jnp.where(point.is_finite, point.slope, jnp.nan)
-    return search.after_slope(setup.method.search, vectors.epsilon(x), line, value, slope, region.blocks(x, d)), point
+    bent = region.blocks(x, d)
+    erratic = None
+    if state.progress is not None:
+        erratic = state.progress.is_erratic(line, state.point, value, slope, setup.noise) & jnp.logical_not(bent)
+    return search.after_slope(setup.method.search, vectors.epsilon(x), line, value, slope, bent, erratic), point

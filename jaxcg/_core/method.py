@@ -41,12 +41,14 @@ class Options:
     ftol: Number | None = None
     xtol: Number | None = None
     max_step: Number | None = None
+    noise: Number | None = None
     max_trials: Number | None = None  # in a search
     max_norm: bool = _static(False)
     memory: int | None = _static(0)  # None leaves the whole method to be chosen by size
     own_search: bool = _static(True)  # whether the search was chosen by the user, and so must stay
     history_length: int = _static(0)
     preconditioner_varies: bool = _static(False)
+    autodiff: bool = _static(True)  # whether the gradient comes from JAX
     joint: bool = _static(False)  # whether every value comes with its gradient
 
 

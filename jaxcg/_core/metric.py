@@ -46,11 +46,11 @@ class Metric:
         return Applied(None, move.g, move.y)
 
     def scale(self, kept: Any) -> Tree:
-        """The square root of M, in the form that a survey measures, or None if it has none to offer or to take."""
+        """The root of the diagonal of M, or None if the convergence check has nothing to give to this metric."""
         return None
 
     def rescaled(self, kept: Any, scale: Tree) -> Tree:
-        """`kept`, with the scale that a survey has measured."""
+        """`kept`, with the scale that the convergence check has measured."""
         return kept
 
 
@@ -76,7 +76,7 @@ class Scales(NamedTuple):
 
 
 class Scaled(Metric):
-    """A scale for each unknown: 1 until a survey finds otherwise."""
+    """A scale for each unknown: 1 until the convergence check finds otherwise."""
 
     def blank(self, x: Vector) -> Scales:
         return self.rescaled(None, jax.tree.map(lambda leaf: leaf.real + 1, vectors.zeros_like(x)))

@@ -58,7 +58,7 @@ class Full(Metric):
         return Applied(Basis(rows, fitted), move.restrict(vectors.unflat(mg, move.g)), move.s, fitted)
 
     def scale(self, basis: Basis) -> Array:
-        return basis.rows
+        return jnp.max(abs(basis.rows), axis=0)
 
     def rescaled(self, basis: Basis, rows: Array) -> Basis:
         return Basis(rows, jnp.bool_(True))
@@ -66,17 +66,15 @@ class Full(Metric):
 
 def _first_basis(axes: Array, g: Array) -> Array:
     """Keep the start's sizes as scales if they even out the gradient, as they do where the units differ."""
-
-    def spread(logs: Array) -> Scalar:
-        return _mean((logs - _mean(logs)) ** 2)
-
-    sizes, logs = jnp.sum(axes, axis=0), jnp.log(abs(g))
-    sizes = jnp.where(spread(logs + jnp.log(sizes)) <= spread(logs), sizes, 1)
+    sizes = jnp.sum(axes, axis=0)
+    logs = jnp.log(abs(g))[None, :] + jnp.arange(2, dtype=g.dtype)[:, None] * jnp.log(sizes)[None, :]
+    unscaled, scaled = _mean((logs - _mean(logs)[:, None]) ** 2)
+    sizes = jnp.where(scaled <= unscaled, sizes, 1)
     largest = jnp.max(abs(sizes * g))
     return jnp.diag(jnp.where(largest > 0, sizes / jnp.sqrt(largest), sizes))  # so that the slope is of the size of f
 
 
-def _mean(logs: Array) -> Scalar:
-    """Of the finite entries, or 0."""
+def _mean(logs: Array) -> Array:
+    """Of the finite entries along the last axis, or 0."""
     known = jnp.isfinite(logs)
-    return jnp.sum(jnp.where(known, logs, 0)) / jnp.maximum(jnp.sum(known), 1).astype(logs.dtype)
+    return jnp.sum(jnp.where(known, logs, 0), axis=-1) / jnp.maximum(jnp.sum(known, axis=-1), 1).astype(logs.dtype)

@@ -5,12 +5,12 @@ CG runs on the unknowns that the gradient does not press against a bound.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Vector
@@ -25,6 +25,7 @@ Preconditioner = Callable[[Vector, Vector], Vector]  # of x and a vector
 class Region:
     """Everywhere. The other regions override what differs."""
 
+    fixed: Vector = dataclasses.field(default=None, kw_only=True)  # a mask of the entries that keep their start
     is_curved: ClassVar[bool] = False
     bends_paths: ClassVar[bool] = False  # whether `inward` may change a direction, and so its slope
 
@@ -60,7 +61,10 @@ class Region:
 
     def restriction(self, x: Vector, grad: Vector) -> Operator:
         """The projection on the directions in which x is free to move."""
-        return lambda vector: vector
+        return self.unfixed
+
+    def unfixed(self, vector: Vector) -> Vector:
+        return vector if self.fixed is None else _zero_where(self.fixed, vector)
 
     def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
         return Point.at(x, fun, grad, aux, velocity)
@@ -69,9 +73,18 @@ class Region:
         """What the stopping test measures, from a point's `jac`."""
         return grad
 
-    def charted(self, origin: Vector, x: Vector) -> Vector:
-        """x in flat coordinates around `origin`, for a survey."""
+    def displacement(self, x: Vector, other: Vector) -> Vector:
+        """The step from x to a point nearby."""
+        return vectors.subtract(other, x)
+
+    def sizes(self, x: Vector) -> Vector:
+        """What stands for x in judging steps and rounding."""
         return x
+
+    def axes(self, x: Vector, grad: Vector) -> Array:
+        """Orthonormal rows that span the directions in which x is free to move. The other rows are 0."""
+        ones = vectors.unflat(jnp.ones_like(vectors.flat(x)), x)
+        return jnp.diag(vectors.flat(self.restriction(x, grad)(ones)))
 
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         """The user's, for the vectors that the iteration holds."""
@@ -86,7 +99,7 @@ class Box(Region):
     bends_paths: ClassVar[bool] = True
 
     def cast_like(self, x: Vector) -> "Box":
-        return Box(vectors.cast_like(self.lower, x), vectors.cast_like(self.upper, x))
+        return Box(vectors.cast_like(self.lower, x), vectors.cast_like(self.upper, x), fixed=self.fixed)
 
     def start(self, x: Vector) -> Vector:
         return self._map(jnp.clip, x)
@@ -103,7 +116,8 @@ class Box(Region):
     def restriction(self, x: Vector, grad: Vector) -> Operator:
         """It zeroes the unknowns which `grad` holds against a bound, or which the bounds fix."""
         pressed = self._outward(x, jax.tree.map(jnp.negative, grad))
-        return functools.partial(_zero_where, self._map(lambda held, lower, upper: held | (lower == upper), pressed))
+        held = self._map(lambda held, lower, upper: held | (lower == upper), pressed)
+        return lambda vector: self.unfixed(_zero_where(held, vector))
 
     def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
         """Its sums leave out the infinite entries that only press an unknown against its bound, as sqrt does at 0."""

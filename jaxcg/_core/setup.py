@@ -1,27 +1,27 @@
 """All that stays fixed during a solve, and the choice of the default method by size."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Tree, Vector
+from jaxcg._base.types import Scalar, Tree, Vector
+from jaxcg._core.check.gram_schmidt import GramSchmidt
+from jaxcg._core.check.linear_cg import LinearCG
+from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
 from jaxcg._core.metric import Metric, Preconditioned, Scaled
 from jaxcg._core.point import Costs
 from jaxcg._core.quasi_newton import Full
 from jaxcg._core.region import Preconditioner, Region
-from jaxcg._core.survey import few, many
-from jaxcg._core.verdict import PATIENT, PROMPT, Schedule
 from jaxcg.line_search.conditions import LOOSE
 
-FEW = 32  # up to here a matrix costs less than the stored steps, and sounding every direction is cheap
+MAX_MATRIX = 512  # unknowns: beyond, the n gradients that fill a matrix cost more than a whole solve
 HUGE = 1_000_000  # from here on there is no room for stored steps
 ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
-ROUTINE_MANY = 200  # iterations, beside which a survey costs little
+ROUTINE_MANY = 200  # iterations, beside which a check costs little
 
 ITERATION = 2000  # the least that one costs, in the units of `Costs`, as is the next
 PAIR = 3  # for each unknown: three times the cost of a stored step, so that memory adds a third to an iteration
@@ -36,7 +36,7 @@ class Setup(NamedTuple):
     region: Region
     metric: Metric
     quasi_newton: bool  # whether the metric alone gives the direction
-    survey: Any  # the kind of survey, or None for a solve that makes none
+    directions: Any  # of the convergence check: GramSchmidt or LinearCG, or None for a solve that ends on gtol
     schedule: Schedule
 
     @classmethod
@@ -50,33 +50,45 @@ class Setup(NamedTuple):
         costs: Costs = Costs(),  # noqa: B008
     ) -> "Setup":
         unknowns, default = vectors.real_size(x), options.memory is None
-        are_few = unknowns <= FEW and not vectors.is_explicitly_sharded(x) and not region.is_curved
+        are_few = (
+            unknowns <= MAX_MATRIX and unknowns**2 <= costs.both + ITERATION and not vectors.is_explicitly_sharded(x)
+        )
         precondition = None if precondition is None else region.preconditioner(precondition)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
-        survey = (few.Survey if are_few else many.Survey) if (learns and are_few) or options.gtol is None else None
+        directions = None if options.gtol is not None else GramSchmidt if are_few else LinearCG
+        full = learns and are_few and not region.is_curved
 
         metric: Metric
-        if learns and are_few:
+        if full:
             metric = Full()
         elif quasi_newton or options.memory:
             metric = LimitedMemory(options.memory or _memory(unknowns, costs), precondition, alone=default)
         elif precondition is not None:
             metric = Preconditioned(precondition, options.preconditioner_varies or region.is_curved)
         else:
-            metric = Scaled() if survey is many.Survey and unknowns < HUGE else Metric()
+            metric = Scaled() if directions is LinearCG and unknowns < HUGE else Metric()
 
-        if learns and are_few:
+        if full:
             schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4))
         else:
-            schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else math.inf, newton=are_few)
+            schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else None, newton=are_few and not learns)
 
         search = method.search
         if quasi_newton and not options.own_search:
-            worth_probing = costs.value <= PROBE_SHARE * (costs.both + ITERATION * are_few) and not options.joint
+            worth_probing = costs.value <= PROBE_SHARE * (costs.both + ITERATION * full) and not options.joint
+            worth_probing &= options.noise is None  # slopes are then the better guide
             search = LOOSE._conditions() if worth_probing else LOOSE._conditions()._replace(probes=None)
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
-        return cls(method, options, region.cast_like(x), metric, quasi_newton, survey, schedule)
+        return cls(method, options, region.cast_like(x), metric, quasi_newton, directions, schedule)
+
+    @property
+    def noise(self) -> Scalar | float:
+        return 0.0 if self.options.noise is None else self.options.noise
+
+    def scale(self, kept: Tree) -> Tree:
+        """The metric's scale for each unknown, if it can take back what the check measures."""
+        return self.metric.scale(kept) if (self.directions is GramSchmidt) == isinstance(self.metric, Full) else None
 
 
 def _memory(unknowns: int, costs: Costs) -> int:

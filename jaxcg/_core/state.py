@@ -1,17 +1,17 @@
 """A solve between two iterations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.check.progress import Progress
 from jaxcg._core.direction import Heading
 from jaxcg._core.point import Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.stopping import Record
-from jaxcg._core.verdict import Watch
 from jaxcg._result import SUCCESSES, History, Result, Status
 from jaxcg.line_search import search
 from jaxcg.line_search.search import Accuracy, Search
@@ -27,7 +27,7 @@ class State(NamedTuple):
     heading: Heading
     search: Search
     record: Record
-    watch: Watch | None
+    progress: Progress | None
     grad_norm: Scalar
     nit: Count  # -1 until the start has been evaluated
     nfev: Count
@@ -35,11 +35,12 @@ class State(NamedTuple):
     status: Count
     history: History | None
     restarts: Count | None = None  # later iterations whose beta was 0, for whoever sets this to 0 at the start
+    constants: Any = None  # the fixed leaves of the start, while the state is in a user's hands
 
     @property
     def x(self) -> Vector:
         """The current point."""
-        return self.point.x
+        return self.point.x if self.constants is None else self.constants.around(self.point.x)
 
     @property
     def fun(self) -> Scalar:
@@ -49,7 +50,7 @@ class State(NamedTuple):
     @property
     def jac(self) -> Vector:
         """The gradient at `x`."""
-        return self.point.gradient
+        return self.point.gradient if self.constants is None else self.constants.zeros_around(self.point.gradient)
 
     @property
     def running(self) -> Flag:
@@ -71,9 +72,7 @@ def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
         heading=Heading.blank(x, setup.metric),
         search=standstill,
         record=Record.first(setup.options, point, zero),
-        watch=None
-        if setup.survey is None
-        else Watch.first(x if setup.region.is_curved else x0, setup.schedule.routine),
+        progress=None if setup.directions is None else Progress.first(x if setup.region.is_curved else x0),
         grad_norm=zero,
         nit=count - 1,
         nfev=count,
@@ -102,6 +101,8 @@ def result(state: State) -> Result:
         return jnp.where(positions <= state.nit[..., None], column, jnp.nan)
 
     counts, history = (state.nit, state.nfev, state.njev), jax.tree.map(to_the_end, state.history)
-    return Result(
-        state.x, state.fun, state.jac, state.grad_norm, *counts, state.status, success, state.point.aux, history
+    outputs, noise = (
+        (state.x, state.fun, state.jac),
+        jnp.zeros_like(state.fun) if state.progress is None else state.progress.noise,
     )
+    return Result(*outputs, state.grad_norm, *counts, state.status, success, state.point.aux, history, noise)

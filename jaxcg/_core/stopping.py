@@ -1,4 +1,4 @@
-"""The reasons to stop, and the running record of the solve that they need. `verdict` has the default's success."""
+"""The reasons to stop, and the running record of the solve that they need. Without gtol, `check` decides."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from jaxcg._core.rounding import Evidence
 from jaxcg._result import Status
 from jaxcg.line_search.search import Search, is_bottomless
 
-# With no gtol, a gradient below both of these prompts a survey, and well-scaled problems end at least this accurately.
+# With no gtol, a gradient below both of these prompts the convergence check.
 SMALL_GRADIENT = 1e-6
 SMALL_SHARE = 1e-7  # of the first gradient
 
@@ -61,13 +61,16 @@ class Record(NamedTuple):
             small = vectors.max_abs(vectors.subtract(new.x, old.x)) <= options.xtol * (1 + vectors.max_abs(new.x))
             record = record._replace(small_steps=in_a_row(self.small_steps, small))
 
-        improved = (new.fun < self.lowest_fun) | (norm < self.lowest_norm)
-        idleness = jnp.where(rounding.is_tiny(search), jnp.ones_like(norm), RESOLVED_IDLENESS)
+        if options.gtol is not None:  # without it, `check.progress` says when the solve has stalled
+            improved = (new.fun < self.lowest_fun) | (norm < self.lowest_norm)
+            idleness = jnp.where(rounding.is_tiny(search), jnp.ones_like(norm), RESOLVED_IDLENESS)
+            record = record._replace(
+                lowest_fun=jnp.minimum(self.lowest_fun, new.fun),
+                lowest_norm=jnp.minimum(self.lowest_norm, norm),
+                idle=jnp.where(improved, 0, self.idle + idleness * search.slopes.astype(norm.dtype)),
+            )
         return record._replace(
-            lowest_fun=jnp.minimum(self.lowest_fun, new.fun),
-            lowest_norm=jnp.minimum(self.lowest_norm, norm),
             steepest=jnp.fmax(self.steepest, old.steepness * jnp.maximum(search.steepest / -search.origin.slope, 1)),
-            idle=jnp.where(improved, 0, self.idle + idleness * search.slopes.astype(norm.dtype)),
             failures=jnp.where(search.failed, self.failures + 1, 0),
             evidence=self.evidence.after(search, old, new),
         )
@@ -125,10 +128,7 @@ def trouble(record: Record, search: Search, point: Point, norm: Scalar) -> Count
 
 def first_of(*cases: tuple[Flag | bool, Status | Count]) -> Count:
     """The status of the first case that holds, or RUNNING."""
-    code = jnp.int32(Status.RUNNING)
-    for holds, status in reversed(cases):
-        code = jnp.where(holds, int(status) if isinstance(status, Status) else status, code)
-    return code
+    return vectors.first_of(*cases, otherwise=int(Status.RUNNING))
 
 
 def ends(status: Count) -> tuple[Flag, Count]:

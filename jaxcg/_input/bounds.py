@@ -12,6 +12,7 @@ from jax import Array
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Vector
 from jaxcg._core.region import Box, Region
+from jaxcg._input.start import is_stand_in
 
 _CALLER = 7  # frames from the warning up to the call of `minimize` or `sweep`
 
@@ -77,6 +78,8 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
 
 
 def _side(bound: Any, x0: Vector, default: float) -> Vector:
+    if is_stand_in(x0):
+        return x0
     if hasattr(x0, "shape"):
         if isinstance(bound, list | tuple):
             bound = jax.tree.map(lambda entry: default if entry is None else entry, bound, is_leaf=lambda e: e is None)

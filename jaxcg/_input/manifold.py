@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import checks, vectors
 from jaxcg._base.types import Flag, Vector
 from jaxcg._core.curved import Curved, Free
-from jaxcg._core.region import Region
+from jaxcg._core.region import Box, Region
 from jaxcg._input import bounds
 from jaxcg._input.objective import shaped_like
 from jaxcg._input.options import Choices
@@ -31,7 +32,8 @@ class _Own(Geometry):
         return self.retraction(x, v)
 
     def project(self, x: Vector, v: Vector) -> Vector:
-        return self.projection(x, v)
+        """Twice, since rounding takes x off the manifold, and one projection then leaves a way further off."""
+        return self.projection(x, self.projection(x, v))
 
     def _start(self, x: Vector) -> Vector:
         """An exponential map may be NaN at step 0. Then x will do, if a tiny step stays near it."""
@@ -101,6 +103,24 @@ def _own(manifold: Manifold, structure: Any, kinds: list) -> _Own:
         return trace(name, on_leaves, kinds, kinds)
 
     return _Own(traced("retract", manifold.retract), traced("project", manifold.project))
+
+
+def with_mask(area: Region, mask: Vector) -> Region:
+    """`area`, in which the entries under `mask` keep their start, even outside the bounds."""
+    if isinstance(area, Box):
+        where = jnp.where if checks.is_traced((area, mask)) else np.where
+        sides = (
+            jax.tree.map(lambda m, side, end=end: where(m, end, side), mask, each)
+            for each, end in ((area.lower, -np.inf), (area.upper, np.inf))
+        )
+        area = Box(*sides)
+    if isinstance(area, Curved):
+        factors = [factor for factor, span in zip(area.factors, area.spans, strict=True) for _ in range(span)]
+        for (path, entries), factor in zip(jax.tree.leaves_with_path(mask), factors, strict=True):
+            if entries is not np.False_ and not isinstance(factor, Free):
+                name = f"fixed{jax.tree_util.keystr(path)}"
+                raise ValueError(f"{name} must hold all of an array on a manifold or none of it, and cannot be traced")
+    return dataclasses.replace(area, fixed=mask)
 
 
 def can_start(area: Curved, starts: Vector) -> jax.Array:

@@ -1,5 +1,6 @@
 """The user's functions, with their outputs checked, in the form that the iteration calls."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,20 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
-from jaxcg._input.start import as_given, as_gradient
+from jaxcg._input import fixed
+from jaxcg._input.start import as_given, as_gradient, is_stand_in
 
 Outputs = tuple[Scalar, tuple[Tree, Vector | None]]  # the value, then aux and any gradient that came with it
 
 
+def called(function: Callable, x: Vector, args: tuple, *between: Tree) -> Any:
+    """`function(x, *between, *args)`, with x whole."""
+    constants, args = fixed.taken_from(args)
+    return function(as_given(x, constants), *between, *args)
+
+
 def outputs(fun: Callable, joint: bool, has_aux: bool, x: Vector, args: tuple) -> Outputs:
-    value, aux, grad = fun(as_given(x), *args), None, None
+    value, aux, grad = called(fun, x, args), None, None
     if joint:
         value, grad = _pair(value, "jac=True", "(value, gradient)")
         grad = shaped_like(grad, x, "jac")
@@ -32,7 +40,7 @@ def value_and_grad(function: Callable[[Vector], Outputs], jac: Any, x: Vector) -
     else:
         value, (aux, grad) = function(x)
         if callable(jac):
-            grad = shaped_like(jac(as_given(x)), x, "jac")
+            grad = shaped_like(jac(x), x, "jac")
         elif jac == "forward":
             grad = _forward_mode(lambda x: function(x)[0], x)
     return value, vectors.conj(grad), aux
@@ -42,6 +50,8 @@ def shaped_like(tree: Tree, x: Vector, name: str) -> Vector:
     """A user's vector in the dtypes of `x`, whose structure and shapes it must have."""
     if isinstance(x, Array) and isinstance(tree, list | tuple):
         tree = jnp.array(tree)
+    with contextlib.suppress(ValueError):  # for another structure, which the next lines describe
+        tree = jax.tree.map(lambda like, leaf: None if is_stand_in(like) else leaf, x, tree, is_leaf=is_stand_in)
     given, wanted = (_form(as_gradient(each)) for each in (tree, x))
     if given != wanted:
         shown = [

@@ -75,6 +75,9 @@ class Choices(NamedTuple):
     xtol: Annotated[
         float | None, "Also stop, with success, after two iterations in a row with max|dx| <= xtol (1 + max|x|)."
     ] = None
+    noise: Annotated[
+        float, "The absolute error of `fun`, as from an ODE solver or a quadrature. Smaller changes count for nothing."
+    ] = 0.0
     maxiter: Annotated[int, "The most iterations."] = 10_000
     max_evals: Annotated[int | None, "The most evaluations of the function."] = None
     jac: Annotated[
@@ -90,6 +93,10 @@ class Choices(NamedTuple):
     ] = None
     manifold: Annotated[
         Any, "One of `jaxcg.manifolds`, or a pytree of them shaped like one start, with None for a free branch."
+    ] = None
+    fixed: Annotated[
+        Any,
+        "True where an unknown keeps its start: booleans or boolean arrays, as a prefix of the pytree of one start.",
     ] = None
     history: Annotated[bool, "Whether to record a `History`."] = False
 
@@ -138,6 +145,7 @@ class Choices(NamedTuple):
         if self.norm not in (2, math.inf, "inf"):
             raise ValueError(f"norm must be 2 or inf, not {self.norm!r}")
         checks.require("The stopping test", "0 <= rtol < inf", lambda rtol: 0 <= rtol < math.inf, rtol=self.rtol)
+        checks.require("The solve", "0 <= noise < inf", lambda noise: 0 <= noise < math.inf, noise=self.noise)
         if self.max_step is not None:
             checks.require("The search", "max_step > 0", lambda max_step: max_step > 0, max_step=self.max_step)
         maxiter, memory = checks.count("maxiter", self.maxiter), self._memory()
@@ -156,6 +164,8 @@ class Choices(NamedTuple):
             own_search=self.line_search is not None or not self.is_default,
             history_length=maxiter + 1 if self.history else 0,
             preconditioner_varies=self.precondition_at is not None,
+            noise=None if not checks.is_traced(self.noise) and self.noise == 0 else checks.real("noise", self.noise),
+            autodiff=not (self.jac is True or callable(self.jac)),
             joint=self.jac is True,
         )
 

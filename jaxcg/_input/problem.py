@@ -10,15 +10,16 @@ from jax.tree_util import Partial
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
-from jaxcg._core import implicit, state, surveying
+from jaxcg._core import implicit, state
+from jaxcg._core import loop as _loop
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Costs, Objective
 from jaxcg._core.region import Preconditioner, Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import arguments, cost, objective
+from jaxcg._input import arguments, cost, fixed, objective
 from jaxcg._input.options import Choices, is_built_in
-from jaxcg._input.start import as_given, as_gradient
+from jaxcg._input.start import as_gradient
 from jaxcg._input.tracing import Traced, trace
 from jaxcg._result import Result
 from jaxcg.rules import Products
@@ -64,6 +65,9 @@ class Problem(NamedTuple):
         args = args if isinstance(args, tuple) else (args,)
         return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at)
 
+    def with_args(self, more: tuple) -> "Problem":
+        return self._replace(args=self.args + more) if more else self
+
     @property
     def is_jitted(self) -> bool:
         """Whether `jax.jit` decides when its functions are traced, so that their identities say what they compute."""
@@ -84,7 +88,7 @@ class Problem(NamedTuple):
         return objective.outputs(self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args)
 
     def _value_and_grad(self, x: Vector, args: tuple) -> tuple:
-        jac = (lambda x: self.jac(x, *args)) if callable(self.jac) else self.jac
+        jac = (lambda x: objective.called(self.jac, x, args)) if callable(self.jac) else self.jac
         return objective.value_and_grad(lambda x: self._outputs(x, args), jac, vectors.as_arrays(x))
 
     def _traced(self, args: tuple, x: Vector, row: tuple) -> Functions:
@@ -105,11 +109,12 @@ class Problem(NamedTuple):
         name = "precondition" if self.precondition_at is None else "precondition_at"
 
         def apply(data: list, x: Vector, row: tuple, v: Vector) -> Vector:
-            x, v = vectors.as_arrays((x, v))
+            (x, v), args = vectors.as_arrays((x, v)), merge(data) + row
+            given = as_gradient(v, fixed.taken_from(args)[0])
             if self.precondition is not None:
-                return objective.shaped_like(self.precondition(as_gradient(v)), v, name)
+                return objective.shaped_like(self.precondition(given), v, name)
             assert self.precondition_at is not None
-            return objective.shaped_like(self.precondition_at(as_given(x), as_gradient(v), *merge(data), *row), v, name)
+            return objective.shaped_like(objective.called(self.precondition_at, x, args, given), v, name)
 
         return trace(name, apply, data, x, row, x)
 
@@ -169,7 +174,7 @@ def solve(
     method: Method,
     options: Options,
     row: tuple = (),
-    loop: Loop = surveying.run,
+    loop: Loop = _loop.run,
     call: Callable = operator.call,
 ) -> Result:
     """The whole solve with its derivatives, ready to be compiled."""

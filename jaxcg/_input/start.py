@@ -1,39 +1,50 @@
 """Users' starts, checked and turned into pytrees of arrays."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import checks, vectors
 from jaxcg._base.types import Tree, Vector
+from jaxcg._input.fixed import Constants, Hole, split
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Fixed:
-    """Stands in for a leaf that is no unknown, such as the activation function of an Equinox module."""
+class Static:
+    """Stands in for a leaf that is no array, such as the activation function of an Equinox module."""
 
     value: Any
 
 
-def as_start(x0: Any, name: str = "x0") -> Vector:
-    """`x0` as a pytree of arrays, a list of numbers being one array."""
-    if isinstance(x0, Array | np.ndarray) and x0.size and getattr(x0.dtype, "kind", None) == "f":
-        return x0
+class Start(NamedTuple):
+    x: Vector
+    constants: Constants | None
+    mask: Vector | None  # of the fixed entries of x
+
+    @property
+    def args(self) -> tuple:
+        return () if self.constants is None else (self.constants,)
+
+
+def as_start(x0: Any, fixed: Tree = None, name: str = "x0", rows: bool = False) -> Start:
+    """`x0` as a pytree of arrays, a list of numbers being one array. With `rows` it holds a start in each row."""
+    if fixed is None and isinstance(x0, Array | np.ndarray) and x0.size and getattr(x0.dtype, "kind", None) == "f":
+        return Start(x0, None, None)
     leaves = jax.tree.leaves(x0)
     if isinstance(x0, list) and is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
         x0 = jnp.array(x0) if any(isinstance(leaf, Array) for leaf in leaves) else np.array(x0)
 
     def as_array(leaf: Any) -> Any:
         if callable(leaf) and leaf is not x0:
-            return Fixed(leaf)
+            return Static(leaf)
         array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-            raise TypeError(f"{name} holds a random key. Pass the parameters alone, and the rest in args.")
+        if checks.is_key(array):
+            raise TypeError(f"{name} holds a random key. Name it in fixed, or pass it in args.")
         if array.dtype.kind in "biu":
             return array.astype(float)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
@@ -43,27 +54,46 @@ def as_start(x0: Any, name: str = "x0") -> Vector:
             )
         return array
 
-    x0 = jax.tree.map(as_array, x0)
-    if not vectors.size(x0):
-        raise ValueError(f"{name} is empty: there is nothing to minimise over")
-    return x0
+    x, constants, masks = split(x0, fixed, name, rows)
+    x = jax.tree.map(as_array, x)
+    if not vectors.size(x):
+        raise ValueError(
+            f"{name} is {'empty' if constants is None else 'all fixed'}: there is nothing to minimise over"
+        )
+    if constants is not None:  # they need the structure of x, in which functions are no leaves
+        constants = Constants(
+            jax.tree.map(
+                lambda leaf, value: leaf if isinstance(leaf, Static) else value,
+                x,
+                constants.values,
+                is_leaf=is_stand_in,
+            )
+        )
+    return Start(x, constants, masks and jax.tree.unflatten(jax.tree.structure(x), masks))
 
 
-def as_given(x: Vector) -> Tree:
+def as_given(x: Vector, constants: Constants | None = None) -> Tree:
     """`x` with the leaves back in it that are no unknowns."""
-    return jax.tree.map(lambda leaf: leaf.value if _is_fixed(leaf) else leaf, x, is_leaf=_is_fixed)
+    x = x if constants is None else constants.around(x)
+    return jax.tree.map(lambda leaf: leaf.value if isinstance(leaf, Static) else leaf, x, is_leaf=is_stand_in)
 
 
-def as_gradient(vector: Tree) -> Tree:
-    """`vector` with None for the leaves that are no unknowns, as Equinox has its gradients."""
-    return jax.tree.map(lambda leaf: None if _is_fixed(leaf) or callable(leaf) else leaf, vector, is_leaf=_is_fixed)
+def as_gradient(vector: Tree, constants: Constants | None = None) -> Tree:
+    """`vector` with None for the leaves that are no arrays, as Equinox has its gradients."""
+    vector = vector if constants is None else constants.zeros_around(vector)
+    return jax.tree.map(lambda leaf: None if is_stand_in(leaf) or callable(leaf) else leaf, vector, is_leaf=is_stand_in)
 
 
-def for_user(outcome: Any) -> Any:
+def for_user(outcome: Any, constants: Constants | None = None) -> Any:
     """A result or an iterate, with `x` and `jac` in the user's own structure."""
     if isinstance(outcome.x, Array):
         return outcome
-    return type(outcome)(**_fields(outcome) | {"x": as_given(outcome.x), "jac": as_gradient(outcome.jac)})
+    whole = {"x": as_given(outcome.x, constants), "jac": as_gradient(outcome.jac, constants)}
+    return type(outcome)(**_fields(outcome) | whole)
+
+
+def is_stand_in(node: Any) -> bool:
+    return isinstance(node, Static | Hole)
 
 
 def is_table(rows: list) -> bool:
@@ -75,7 +105,3 @@ def is_table(rows: list) -> bool:
 
 def _fields(outcome: Any) -> dict[str, Any]:
     return outcome._asdict() if hasattr(outcome, "_asdict") else vars(outcome)
-
-
-def _is_fixed(node: Any) -> bool:
-    return isinstance(node, Fixed)

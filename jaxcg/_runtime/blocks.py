@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import vectors
+from jaxcg._base.checks import is_key
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result
 from jaxcg._runtime import lanes, native, programs, threads
@@ -33,14 +34,14 @@ class _Chunk:
 
 def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: Show) -> Result:
     (methods, count), workers = batch.shape, threads.cores() if jax.default_backend() == "cpu" else 1
-    rows = jax.tree.map(lambda leaf: leaf if _is_key(leaf) else jax.device_get(leaf), batch.rows)
+    rows = jax.tree.map(lambda leaf: leaf if is_key(leaf) else jax.device_get(leaf), batch.rows)
     most = min(count, MAX_ROOM, max(native.MAX_ARRAY * count // (vectors.size(rows[0]) * methods), 1))
     room = max(2 ** int(math.log2(most)), min(chunk or 0, count))  # a few sizes, so that a new count seldom compiles
     shared, x64 = jax.device_put(batch._replace(rows=((), ()))), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def block(first: int, size: int) -> Batch:
         part = jax.tree.map(
-            lambda leaf: padded(leaf[first : first + size], room - size, jnp if _is_key(leaf) else np), rows
+            lambda leaf: padded(leaf[first : first + size], room - size, jnp if is_key(leaf) else np), rows
         )
         part, size = jax.device_put((part, np.int32(size)))
         return shared._replace(rows=part, filled=size)
@@ -81,7 +82,3 @@ def _solve_block(given: tuple[Problem | Functions, _Chunk], block: Batch) -> tup
 
 def padded(leaf: Any, extra: int, library: Any) -> Any:
     return library.concatenate([leaf, library.repeat(leaf[-1:], extra, axis=0)]) if extra else leaf
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -12,19 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base.types import Scalar
-from jaxcg._core import iteration, surveying
+from jaxcg._core import iteration, loop
+from jaxcg._core.loop import Solve
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import State, blank
-from jaxcg._core.surveying import Underway
+from jaxcg._core.state import blank
 from jaxcg._input.differences import HostObjective
 from jaxcg._result import Status
 
 
 class Report(NamedTuple):
-    """The solve after a search, and any survey that follows it."""
+    """The solve after a search, and any convergence check that follows it."""
 
     x: np.ndarray
     fun: float
@@ -32,6 +32,7 @@ class Report(NamedTuple):
     nit: int
     status: Status
     trials: int  # of that search
+    noise: float
 
 
 @contextlib.contextmanager
@@ -43,39 +44,40 @@ def own_settings() -> Iterator[None]:
 
 def iterates(objective: HostObjective, x0: np.ndarray, *fixed: Any) -> Iterator[Report]:
     """A report after each search, to the end. `fixed` is the method, the options and the region."""
-    state, x, (wants_value, _, running, _) = _blank(fixed, x0)
+    solve, x, (wants_value, _, running, checking) = _blank(fixed, x0)
     trials = 0
     while running:
-        value, trials = objective.value(x), trials + 1
+        value, trials = objective.value(x), trials + (not checking)
         if wants_value:
-            state, x, flags = _answer_value(fixed, state, value)
+            solve, x, flags = _answer_value(fixed, solve, value)
         else:
-            state, x, flags = _answer_gradient(fixed, state, x, value, objective.gradient(x, value))
-        if flags[3]:
-            state, x, flags = _survey(objective, fixed, state)
-        wants_value, concluded, running, _ = flags
-        if concluded:
-            point, nit, status = jax.device_get((state.point, state.nit, state.status))
+            solve, x, flags = _answer_gradient(fixed, solve, x, value, objective.gradient(x, value))
+        wants_value, concluded, running, checking = flags
+        if concluded and not (checking and running):
+            state = jax.device_get(solve.state._replace(heading=None))
+            point, nit, status, progress = state.point, state.nit, state.status, state.progress
             yield Report(
-                np.array(point.x), float(point.fun), np.array(point.jac), int(nit), Status(int(status)), trials
+                np.array(point.x),
+                float(point.fun),
+                np.array(point.jac),
+                int(nit),
+                Status(int(status)),
+                trials,
+                0.0 if progress is None else float(progress.noise),
             )
             trials = 0
 
 
-def _survey(objective: HostObjective, fixed: tuple, state: State) -> tuple:
-    underway, x, goes_on = _begin_survey(fixed, state)
-    while goes_on:
-        value = objective.value(x)
-        underway, x, goes_on = _answer_survey(fixed, state, underway, x, value, objective.gradient(x, value))
-    return _finish_survey(fixed, state, underway)
-
-
 def _piece(function: Callable) -> Callable:
-    """Compile `function(setup, start or state, ...)`, and bring all but the first of its outputs to the host."""
+    """Compile `function(setup, start or solve, ...)`, and bring the question that follows it to the host."""
 
     @jax.jit
     def compiled(fixed: tuple, first: Any, *rest: Any) -> tuple:
-        return function(Setup.of(first.x if isinstance(first, State) else first, *fixed), first, *rest)
+        setup = Setup.of(first.state.x if isinstance(first, Solve) else first, *fixed)
+        solve = function(setup, first, *rest)
+        state, line = solve.state, solve.state.search
+        flags = line.wants_value, line.trials == 0, state.running, solve.checking
+        return solve, iteration.trial_x(setup, state, line), jnp.stack(flags)
 
     @functools.wraps(function)
     def called(*arguments: Any) -> tuple:
@@ -86,45 +88,15 @@ def _piece(function: Callable) -> Callable:
     return called
 
 
-def _question(setup: Setup, state: State) -> tuple[State, Array, Array]:
-    line = state.search
-    flags = line.wants_value, line.trials == 0, state.running, surveying.is_due(state)
-    return state, iteration.trial_x(setup, state, line), jnp.stack(flags)
-
-
-def _sounding(setup: Setup, state: State, underway: Underway) -> tuple:
-    return underway, surveying.trial_x(setup, state, underway), surveying.goes_on(setup, state, underway)
+@_piece
+def _blank(setup: Setup, x0: Array) -> Solve:
+    return Solve.of(setup, blank(setup, x0))
 
 
 @_piece
-def _blank(setup: Setup, x0: Array) -> tuple:
-    return _question(setup, blank(setup, x0))
+def _answer_value(setup: Setup, solve: Solve, value: Scalar) -> Solve:
+    state = solve.state
+    return solve._replace(state=state._replace(search=iteration.take_value(setup, state, state.search, value)))
 
 
-@_piece
-def _answer_value(setup: Setup, state: State, value: Scalar) -> tuple:
-    return _question(setup, state._replace(search=iteration.take_value(setup, state, state.search, value)))
-
-
-@_piece
-def _answer_gradient(setup: Setup, state: State, x: Array, value: Scalar, grad: Array) -> tuple:
-    line, point = iteration.take_gradient(setup, state, state.search, x, value, grad)
-    state = state._replace(search=line)
-    return _question(
-        setup, lax.cond(state.search.is_over, lambda: iteration.conclude(setup, state, point), lambda: state)
-    )
-
-
-@_piece
-def _begin_survey(setup: Setup, state: State) -> tuple:
-    return _sounding(setup, state, surveying.begin(setup, state))
-
-
-@_piece
-def _answer_survey(setup: Setup, state: State, underway: Underway, x: Array, value: Scalar, grad: Array) -> tuple:
-    return _sounding(setup, state, surveying.take(setup, state, underway, x, value, grad))
-
-
-@_piece
-def _finish_survey(setup: Setup, state: State, underway: Underway) -> tuple:
-    return _question(setup, surveying.finish(setup, state, underway))
+_answer_gradient = _piece(loop.take_gradient)

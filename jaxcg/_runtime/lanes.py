@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Vector
-from jaxcg._core import implicit, iteration, surveying
+from jaxcg._core import implicit, iteration, loop
+from jaxcg._core.loop import Solve
 from jaxcg._core.method import Menu, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import State, result
+from jaxcg._core.state import result
 from jaxcg._input.problem import Functions, Problem, bind, blank
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native
@@ -108,46 +109,38 @@ def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:
 
     @jax.jit
     @jax.vmap
-    def fresh(k: Count) -> State:
-        return blank(*prepare(k))
+    def fresh(k: Count) -> Solve:
+        objective, setup, x0 = prepare(k)
+        return Solve.of(setup, blank(objective, setup, x0))
 
     @jax.vmap
-    def advance(k: Count, state: State) -> State:
+    def advance(k: Count, solve: Solve) -> Solve:
         objective, setup, _ = prepare(k)
-        return lax.fori_loop(0, PASSES_PER_REFILL, lambda _, state: _one_pass(objective, setup, state), state)
-
-    @jax.vmap
-    def survey(k: Count, state: State) -> State:
-        objective, setup, _ = prepare(k)
-        return surveying.survey_if_due(objective, setup, state)
+        return lax.fori_loop(0, PASSES_PER_REFILL, lambda _, solve: _one_pass(objective, setup, solve), solve)
 
     def refill(carry: tuple) -> tuple:
-        places, states, waiting, results = carry
-        held = jnp.minimum(places, total - 1)
-        states = advance(held, states)
-        if states.watch is not None:  # a survey takes many passes, so lanes wait until most of them want one
-            most = jnp.sum(surveying.is_due(states)) > jnp.sum(iteration.is_searching(states))
-            states = lax.cond(most, survey, lambda _, states: states, held, states)
-        done = ~states.running & (places < total)
+        places, solves, waiting, results = carry
+        solves = advance(jnp.minimum(places, total - 1), solves)
+        done = ~solves.state.running & (places < total)
         into = jnp.where(done, places, room)
-        results = jax.tree.map(lambda out, new: out.at[into].set(new, mode="drop"), results, result(states))
+        results = jax.tree.map(lambda out, new: out.at[into].set(new, mode="drop"), results, result(solves.state))
         places = jnp.where(done, waiting + jnp.cumsum(done, dtype=jnp.int32) - 1, places)
-        states = jax.vmap(vectors.where)(done & (places < total), fresh(jnp.minimum(places, total - 1)), states)
-        return places, states, waiting + jnp.sum(done, dtype=jnp.int32), results
+        solves = jax.vmap(vectors.where)(done & (places < total), fresh(jnp.minimum(places, total - 1)), solves)
+        return places, solves, waiting + jnp.sum(done, dtype=jnp.int32), results
 
     places = jnp.arange(width, dtype=jnp.int32)
-    states = fresh(jnp.minimum(places, total - 1))
-    results = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), result(states))
-    start = places, states, jnp.int32(width), results
+    solves = fresh(jnp.minimum(places, total - 1))
+    results = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), result(solves.state))
+    start = places, solves, jnp.int32(width), results
     return vectors.while_loop(lambda carry: jnp.any(carry[0] < total), refill, start)[3]
 
 
-def _one_pass(objective: Objective, setup: Setup, state: State) -> State:
-    """Each part of an iteration at most once, so that no lane waits for another's search."""
-    line = state.search
+def _one_pass(objective: Objective, setup: Setup, solve: Solve) -> Solve:
+    """At most one value alone and one gradient, so that no lane waits for another's search."""
+    state, line = solve.state, solve.state.search
     if setup.method.search.probes is not None:
         line = vectors.where(line.wants_value, iteration.probe(objective, setup, state, line), line)
-    answered, point = iteration.attempt(objective, setup, state, line)
-    searching = state._replace(search=vectors.where(line.wants_slope, answered, line))
-    advanced = vectors.where(searching.search.is_over, iteration.conclude(setup, searching, point), searching)
-    return vectors.where(iteration.is_searching(state), advanced, state)
+    asking = solve._replace(state=state._replace(search=line))
+    x, velocity = setup.region.path(state.x, line.step, state.heading.direction)
+    answered = loop.take_gradient(setup, asking, x, *objective.value_and_grad(x), velocity)
+    return vectors.where(state.running, vectors.where(line.wants_slope, answered, asking), solve)

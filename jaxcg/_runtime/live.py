@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Vector
-from jaxcg._core import surveying
+from jaxcg._core.loop import run
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import problem as _problem
+from jaxcg._input.fixed import Constants
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._input.start import for_user
 from jaxcg._result import Result, Status
@@ -44,6 +45,7 @@ def solve(
     options: Options,
     callback: Any,
     progress: bool,
+    constants: Constants | None,
 ) -> Result:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function, not {callback!r}")
@@ -51,7 +53,7 @@ def solve(
     if not programs.is_plain_call():
         if progress:
             raise ValueError("progress=True needs a plain call, outside jit, vmap and grad. A callback works there.")
-        return programs.call(_solve_calling_back, (problem, callback), x0, *fixed)
+        return programs.call(_solve_calling_back, (problem, callback, constants), x0, *fixed)
 
     with bars.bar(int(options.maxiter), progress) as update:
 
@@ -67,7 +69,7 @@ def solve(
             show(state)
             if callback is None:
                 stride = 2 * stride if time.perf_counter() - began < bars.REFRESH_SECONDS else max(stride // 2, 1)
-            elif int(state.nit) > nit and _wants_stop(callback, _iterate(state)):
+            elif int(state.nit) > nit and _wants_stop(callback, _iterate(state), constants):
                 state = (
                     state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK)))
                     if _is_running(state)
@@ -80,9 +82,9 @@ def _is_running(state: State) -> bool:
     return jax.device_get(state.status) == Status.RUNNING
 
 
-def _wants_stop(callback: Callable, argument: Iterate) -> bool:
+def _wants_stop(callback: Callable, argument: Iterate, constants: Constants | None) -> bool:
     try:
-        answer = callback(for_user(argument))
+        answer = callback(for_user(argument, constants))
     except StopIteration:
         return True
     return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)  # not any count that it returns
@@ -97,19 +99,22 @@ def _iterate(state: State) -> Iterate:
     return Iterate(state.x, state.fun, state.jac, state.grad_norm, state.nit)
 
 
-def _solve_calling_back(given: tuple[Problem | Functions, Callable], *arrays: Any) -> Result:
-    problem, callback = given
+def _solve_calling_back(given: tuple[Problem | Functions, Callable, Constants | None], *arrays: Any) -> Result:
+    problem, callback, constants = given
 
-    def on_host(iterate: Iterate, is_new: Flag) -> np.bool_:
-        return np.bool_(bool(is_new) and _wants_stop(callback, iterate))
+    def on_host(iterate: Iterate, constants: Constants | None, is_new: Flag) -> np.bool_:
+        return np.bool_(bool(is_new) and _wants_stop(callback, iterate, constants))
 
     def loop(objective: Objective, setup: Setup, state: State) -> State:
         def body(last: State) -> State:
-            state = surveying.run(objective, setup, last, until=last.nit + 1)
+            state = run(objective, setup, last, until=last.nit + 1)
             is_new = state.nit > jnp.maximum(last.nit, 0)
             answer = jax.ShapeDtypeStruct((), bool)
             return _stopped(
-                state, jax.pure_callback(on_host, answer, _iterate(state), is_new, vmap_method="sequential")
+                state,
+                jax.pure_callback(
+                    on_host, answer, _iterate(state), jax.lax.stop_gradient(constants), is_new, vmap_method="sequential"
+                ),
             )
 
         return vectors.while_loop(lambda state: state.running, body, state)

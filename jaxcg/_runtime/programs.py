@@ -58,8 +58,10 @@ def current(problem: Problem, x: Vector, row: tuple = ()) -> Problem | Functions
     )
 
 
-def current_region(choices: Choices, x: Vector) -> Region:
+def current_region(choices: Choices, x: Vector, mask: Vector = None) -> Region:
     area = manifold.region(choices, x)
+    if mask is not None:
+        return to_device(manifold.with_mask(area, mask))
     return area if type(area) is Region else to_device(area)
 
 
@@ -99,12 +101,13 @@ def to_device(tree: Tree) -> Tree:
 def settings(choices: Choices) -> tuple[Method, Options]:
     """The checked settings. Checking a dozen numbers and copying them would take longer than a small solve."""
     if is_plain_call() and not callable(choices.beta):
-        numbers = choices._replace(  # only whether there is a preconditioner matters here
+        numbers = choices._replace(  # only whether there is a preconditioner or a jac matters here
             precondition=None if choices.precondition is None else abs,
             precondition_at=None if choices.precondition_at is None else abs,
             bounds=None,
             manifold=None,
-            jac=choices.jac is True,
+            fixed=None,
+            jac=abs if callable(choices.jac) else choices.jac is True,
         )
         try:
             found = _settings_on_device(jax.config.jax_enable_x64, jax.config.jax_default_device, *numbers)  # type: ignore[attr-defined]

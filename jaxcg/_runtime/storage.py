@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcg._runtime import schema
+from jaxcg._base.checks import is_key
+from jaxcg._runtime import migrations, schema
 
 T = TypeVar("T")
 _VERSION_KEY = "jaxcg_state_format"
@@ -18,7 +19,7 @@ _VERSION_KEY = "jaxcg_state_format"
 
 def save_state(path: str | os.PathLike, state: Any) -> None:
     """Store a `State`, or the state of `cg` or `scale_by_cg`. An earlier file survives if the writing is cut short."""
-    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _named_leaves(jax.device_get(state)).items()}
+    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in jax.device_get(_named_leaves(state)).items()}
     with replacing(Path(path)) as draft, open(draft, "wb") as file:
         np.savez(file, **arrays, **{_VERSION_KEY: schema.FORMAT})  # type: ignore[arg-type]
 
@@ -34,10 +35,10 @@ def load_state(path: str | os.PathLike, like: T) -> T:
     if version > schema.FORMAT:
         raise ValueError(f"{path} has state format {version}, which needs a newer jaxcg")
     wanted = _named_leaves(like)
-    stored = schema.migrated(stored, version, wanted)
+    stored = migrations.migrated(stored, version, wanted)
     if odd := stored.keys() ^ wanted.keys():
         raise ValueError(f"{path} was saved with other unknowns or options: only one of the states has {min(odd)}")
-    shapes = schema.laid_out(stored, wanted)
+    shapes = migrations.laid_out(stored, wanted)
     for name, leaf in wanted.items():
         array = stored[name].view(leaf.dtype) if stored[name].dtype.kind == "V" else stored[name]  # bfloat16
         if (array.shape, array.dtype) != (shapes[name], leaf.dtype):
@@ -46,7 +47,12 @@ def load_state(path: str | os.PathLike, like: T) -> T:
             )
         with jax.debug_nans(False):
             stored[name] = jax.device_put(array, leaf.sharding if getattr(leaf, "committed", False) else None)
-    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
+    loaded = jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
+    return jax.tree.map(
+        lambda old, new: jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if is_key(old) else new,
+        like,
+        loaded,
+    )
 
 
 @contextlib.contextmanager
@@ -61,4 +67,5 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:
-    return dict(zip(schema.names(tree), jax.tree.leaves(tree), strict=True))
+    leaves = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+    return dict(zip(schema.names(tree), leaves, strict=True))

@@ -43,6 +43,7 @@ MOST_GROWTH = 10  # in strides, since a model is better than a blind step
 FLATTER = 4  # unless the slope has shrunk by this factor
 EDGE = 1000  # a trial keeps one part in this many from the ends of the bracket
 WIDE_WINDOW = 0.1  # of slopes: enough for CG, and within reach where the path bends or x is coarse
+SURE = 8  # a fall this many times the error of the trapezoid rule is no error in f
 ANY_CHANGE = 0.9  # of the slope
 BOTTOM = 0.9  # the share of the type's exponents beyond which f is about to overflow
 
@@ -85,11 +86,20 @@ def begin(
 
 
 def after_slope(
-    c: Conditions, eps: float, search: Search, phi: Scalar, slope: Scalar, bent: Flag | bool = False
+    c: Conditions,
+    eps: float,
+    search: Search,
+    phi: Scalar,
+    slope: Scalar,
+    bent: Flag | bool = False,
+    erratic: Flag | None = None,
 ) -> Search:
-    """Accept the step, or narrow the bracket and propose another. `bent` says that the path has met a bound."""
+    """Accept the step, or narrow the bracket and propose another. `bent` says that the path has met a bound.
+
+    An `erratic` trial, whose value the caller takes for an error in f, ends the search.
+    """
     trial, retreated = Trial(search.step, phi, slope), search.phase == RETREATING
-    search = search.noting(trial, trial.is_finite)._replace(slopes=search.slopes + 1)
+    last, search = search, search.noting(trial, trial.is_finite)._replace(slopes=search.slopes + 1)
 
     decreases = vectors.shared(_decreases(c, search, trial))
     too_short = decreases & (slope < 0)
@@ -103,6 +113,8 @@ def after_slope(
     accepted = decreases & _is_flat(c, eps, search, trial, bent) | straddled & ~too_short
     if search.longest is not None:
         accepted |= too_short & (trial.step >= search.longest)
+    if erratic is not None:
+        accepted &= ~erratic
 
     def final() -> Search:
         return search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
@@ -113,9 +125,20 @@ def after_slope(
         )
         runaway = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_bottomless(search.best_phi)
         hopeless = collapsed & ~straddled | runaway | jnp.isinf(step) | search.is_spent
-        return search._replace(step=step, low=low, high=high, unbounded=runaway).retreating_if(hopeless)
+        later = search._replace(step=step, low=low, high=high, unbounded=runaway).retreating_if(hopeless)
+        if erratic is None:
+            return later
+        retreat = later._replace(phase=jnp.int32(RETREATING), step=_last_sure_step(last))
+        return vectors.where(erratic & ~runaway, retreat, later)
 
     return vectors.cond(accepted | retreated, final, proposal)  # most searches end at once, and skip the rest
+
+
+def _last_sure_step(search: Search) -> Scalar:
+    """Where to retreat from an erratic trial: to the low end of the bracket, if f is nearly a quadratic that far."""
+    origin, low = search.origin, search.low
+    sure = abs(low.phi - origin.phi - low.step * (origin.slope + low.slope) / 2) <= (origin.phi - low.phi) / SURE
+    return jnp.where(sure, low.step, jnp.where(low.step >= search.first_guess, search.first_guess, 0))
 
 
 def is_bottomless(phi: Scalar) -> Flag:

@@ -127,7 +127,7 @@ def instances_of(problems: Any) -> list[Instance]:
         raise TypeError("problems must be a suite's name, a list of problems.Instance, or {name: (fun, x0)}") from None
 
     def in_float64(name: str, x0: Any) -> Any:
-        start = as_start(x0, f"the start of {name}")
+        start = as_start(x0, name=f"the start of {name}").x
         return jax.tree.map(lambda leaf: np.asarray(leaf, complex if np.iscomplexobj(leaf) else float), start)
 
     instances = [Instance(one_line(str(name)), fun, in_float64(name, x0)) for name, fun, x0 in triples]

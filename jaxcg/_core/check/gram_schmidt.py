@@ -1,0 +1,77 @@
+"""All n conjugate directions, where a matrix is affordable: the axes in turn, by Gram-Schmidt in the product s·Hs.
+
+They form a square root of the inverse Hessian. Differencing the Hessian's columns would lose a narrow valley in the
+errors of its steep sides; here the valley itself is probed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.check.probe import MEASURED, QUADRATIC, SMOOTH, WINDOW, Measurement, Probe, Turn
+from jaxcg._core.check.tolerances import Place, Sizes
+from jaxcg._core.rounding import MARGIN
+
+MOST_SHARED = 4  # times s·y, which is all that a convex quadratic can share with the earlier directions
+
+
+class GramSchmidt(NamedTuple):
+    rows: Array  # of unit curvature before `position`, and from there on the steps to try
+    free: Array  # the rows along which x may move
+    position: Count
+    scale: Array  # the root of the Hessian's diagonal, as far as it is known
+
+    @classmethod
+    def first(cls, at: Place, scale: Tree) -> tuple["GramSchmidt", Vector]:
+        """The directions, and the first step. `scale` is the metric's, or None."""
+        sizes, axes = abs(vectors.flat(at.extent)), at.region.axes(at.point.x, at.point.jac)
+        lengths = at.eps ** (1 / 3) * jnp.where(sizes > 0, sizes, 1)  # as for a central difference
+        lengths = lengths if scale is None else jnp.fmax(lengths, jnp.sqrt(at.target(Sizes.none(at))) * scale)
+        free = jnp.sum(axes * axes, axis=1) > 0
+        return cls(lengths[:, None] * axes, free, jnp.int32(-1), jnp.zeros_like(sizes))._moved_on(at, True)
+
+    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["GramSchmidt", Sizes, Scalar]:
+        """With what y shows of the diagonal, since y_i^2 <= H_ii s·y; and the sum of H_ii s_i^2."""
+        smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error
+        shows = (smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
+        scale = jnp.maximum(self.scale, jnp.where(shows, abs(vectors.flat(y)) / jnp.sqrt(abs(p.curvature)), 0))
+        length, *squares = vectors.sums(*((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends)))
+        return self._replace(scale=scale), Sizes.of(at, *squares), length
+
+    def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
+        """s without its parts along the earlier rows. If f is flat along s these can show a saddle, as that of a b."""
+        shares = jnp.where(self._places < self.position, vectors.matvec(self.rows, vectors.flat(y)), 0)
+        shared = jnp.sum(shares * shares)
+        plausible = p.fits(QUADRATIC) | (shared <= MOST_SHARED * abs(p.curvature))
+        plausible = jnp.where(p.is_flat, (p.change == 0) & (shared > target / WINDOW), plausible)
+        own = vectors.flat(s) - jnp.where(plausible, vectors.matvec(self.rows.T, shares), 0)
+        slope, curvature = jnp.sum(own * vectors.flat(g)), p.curvature - jnp.where(plausible, shared, 0)
+        return vectors.unflat(own, s), p._replace(own_slope=slope, own_curvature=curvature)
+
+    def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
+        s, done = vectors.flat(m.step)[None, :], m.kind >= MEASURED
+        shares = vectors.matvec(self.rows, vectors.flat(m.y))[:, None] / m.curvature
+        places = self._places[:, None]
+        rows = jnp.where((places > self.position) & (m.kind == MEASURED), self.rows - shares * s, self.rows)
+        rows = jnp.where((places == self.position) & done, s / jnp.sqrt(m.curvature), rows)
+        later, step = self._replace(rows=rows)._moved_on(at, done)
+        return Turn(later, step, later.position >= len(rows), 0)
+
+    def measured_scale(self, old: Array) -> Array:
+        """For the metric. A held unknown keeps the scale that it had."""
+        return jnp.where(self.free[:, None], self.rows, jnp.diag(old))
+
+    @property
+    def _places(self) -> Array:
+        return jnp.arange(len(self.free), dtype="int32")
+
+    def _moved_on(self, at: Place, done: Flag | bool) -> tuple["GramSchmidt", Vector]:
+        following = jnp.min(jnp.where(self.free & (self._places > self.position), self._places, len(self.free)))
+        row = jnp.sum(jnp.where(self._places[:, None] == following, self.rows, 0), axis=0)
+        # With no slope to go by, go towards 0: unknowns on a plateau have usually run off the other way.
+        slope, outward = vectors.sums(*(row * vectors.flat(v) for v in (at.gradient, at.point.x)))
+        step = vectors.unflat(jnp.where(jnp.where(slope == 0, outward, slope) > 0, -row, row), at.point.x)
+        return self._replace(position=jnp.where(done, following, self.position)), step

@@ -1,0 +1,138 @@
+"""The conjugate directions of linear CG on Hz = -g (Nocedal and Wright, algorithm 7.1), for many unknowns.
+
+Its preconditioner comes first: a step length h for each unknown, which is adjusted over a few random steps until
+h_i |y_i| is about the same for all. That equilibrates the Hessian (Ruiz 2001; Bradley and Murray 2011).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.scatter import signs_like
+from jaxcg._base.types import Count, Scalar, Tree, Vector
+from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, Probe, Turn
+from jaxcg._core.check.tolerances import COARSE, Place, Sizes
+
+MAX_DRAWS = 12  # each halves the logarithm of the error in the lengths
+BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
+SETTLED = 25  # and the random steps end once none is out by this factor more
+LEEWAY = 20  # the metric keeps a scale that is within this factor, since it may know better
+RESOLVED = 64  # the shortest step, in roundings of x
+OVERSIZED = 100  # an unknown this many times smaller than the rest is likely to be in other units
+PERTURBATION = 1e-3  # of g, so that CG also meets the negative curvature that a symmetry hides
+REDUCTION = 1e-6  # of the residual, by which CG has met every direction that the perturbation brought in
+LEAST_EIGENVALUE = COARSE**1.5  # of the equilibrated Hessian: below it, the rounding of g alone promises too much
+UNEXPLORED = 1 / 300  # times that, since the equilibration may be out by a factor of BELOW
+OVERTIME = 4  # times its usual steps, while the residual could still hide a decrease
+
+
+class LinearCG(NamedTuple):
+    lengths: Vector
+    residual: Vector  # times the lengths, over `unit`
+    unit: Scalar
+    mean: Scalar  # of h_i |y_i|
+    steps: Count  # of CG so far; until it begins, minus the random steps that may yet be taken
+    least: Scalar  # the least square of the residual
+
+    @classmethod
+    def first(cls, at: Place, scale: Tree) -> tuple["LinearCG", Vector]:
+        sizes = vectors.entrywise(abs, at.extent)
+        scale = jax.tree.map(jnp.ones_like, sizes) if scale is None else vectors.cast_like(scale, sizes)
+        mean = vectors.sums(jax.tree.map(jnp.divide, sizes, scale))[0] / float(vectors.size(sizes))
+
+        def length(scale: Array, size: Array) -> Array:
+            usual = jnp.where(mean > 0, mean, 1) * scale
+            return at.eps ** (1 / 3) * jnp.where(
+                size > 0, jnp.clip(usual, size / OVERSIZED**0.5, size * OVERSIZED), usual
+            )
+
+        lengths, zero, steps = jax.tree.map(length, scale, sizes), jnp.zeros_like(mean), jnp.int32(-MAX_DRAWS)
+        directions = cls(lengths, vectors.zeros_like(at.point.x), zero, zero, steps, zero + jnp.inf)
+        return directions, vectors.weighted(lengths, _random(at, steps))
+
+    def equilibrate(self, at: Place, old: Sizes, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Vector]:
+        """After a random step: the lengths, the sizes, and another such step or the first of CG."""
+        h, g, n, finite = self.lengths, at.gradient, float(vectors.size(y)), jnp.isfinite(p.misfit)
+        # A change below half the digits of the gradient may be its rounding.
+        shares = vectors.times(h, vectors.entrywise(lambda y, g: jnp.maximum(abs(y), at.eps**0.5 * abs(g)), y, g))
+        pulls, ends = vectors.weighted(h, g), [vectors.entrywise(abs, each) for each in at.ends]
+        squares = (jax.tree.map(lambda share, v, h: share * (v / h) * (v / h), shares, each, h) for each in ends)
+        total, pull, *sums = vectors.sums(shares, vectors.entrywise(abs, pulls), *squares)
+        sizes = vectors.where(finite, Sizes.of(at, *sums)._replace(error=old.error), old)
+        mean, target = total / n, at.target(sizes)
+
+        # The first step moves frozen unknowns too, which no slope accounts for.
+        disagrees = (p.misfit > (p.size + target / WINDOW) / 2) & (p.size <= target * WINDOW)
+        counts = disagrees & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
+        sizes = sizes._replace(error=jnp.where(counts, jnp.maximum(old.error, p.misfit), old.error))
+
+        def is_odd(share: Array) -> Array:  # of n rows, some will cancel to one part in n
+            low = (share > 0) & (share * max(n, BELOW) * SETTLED < mean)
+            return (low | (share > mean * ABOVE * SETTLED)).astype(share.dtype)
+
+        even = finite & (vectors.sums(jax.tree.map(is_odd, shares))[0] == 0)
+        settled, growth = vectors.shared((even & ~disagrees | (self.steps == -1), at.target(sizes) / total))
+
+        def adjusted(h: Array, share: Array, size: Array) -> Array:
+            correction = jnp.where(share > 0, jnp.clip(share, mean / BELOW, mean * ABOVE) / share, 1)
+            factor = jnp.where(total > 0, jnp.fmin(jnp.sqrt(correction * growth), MAX_FACTOR), 1)
+            return jnp.where(
+                settled, h, jnp.maximum(h * jnp.where(finite, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
+            )
+
+        h, random = jax.tree.map(adjusted, h, shares, ends[0]), _random(at, self.steps + 1)
+        if at.autodiff:
+            random = jax.tree.map(lambda share, entry: jnp.where(share == 0, 0, entry), shares, random)
+        weight, nudge = vectors.where(n / pull < jnp.inf, (n / pull, PERTURBATION), (0, 1))
+        r = vectors.add_scaled(vectors.scale(weight, pulls), -nudge, random)
+        step = vectors.where(settled, vectors.scale(-jnp.fmin(jnp.sqrt(growth), MAX_FACTOR), r), random)
+        later = LinearCG(h, r, pull / n, mean, jnp.where(settled, 0, self.steps + 1), self.least)
+        return later, sizes, vectors.weighted(h, step)
+
+    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Scalar]:
+        return self, sizes, self.mean * self._products(s)[0]
+
+    def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
+        """The slope of g has the errors of the earlier steps, and that of the residual has the perturbation."""
+        slope = self.unit * self._products(s)[1]
+        return s, p._replace(own_slope=jnp.where(abs(slope) < abs(p.slope), slope, p.slope))
+
+    def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
+        s, y = self._relative(m.step), vectors.scale(1 / m.curvature, vectors.weighted(self.lengths, m.y))
+        ss, rs = self._products(m.step)
+        r = vectors.where(m.kind == MEASURED, vectors.add_scaled(self.residual, -rs, y), self.residual)
+        rr, beta = vectors.sums(vectors.times(r, r), vectors.times(r, y))
+        length = jnp.sqrt(m.target / m.curvature * ss / (rr + beta * beta * ss))
+        step = vectors.weighted(self.lengths, vectors.scale(length, vectors.subtract(vectors.scale(beta, s), r)))
+        steps, least = jnp.where(m.kind >= MEASURED, self.steps + 1, self.steps), jnp.fmin(self.least, rr)
+
+        # Where H is singular CG ends up in its null space. Until then the residual may belong to a narrow valley.
+        singular = (m.kind > MEASURED) | (m.curvature < at.eps**1.5 * self.mean * ss)
+        eigenvalue = LEAST_EIGENVALUE * jnp.where(singular, 1, UNEXPLORED)
+        beyond = jnp.where(self.unit > 0, least * (self.unit / self.mean) * (self.unit / (2 * eigenvalue)), 0)
+        explored = (self.steps >= at.steps) | ~(rr > REDUCTION**2 * vectors.size(r))
+        enough = singular | explored & (beyond <= at.loose_tolerance(sizes)) | (self.steps >= OVERTIME * at.steps)
+        finished = (m.kind >= MEASURED) & enough
+        return Turn(self._replace(residual=r, steps=steps, least=least), step, finished, jnp.where(finished, beyond, 0))
+
+    def measured_scale(self, old: Vector) -> Vector:
+        old = vectors.cast_like(old, self.lengths)
+        (logs,) = vectors.sums(jax.tree.map(lambda new, old: jnp.log(new / old), self.lengths, old))
+        new = vectors.scale(jnp.exp(-logs / float(vectors.size(old))), self.lengths)
+        return jax.tree.map(lambda old, new: jnp.clip(old, new / LEEWAY, new * LEEWAY), old, new)
+
+    def _relative(self, s: Vector) -> Vector:
+        return jax.tree.map(lambda leaf, h: leaf / h.astype(leaf.dtype), s, self.lengths)
+
+    def _products(self, s: Vector) -> list[Scalar]:
+        s = self._relative(s)
+        return vectors.sums(vectors.times(s, s), vectors.times(self.residual, s))
+
+
+def _random(at: Place, draw: Count) -> Vector:
+    """Entries near 1 in size, of either sign unless a bound bars one."""
+    random = signs_like(at.point.x, draw)
+    return at.restrict(vectors.subtract(vectors.scale(2, at.region.inward(at.point.x, random)), random))

@@ -1,0 +1,124 @@
+"""A curvature probe: a step s from x, and the change y of the gradient over it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Vector
+
+WINDOW = 10  # s·y may miss its target by this factor
+MAX_FACTOR = 1e3  # between the lengths of two tries
+RIM_FACTOR = 3.0  # and while the slope keeps doubling, as on the rim of a well that a long step would clear
+MAX_TRIES = 16  # enough to cross the range of float32, and then to bisect a few times
+CONJUGATE = 1 / 4  # the share of s·y that may lie along earlier directions; a valley that bends gives half
+QUADRATIC = 1 / 16  # the misfit over s·y: a third power has 1/6, and a fourth 1/4
+SMOOTH = 1 / 3  # and a kink 1/2, which is the most that a convex or concave function can have
+SPENT = 1e-2  # the share of its slope that is left once a tail, such as that of exp(-x), has levelled out
+
+TOO_LONG, TOO_SHORT, MIXED, BARRED, NOISY, MEASURED, FALLS, LEVEL = range(8)  # the last three end a direction
+
+
+class Probe(NamedTuple):
+    change: Scalar  # of f
+    slope: Scalar  # g·s
+    curvature: Scalar  # s·y
+    own_slope: Scalar  # the same two, without the part of s along earlier directions
+    own_curvature: Scalar
+
+    @property
+    def misfit(self) -> Scalar:
+        """The error of the trapezoid rule, by which values and slopes disagree. It is 0 for a quadratic."""
+        return abs(self.change - self.slope - self.curvature / 2)
+
+    @property
+    def size(self) -> Scalar:
+        return jnp.fmax(abs(self.curvature), abs(self.own_curvature))
+
+    @property
+    def is_flat(self) -> Flag:
+        return (self.slope == 0) & (self.curvature == 0)
+
+    @property
+    def is_mixed(self) -> Flag:
+        return abs(self.curvature - self.own_curvature) > CONJUGATE * self.size
+
+    @property
+    def is_tail(self) -> Flag:
+        return (abs(self.slope + self.curvature) < -SPENT * self.slope) & ~self.fits(SMOOTH) & ~self.is_mixed
+
+    def fits(self, share: float) -> Flag:
+        return self.misfit < share * abs(self.curvature)
+
+
+class Measurement(NamedTuple):
+    """What a probe gives the directions."""
+
+    kind: Count
+    step: Vector  # conjugate to the earlier ones
+    y: Vector
+    curvature: Scalar
+    target: Scalar  # for the next probe
+
+
+class Turn(NamedTuple):
+    """And what they give back."""
+
+    directions: Any
+    step: Vector  # along the next
+    finished: Flag
+    beyond: Scalar | float  # once finished, a bound on the decrease along those not probed
+
+
+class Limits(NamedTuple):
+    target: Scalar  # for s·y
+    most: Scalar  # s·y that is still near x
+    tolerance: Scalar  # for the decrease that a misfit could hide
+    room: Scalar  # the factor by which s may grow
+    far: Flag  # whether s is longer than x
+    blocked: Flag  # by a bound, or by max_step
+
+
+class Tries(NamedTuple):
+    """Along one direction."""
+
+    made: Count
+    stride: Scalar  # the most for the logarithm of the next factor; its sign is that of the last
+    turned: Flag  # whether the probe now goes uphill
+
+    @classmethod
+    def first(cls, like: Scalar) -> "Tries":
+        return cls(jnp.int32(0), jnp.full_like(like, jnp.log(MAX_FACTOR)), jnp.bool_(False))
+
+    def classify(self, p: Probe, limits: Limits) -> Count:
+        """The first kind that fits the probe."""
+        least, finite, most = limits.target / WINDOW, jnp.isfinite(p.misfit + p.size), limits.target * WINDOW
+        explained = p.misfit <= (p.size + least) / 2  # by some slope between those at the two ends
+        rough, short = (p.misfit > SMOOTH * (p.size + least)) & ~limits.far, p.size < least
+        exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
+        last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
+        bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
+        return vectors.first_of(
+            (~finite & ~self.turned & (self.made == 2), BARRED),
+            (~finite | ~explained & (p.misfit > limits.most + most), TOO_LONG),
+            (explained & (p.change < -least / 4) & ((p.curvature < -least) | p.is_tail | bends | short & last), FALLS),
+            (p.is_tail & explained, LEVEL),
+            ((p.size > most) & ~exact, TOO_LONG),
+            (~self.turned & (rough | short & limits.blocked | p.is_flat & (self.stride < 0)), BARRED),
+            (rough & ~explained & ~last, NOISY),
+            (limits.far & ~short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least)), LEVEL),  # y is rounding
+            (~short & ~p.is_mixed, jnp.where(p.curvature > 0, MEASURED, LEVEL)),
+            (last, LEVEL),
+            otherwise=jnp.where(short, TOO_SHORT, MIXED),
+        )
+
+    def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:
+        """The next try, and its factor: that which a quadratic would need, or a bisection once it has been overshot."""
+        wanted = jnp.log(limits.target / jnp.where(kind <= TOO_SHORT, p.size, abs(p.own_curvature))) / 2
+        wanted = jnp.where(jnp.isnan(wanted), -jnp.inf, wanted)
+        overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
+        stride, turns = jnp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == BARRED
+        most = jnp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, jnp.fmax(limits.room, 1))
+        factor = jnp.where(turns, -1, jnp.minimum(jnp.exp(jnp.clip(wanted, -stride, stride)), most))
+        later = Tries(jnp.where(turns, 0, self.made + 1), jnp.copysign(stride, wanted), self.turned | turns)
+        return vectors.where(kind >= MEASURED, Tries.first(stride), later), factor

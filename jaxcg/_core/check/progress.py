@@ -1,0 +1,119 @@
+"""When the convergence check is due, and when its verdict ends the solve.
+
+The check runs once the iteration has stalled. Its verdict stands until f falls again, and ends the solve at the next
+stall. So success needs both that the check predicts no decrease, and that the search along Newton's step finds none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Vector
+from jaxcg._core import rounding
+from jaxcg._core.check.decrement import Check
+from jaxcg._core.check.probe import WINDOW
+from jaxcg._core.check.tolerances import CLEARANCE, Place, loose_share, negligible
+from jaxcg._core.point import Point
+from jaxcg._core.rounding import MARGIN
+from jaxcg._core.stopping import Record
+from jaxcg.line_search.search import Search
+
+UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT = range(4)
+SHRINKS = 2  # a gradient or a decrement that shrinks by this factor is progress, though f be too coarse to show it
+STEEPER = 4  # than at either end of a step: a fall that would need such a slope is taken for an error in f
+PERSISTENCE = 4  # times the usual patience, where the check has seen that f can still fall
+STALLED = 2**30  # iterations, which no patience outlasts
+
+
+class Schedule(NamedTuple):
+    """When a method counts as stalled. These are Python numbers."""
+
+    patience: int  # iterations without progress
+    share: float  # of the iterations so far, which adds to that
+    failures: int  # searches that fail in a row
+    routine: int | None = None  # from this iteration on, the check renews the metric at each power of 2
+    newton: bool = False  # whether, from the first check on, its steps alone finish the solve
+
+    def is_routine(self, nit: Count) -> Flag | bool:
+        return self.routine is not None and (nit >= self.routine) & (nit & (nit - 1) == 0)
+
+
+PROMPT = Schedule(patience=4, share=0, failures=1)  # BFGS gains at every step, and has nothing else to try
+PATIENT = Schedule(patience=10, share=1 / 8, failures=2)  # CG can go long without visible progress, and can restart
+
+
+class Progress(NamedTuple):
+    start: Vector  # of the solve
+    fun: Scalar  # at the last progress, as is the next
+    norm: Scalar
+    idle: Count  # iterations since then
+    verdict: Count  # of the last check, as are the rest
+    decrease: Scalar
+    floor: Scalar  # the least fall that counts, however small f is
+    error: Scalar  # in f
+
+    @classmethod
+    def first(cls, start: Vector) -> "Progress":
+        zero = jnp.zeros((), vectors.scalar_type(start))
+        most = zero + jnp.finfo(zero.dtype).max
+        return cls(start, most, most, jnp.int32(0), jnp.int32(UNCHECKED), most, zero, zero)
+
+    @property
+    def has_checked(self) -> Flag:
+        return self.floor > 0
+
+    @property
+    def noise(self) -> Scalar:
+        """The error in f that would account for what the last check saw."""
+        return jnp.where(self.has_checked, self.error + self.decrease, 0)
+
+    def after(self, record: Record, search: Search, point: Point, norm: Scalar, noise: Scalar | float) -> "Progress":
+        fall = self.fun - point.fun - negligible(point) - jnp.maximum(self.floor, noise)
+        resolved = ~rounding.is_tiny(search)  # until a check has found the floor, this stands in for it
+        falls = (fall > 0) & (resolved | self.has_checked)
+        flattens = resolved & (norm < self.norm / SHRINKS) & (norm > record.tolerance)
+        return self._replace(
+            fun=jnp.where(falls, point.fun, self.fun),
+            norm=jnp.where(falls | flattens, norm, self.norm),
+            idle=jnp.where(falls | flattens, 0, self.idle + 1),
+            verdict=jnp.where(falls, UNCHECKED, self.verdict),
+        )
+
+    def after_check(self, check: Check, at: Place, norm: Scalar, decisive: Flag) -> "Progress":
+        """A check that only renews the metric is not `decisive`, nor is one that fails by less than the last."""
+        sizes, agrees = check.sizes, check.sizes.error <= at.most_error(check.sizes)
+        minimum = decisive & agrees & check.shows_minimum(at)
+        again = ~decisive | agrees & (check.decrease < self.decrease / SHRINKS)
+        verdict = vectors.shared(
+            vectors.first_of((minimum, MINIMUM), (again, UNCHECKED), (agrees, NO_MINIMUM), otherwise=DISAGREEMENT)
+        )
+        error = jnp.where(verdict == MINIMUM, MARGIN, jnp.where(verdict == DISAGREEMENT, 0, 1)) * sizes.error
+        reached = (verdict == MINIMUM) & (check.decrease <= at.tolerance(sizes) + error)
+        return self._replace(
+            fun=jnp.minimum(self.fun, at.point.fun),
+            norm=norm,
+            idle=jnp.where(reached, jnp.int32(STALLED), 0),
+            verdict=verdict,
+            decrease=check.decrease,
+            floor=at.least(sizes) + error,
+            error=sizes.error + at.value_error(sizes) / 2,
+        )
+
+    def has_stalled(self, schedule: Schedule, record: Record, norm: Scalar, nit: Count) -> Flag:
+        patience = schedule.patience + schedule.share * nit.astype(norm.dtype)
+        patience = jnp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
+        small = (norm <= record.tolerance) & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
+        stuck = (self.idle.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
+        return small | stuck | self.has_checked & schedule.newton
+
+    def is_erratic(self, search: Search, point: Point, value: Scalar, slope: Scalar, noise: Scalar | float) -> Flag:
+        """Whether a trial's value has gone where its slopes cannot explain. A search would follow that error down."""
+        eps, step, origin, low = vectors.epsilon(point.x), search.step, search.origin, search.low
+        allowed = (
+            eps ** (1 + CLEARANCE) / WINDOW * point.size + MARGIN * (search.accuracy.noise + noise) + 2 * self.error
+        )
+        late = (search.first_guess * -origin.slope < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
+        misfit = abs(value - origin.phi - step * (origin.slope + slope) / 2) - step * abs(slope - origin.slope) / 2
+        excess = low.phi - value - STEEPER * (step - low.step) * jnp.maximum(-low.slope, abs(slope))
+        return late & (misfit > allowed) | (excess > allowed + search.accuracy.slack)

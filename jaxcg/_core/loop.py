@@ -1,0 +1,144 @@
+"""A whole solve, as one loop with one gradient in each pass. It is a trial of the search, or a probe of the check.
+
+A pass is a question and an answer (`trial_x`, then `take_value` or `take_gradient`), so the objective can be called
+inside a compiled loop or from Python, and a compiled loop holds one copy of its gradient.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core import iteration, stopping
+from jaxcg._core.check.decrement import Check
+from jaxcg._core.check.progress import DISAGREEMENT, STALLED
+from jaxcg._core.check.tolerances import Place
+from jaxcg._core.iteration import Turned
+from jaxcg._core.point import Objective, Point
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State, recorded
+from jaxcg._core.stopping import ends, first_of
+from jaxcg._result import Status
+
+CG_STEPS, CG_SHARE = 20, 4  # linear CG may take this many steps, and one more for each so many iterations
+SADDLE = 64  # at a saddle the slope is 0, so the search is given one part in this many of the decrease as its slope
+
+
+class Solve(NamedTuple):
+    """A state, and the check while one is under way."""
+
+    state: State
+    check: Check | None
+    checking: Flag
+    decisive: Flag  # whether the check gives a verdict, or only renews the metric
+
+    @classmethod
+    def of(cls, setup: Setup, state: State) -> "Solve":
+        no = jnp.bool_(False)
+        if setup.directions is None:
+            return cls(state, None, no, no)
+        shapes = jax.eval_shape(lambda: _begun(setup, cls(state, None, no, no)).check)
+        return cls(state, jax.tree.map(jnp.zeros_like, shapes), no, no)
+
+
+def run(
+    objective: Objective, setup: Setup, state: State, until: Count | None = None, call: Callable = operator.call
+) -> State:
+    """Solve to the end, or until `nit` reaches `until`. Our work between two gradients goes through `call`."""
+
+    def goes_on(solve: Solve) -> Flag:
+        return (
+            solve.state.running if until is None else solve.state.running & (solve.checking | (solve.state.nit < until))
+        )
+
+    def one_pass(solve: Solve) -> Solve:
+        state = solve.state._replace(search=iteration.finish_probing(objective, setup, solve.state))
+        x, velocity = setup.region.path(state.x, state.search.step, state.heading.direction)
+        outputs = objective.value_and_grad(x)
+        return call(lambda solve: take_gradient(setup, solve, x, *outputs, velocity), solve._replace(state=state))
+
+    return vectors.while_loop(goes_on, one_pass, Solve.of(setup, state)).state
+
+
+def take_gradient(
+    setup: Setup, solve: Solve, x: Vector, value: Scalar, grad: Vector, aux: Tree = None, velocity: Vector = None
+) -> Solve:
+    line, point = iteration.take_gradient(setup, solve.state, solve.state.search, x, value, grad, aux, velocity)
+    if setup.directions is None:
+
+        def concluded(state: State) -> State:
+            return iteration.with_search(setup, *iteration.conclude(setup, state, point)[:3])
+
+        state = solve.state._replace(search=line)
+        return solve._replace(state=vectors.while_loop(lambda state: state.search.is_over, concluded, state))
+
+    def after_search(solve: Solve) -> Solve:
+        yes, was_checking = jnp.bool_(True), solve.checking
+        turned = Turned(solve.state, jnp.ones_like(value), yes, solve.decisive, ~yes)
+        turned = vectors.when(~was_checking, lambda turned: iteration.conclude(setup, turned.state, point), turned)
+        solve = solve._replace(state=turned.state, decisive=turned.stalled)
+        solve = vectors.when(was_checking, lambda solve: _probed(setup, solve, point), solve)
+        solve = vectors.when(turned.due, lambda solve: _begun(setup, solve), solve)
+        guess, sure = jnp.where(turned.due, 1, turned.guess), turned.sure | turned.due
+        return solve._replace(state=iteration.with_search(setup, solve.state, guess, sure))
+
+    return vectors.when(
+        solve.checking | line.is_over, after_search, solve._replace(state=solve.state._replace(search=line))
+    )
+
+
+def _place(setup: Setup, solve: Solve) -> Place:
+    state, options = solve.state, setup.options
+    assert state.progress is not None
+    known = state.progress.start, state.record.evidence.first_size, setup.noise
+    steps = jnp.where(solve.decisive, CG_STEPS + state.nit // CG_SHARE, 0)
+    return Place(setup.region, state.point, *known, options.autodiff, steps)
+
+
+def _begun(setup: Setup, solve: Solve) -> Solve:
+    state = solve.state
+    check, probe = Check.first(setup.directions, _place(setup, solve), setup.scale(state.heading.kept))
+    state = state._replace(heading=state.heading._replace(direction=probe, slope=-jnp.ones_like(state.fun)))
+    return Solve(_within_budget(setup, state), check, jnp.bool_(True), solve.decisive)
+
+
+def _probed(setup: Setup, solve: Solve, trial: Point) -> Solve:
+    state, at, tried = solve.state, _place(setup, solve), solve.state.heading.direction
+    assert solve.check is not None
+    shortened = setup.options.max_step is not None and state.search.first_guess < 1
+    blocked = jnp.logical_or(setup.region.blocks(trial.x, tried), shortened)
+    check, probe = solve.check.take(at, tried, trial, blocked)
+    state = state._replace(heading=state.heading._replace(direction=probe), nfev=state.nfev + 1, njev=state.njev + 1)
+    state = vectors.when(
+        check.finished, lambda state: _judged(setup, state, check, at, solve.decisive), _within_budget(setup, state)
+    )
+    return Solve(state, check, ~check.finished, solve.decisive)
+
+
+def _within_budget(setup: Setup, state: State) -> State:
+    return state._replace(status=first_of((state.nfev >= setup.options.max_evals, Status.MAX_EVALUATIONS)))
+
+
+def _judged(setup: Setup, state: State, check: Check, at: Place, decisive: Flag) -> State:
+    """Take the verdict, and head for the minimum that the check has found."""
+    assert state.progress is not None
+    progress, kept = state.progress.after_check(check, at, state.grad_norm, decisive), state.heading.kept
+    if (scale := setup.scale(kept)) is not None:
+        kept = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
+    step, zero = setup.region.inward(state.x, check.step), jnp.zeros_like(state.fun)
+    slope, length = vectors.sums(vectors.times(at.gradient, step), vectors.entrywise(abs, step))
+    slope = jnp.where(
+        (progress.verdict == DISAGREEMENT) | (length == 0), 0, jnp.minimum(slope, -check.decrease / SADDLE)
+    )
+    spent, budget = ends(stopping.budget(setup.options, state.nit, state.nfev))
+    state = state._replace(
+        heading=state.heading.along(step, slope, zero, True, kept),
+        record=state.record._replace(failures=jnp.zeros_like(state.record.failures)),
+        progress=progress,
+        status=first_of(((progress.idle == STALLED) & (spent | (length == 0)), Status.CONVERGED), (spent, budget)),
+    )
+    return recorded(state, zero, moved=False)

@@ -1,0 +1,138 @@
+"""The unknowns that keep their start: those that `fixed` names, and the state inside a module.
+
+A leaf that is fixed whole becomes an argument. Fixed entries of other leaves stay in the iteration, under a mask.
+"""
+
+import dataclasses
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import checks
+from jaxcg._base.types import Tree, Vector
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Hole:
+    """Stands in for a fixed leaf among the unknowns."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    """The fixed leaves, in the structure of the start, with None for the others."""
+
+    values: Tree
+
+    def around(self, x: Vector) -> Tree:
+        return jax.tree.map(lambda leaf, value: value if is_hole(leaf) else leaf, x, self.values, is_leaf=is_hole)
+
+    def zeros_around(self, vector: Vector) -> Tree:
+        """A gradient is 0 for a fixed leaf, or None if that is not of a floating type."""
+
+        def zeros(leaf: Any) -> Any:
+            return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else None
+
+        return Constants(jax.tree.map(zeros, self.values)).around(vector)
+
+
+class Parts(NamedTuple):
+    x: Tree  # with a Hole for each fixed leaf
+    constants: Constants | None
+    masks: list | None  # of the fixed entries, for each of the other arrays
+
+
+def is_hole(node: Any) -> bool:
+    return isinstance(node, Hole)
+
+
+def taken_from(args: tuple) -> tuple[Constants | None, tuple]:
+    """The constants that a front end has put among the arguments, and the user's own."""
+    constants = [arg for arg in args if isinstance(arg, Constants)]
+    return (constants[0] if constants else None), tuple(arg for arg in args if not isinstance(arg, Constants))
+
+
+def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:
+    """With `rows`, each leaf of `x0` has a leading axis that `fixed` lacks."""
+    named, structure = jax.tree.flatten_with_path(x0)
+    unasked = _is_state(x0)
+    if fixed is None and not any(unasked):
+        return Parts(x0, None, None)
+    unknowns, constants, masks = [], [], []
+    for (path, leaf), given, state in zip(named, _spread(fixed, x0, name), unasked, strict=True):
+        mask = not callable(leaf) and (state if given is None else _mask(given, leaf, name, path, rows, state))
+        unknowns.append(Hole() if mask is True else leaf)
+        constants.append(_as_array(leaf, name, path) if mask is True else None)
+        if mask is not True and not callable(leaf):
+            masks.append(np.False_ if mask is False else mask)
+    return Parts(
+        jax.tree.unflatten(structure, unknowns),
+        Constants(jax.tree.unflatten(structure, constants)) if any(map(is_hole, unknowns)) else None,
+        None if all(mask is np.False_ for mask in masks) else masks,
+    )
+
+
+def _is_state(x0: Tree) -> list[bool]:
+    """For each leaf, whether a module holds it as something other than a parameter."""
+    nnx, equinox = sys.modules.get("flax.nnx"), sys.modules.get("equinox")  # a module of theirs has imported them
+    modules = (*([nnx.Module, nnx.Variable] if nnx else []), *([equinox.Module] if equinox else []))
+
+    def flags(node: Any, inside: bool) -> list[bool]:
+        if nnx and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param):
+            return [True] * len(jax.tree.leaves(node))
+        inside = inside or isinstance(node, modules)
+        parts = jax.tree.leaves(node, is_leaf=lambda part: part is not node and isinstance(part, modules))
+        if len(parts) == 1 and parts[0] is node:
+            return [inside and hasattr(node, "dtype") and not jnp.issubdtype(node.dtype, jnp.inexact)]
+        return [flag for part in parts for flag in flags(part, inside)]
+
+    return flags(x0, False)
+
+
+def _spread(fixed: Tree, x0: Tree, name: str) -> list:
+    """The entry of `fixed` for each leaf of `x0`."""
+
+    def spread(fixed: Tree, node: Tree, where: str) -> list:
+        if (
+            fixed is None
+            or jax.tree_util.all_leaves([fixed])
+            or (hasattr(node, "shape") and isinstance(fixed, list | tuple))
+        ):
+            return [fixed] * len(jax.tree.leaves(node))
+        children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+        try:
+            if jax.tree_util.all_leaves([node]):
+                raise ValueError(f"it is one leaf, but fixed has a {type(fixed).__name__}")
+            parts = structure.flatten_up_to(fixed)  # type: ignore[attr-defined]
+        except ValueError as error:
+            raise ValueError(f"fixed must be a prefix of {name}, but differs at {where}: {error}") from None
+        return [
+            entry
+            for (path, child), part in zip(children, parts, strict=True)
+            for entry in spread(part, child, where + jax.tree_util.keystr(path))
+        ]
+
+    return spread(fixed, x0, name)
+
+
+def _mask(given: Any, leaf: Any, name: str, path: tuple, rows: bool, state: bool) -> Any:
+    """True or False for a whole leaf, and otherwise an array."""
+    key, traced = jax.tree_util.keystr(path), checks.is_traced(given)
+    mask, shape = jnp.asarray(given) if traced else np.array(given), np.shape(leaf)[rows:]
+    if mask.dtype != bool:
+        raise TypeError(f"fixed{key} must be True, False or an array of booleans, not of {mask.dtype}")
+    if mask.shape not in ((), shape):
+        raise ValueError(f"fixed{key} must be one boolean or have the shape of {name}{key}, {shape}, not {mask.shape}")
+    return True if state or (not traced and mask.all()) else mask if traced or mask.any() else False
+
+
+def _as_array(leaf: Any, name: str, path: tuple) -> jax.Array:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    if not jnp.issubdtype((array := np.array(leaf)).dtype, jnp.number) and array.dtype != bool:
+        raise TypeError(f"{name}{jax.tree_util.keystr(path)} must hold numbers, but is {leaf!r}. Move that to args.")
+    return jax.device_put(array)

@@ -1,0 +1,220 @@
+"""Models that are awkward for a convergence check, though nothing about them is contrived."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental.ode import odeint
+from jax.scipy import stats
+from numpy.testing import assert_allclose
+
+import jaxcg
+from jaxcg import Status
+from jaxcg.manifolds import Manifold, PositiveDefinite, Sphere, Stiefel
+
+both_precisions = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+PROMISED = 3e-4  # the share of f that success leaves at most, in float32
+
+
+def each_seed(fun, x0, data, seeds=20, **options):
+    """The data that `data(rng)` draws, with their results."""
+    jitted = jax.jit(fun)
+    for drawn in map(data, map(np.random.default_rng, range(seeds))):
+        yield drawn, jax.device_get(jaxcg.minimize(jitted, x0, (drawn,), **options))
+
+
+@both_precisions
+def test_a_parameter_whose_best_value_is_infinite(x64):
+    def fun(p, draws):
+        return -jnp.sum(stats.t.logpdf(draws, jnp.exp(p[2]), p[0], jnp.exp(p[1])))
+
+    with jax.enable_x64(x64):
+        for draws, result in each_seed(fun, np.zeros(3), lambda rng: rng.normal(size=200)):
+            normal_limit = 100 * (np.log(2 * np.pi * draws.var()) + 1)
+            assert result.success or not x64
+            if np.mean((draws - draws.mean()) ** 4) < 3 * draws.var() ** 2:  # tails no heavier than normal
+                assert result.fun == pytest.approx(normal_limit, rel=1e-6 if x64 else PROMISED)
+
+
+def regression(n):
+    design = np.random.default_rng(0).normal(size=(n + 50, n))
+
+    def fun(p, data):
+        sigma = lax.stop_gradient(p["sigma"])
+        return -jnp.sum(stats.norm.logpdf(data, design @ p["w"], sigma))
+
+    return fun, design
+
+
+@both_precisions
+@pytest.mark.parametrize("n", [3, 600])
+def test_a_parameter_frozen_by_stop_gradient_stays(n, x64):
+    (fun, design), start = regression(n), {"w": np.zeros(n), "sigma": 2.0}
+    with jax.enable_x64(x64):
+        for data, result in each_seed(fun, start, lambda rng: rng.normal(size=n + 50), seeds=5):
+            assert result.success and result.x["sigma"] == 2
+            assert_allclose(result.x["w"], np.linalg.lstsq(design, data)[0], atol=1e-6 if x64 else 1e-2)
+
+
+@pytest.mark.parametrize("n", [3, 600])
+def test_a_slope_of_zero_in_a_users_gradient_is_no_frozen_parameter(n):
+    fun, data = regression(n)[0], np.random.default_rng(1).normal(size=n + 50)
+    result = jaxcg.minimize(fun, {"w": np.zeros(n), "sigma": 2.0}, (data,), jac=jax.grad(fun))
+    assert result.status == Status.LINE_SEARCH_FAILED
+
+
+@both_precisions
+@pytest.mark.parametrize("n", [2, 50])
+def test_an_answer_with_entries_of_zero_on_a_sphere(n, x64):
+    with jax.enable_x64(x64):
+        result = jaxcg.minimize(lambda x: -jnp.sum(x[:, 0]), np.tile([0.0, 0, 1], (n, 1)), manifold=Sphere())
+    assert result.success and float(result.fun) == pytest.approx(-n, rel=1e-6)
+
+
+@both_precisions
+@pytest.mark.parametrize("n", [40, 400])
+def test_an_answer_with_entries_of_zero_on_a_bound(n, x64):
+    def fun(s, squares):
+        return jnp.sum(jnp.log(1 + s**2) + squares / (1 + s**2))
+
+    with jax.enable_x64(x64):
+        for squares, result in each_seed(fun, np.ones(n), lambda rng: rng.uniform(0.5, 3, n), 30, bounds=(0, None)):
+            variances = np.maximum(squares, 1)
+            assert result.success
+            assert result.fun == pytest.approx(
+                np.sum(np.log(variances) + squares / variances), rel=1e-11 if x64 else PROMISED
+            )
+
+
+def test_four_charges_reach_the_tetrahedron_from_every_start():
+    def energy(x):
+        i, j = np.triu_indices(4, 1)
+        return jnp.sum(1 / jnp.linalg.norm(x[i] - x[j], axis=1))
+
+    runs = jaxcg.sweep(energy, np.random.default_rng(0).normal(size=(500, 4, 3)), manifold=Sphere())
+    assert runs.success.all()
+    assert_allclose(runs.fun, 6 / np.sqrt(8 / 3), rtol=1e-12)
+
+
+@both_precisions
+@pytest.mark.parametrize("n", [20, 200])
+def test_a_start_at_a_maximum_goes_downhill(n, x64):
+    with jax.enable_x64(x64):
+        result = jaxcg.minimize(lambda v: jnp.sum(v[1:] * v[:-1]), np.tile([1.0, 0], (n, 1)), manifold=Sphere())
+    assert result.success and float(result.fun) == pytest.approx(1 - n, rel=PROMISED)
+
+
+@pytest.mark.parametrize("n", [3, 30])
+def test_one_stiff_direction_does_not_hide_the_rest(n, float32):
+    def problem(rng):
+        q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        return rng.normal(size=(2 * n, n)) * np.where(np.arange(n), 1, 1e5), q * np.sign(np.linalg.det(q)) ** np.eye(n)[
+            :1
+        ]
+
+    def fun(x, given):
+        return jnp.sum((given[0] @ x - given[0] @ given[1]) ** 2)
+
+    for (_, q), result in each_seed(fun, np.eye(n), problem, 20 if n == 3 else 2, manifold=Stiefel(), maxiter=2000):
+        assert not result.success or abs(result.x - q).max() < 0.1
+
+
+@pytest.mark.parametrize("columns", [57, 597])
+def test_a_year_and_its_square_among_many_columns(columns, float32):
+    def problem(rng):
+        year = rng.uniform(2000, 2020, 1000)
+        design = np.column_stack([rng.normal(size=(1000, columns)), year**0, year, year**2])
+        return design, design[:, :columns] @ rng.normal(size=columns) + (year - 2010) ** 2 / 300 + rng.normal(size=1000)
+
+    def fun(w, given):
+        return jnp.sum((given[0] @ w - given[1]) ** 2)
+
+    for (design, data), result in each_seed(
+        fun, np.zeros(columns + 3), problem, 20 if columns < 100 else 3, maxiter=500
+    ):
+        least = np.linalg.lstsq(design / abs(design).max(axis=0), data)[1][0]
+        assert not result.success or np.sum((design @ result.x - data) ** 2) < (1 + PROMISED) * least
+
+
+def test_the_edge_of_a_manifold(float32):
+    def matrix(rng):
+        q = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+        return q @ np.diag([3, 2, 1, -0.5, -1]) @ q.T
+
+    for _, result in each_seed(lambda x, a: jnp.sum((x - a) ** 2), np.eye(5), matrix, manifold=PositiveDefinite()):
+        assert not result.success or result.fun < 1.25 * (1 + PROMISED)
+
+
+def test_a_users_manifold_does_not_drift(float32):
+    def exponential(x, v):
+        angle = jnp.sqrt(v @ v + 1e-30)
+        return jnp.cos(angle) * x + jnp.sin(angle) / angle * v
+
+    sphere = Manifold(exponential, lambda x, v: v - (x @ v) * x)
+    result = jaxcg.minimize(lambda x: jnp.arange(1, 101) @ x**2, np.full(100, 0.1), manifold=sphere)
+    assert result.success
+    assert_allclose([result.fun, jnp.linalg.norm(result.x)], 1, rtol=1e-4)
+
+
+def test_a_badly_conditioned_fit_of_hundreds_of_unknowns():
+    t = np.linspace(0, 199, 400)
+    bumps = np.exp(-(((t[:, None] - np.arange(200)) / 2) ** 2) / 2)
+    data = np.sin(t / 10) + 0.1 * np.random.default_rng(0).normal(size=400)
+    result = jaxcg.minimize(lambda w: jnp.sum((bumps @ w - data) ** 2), np.zeros(200))
+    least = np.sum((bumps @ np.linalg.lstsq(bumps, data)[0] - data) ** 2)
+    assert result.success and float(result.fun) == pytest.approx(least, rel=1e-6)
+
+
+def test_a_rough_ode_fit_says_how_much_noise_to_allow():
+    t, truth = np.linspace(0, 20, 30), np.array([1.2, 2, 1.5])
+
+    def levels(p, rtol):
+        def rate(u, _, p):
+            return jnp.array([-p[0] * u[0], p[0] * u[0] - p[1] * u[1] / (p[2] + u[1])])
+
+        return odeint(rate, jnp.array([10.0, 0]), t, p, rtol=rtol, atol=rtol, mxstep=1000)
+
+    data = levels(truth, 1e-10) + 0.1 * np.random.default_rng(0).normal(size=(30, 2))
+    fun = jax.jit(lambda p, rtol=1e-3: jnp.sum((levels(p, rtol) - data) ** 2), static_argnums=1)
+    failed = jaxcg.minimize(fun, 1.3 * truth)
+    assert not failed.success
+    noise = float(re.search(r"suggests noise=(\S+)\.", failed.message)[1])
+    result = jaxcg.minimize(fun, 1.3 * truth, noise=noise)
+    assert result.success and noise < 0.1 * result.fun
+    assert fun(result.x, 1e-10) < fun(truth, 1e-10) + noise
+
+
+@both_precisions
+@pytest.mark.parametrize("players", [20, 600])
+def test_unknowns_that_are_identified_only_up_to_a_shift(players, x64):
+    def games(rng):
+        (home, away), skill = rng.integers(players, size=(2, 40 * players)), rng.normal(size=players) / 2
+        won = rng.logistic(size=len(home)) < skill[home] - skill[away]
+        return np.where(won, [home, away], [away, home])
+
+    def fun(skill, games):
+        return jnp.sum(jax.nn.softplus(skill[games[1]] - skill[games[0]]))
+
+    with jax.enable_x64(x64):
+        for _, result in each_seed(fun, np.zeros(players), games, seeds=8):
+            assert result.success and result.nfev < 300 and abs(result.x.mean()) < 10
+
+
+@both_precisions
+@pytest.mark.parametrize("n", [3, 100])
+def test_noise_of_a_known_size(n, x64):
+    def fun(x):
+        return jnp.sum(jnp.arange(1, n + 1) * (x - 2) ** 2) + 1e-3 * lax.stop_gradient(jnp.sin(1e7 * jnp.sum(x)))
+
+    with jax.enable_x64(x64):
+        runs = jaxcg.sweep(fun, np.random.default_rng(0).normal(size=(20, n)), noise=1e-3)
+    assert runs.success.all() and runs.fun.max() < 1e-2
+
+
+@pytest.mark.parametrize("noise", [-1, np.nan, np.inf, "small"])
+def test_noise_must_be_a_size(noise):
+    with pytest.raises((ValueError, TypeError), match="noise"):
+        jaxcg.minimize(jnp.cosh, 1.0, noise=noise)
