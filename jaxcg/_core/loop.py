@@ -129,7 +129,7 @@ def _judged(setup: Setup, state: State, check: Check, at: Place, decisive: Flag)
     progress, kept = state.progress.after_check(check, at, state.grad_norm, decisive), state.heading.kept
     if (scale := setup.scale(kept)) is not None:
         kept = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
-    step, zero = setup.region.inward(state.x, check.step), jnp.zeros_like(state.fun)
+    step, zero = setup.region.inward(state.x, state.heading.direction), jnp.zeros_like(state.fun)
     slope, length = vectors.sums(vectors.times(at.gradient, step), vectors.entrywise(abs, step))
     slope = jnp.where(
         (progress.verdict == DISAGREEMENT) | (length == 0), 0, jnp.minimum(slope, -check.decrease / SADDLE)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.check.gram_schmidt import GramSchmidt
-from jaxcg._core.check.linear_cg import LinearCG
+from jaxcg._core.check.linear_cg import HUGE, LinearCG
 from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
@@ -19,7 +19,6 @@ from jaxcg._core.region import Preconditioner, Region
 from jaxcg.line_search.conditions import LOOSE
 
 MAX_MATRIX = 512  # unknowns: beyond, the n gradients that fill a matrix cost more than a whole solve
-HUGE = 1_000_000  # from here on there is no room for stored steps
 ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
 ROUTINE_MANY = 200  # iterations, beside which a check costs little
 

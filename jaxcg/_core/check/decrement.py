@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Flag, Scalar, Tree, Vector
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.linear_cg import LinearCG
 from jaxcg._core.check.probe import (
     FALLS,
@@ -37,7 +37,7 @@ class Check(NamedTuple):
     directions: Any  # a GramSchmidt or a LinearCG
     tries: Tries
     sizes: Sizes
-    step: Vector  # Newton's, so far
+    step: Vector | None  # Newton's, so far, if there are several directions
     decrease: Scalar  # that is left along it
     bound: Scalar  # on the decrease nearby along this direction, once f has proved no quadratic there
     unresolved: Scalar  # the sum of such bounds
@@ -46,34 +46,26 @@ class Check(NamedTuple):
     @classmethod
     def first(cls, kind: Any, at: Place, scale: Tree) -> tuple["Check", Vector]:
         """A check and its first probe. `scale` is the metric's."""
-        (directions, probe), zero, still = (
-            kind.first(at, scale),
-            jnp.zeros_like(at.point.fun),
-            vectors.zeros_like(at.point.x),
-        )
-        return cls(
-            directions, Tries.first(zero), Sizes.none(at), still, zero, zero + jnp.inf, zero, jnp.bool_(False)
-        ), probe
+        (directions, probe), zero = kind.first(at, scale), jnp.zeros_like(at.point.fun)
+        step = None if directions.is_single else vectors.zeros_like(at.point.x)
+        sums = zero, zero + jnp.inf, zero
+        return cls(directions, Tries.first(zero), Sizes.none(at), step, *sums, jnp.bool_(False)), probe
 
     def take(self, at: Place, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
-        """The check after the `trial` at the end of the step `tried`, and its next probe."""
-        s, y = at.region.displacement(at.point.x, trial.x), at.restrict(vectors.subtract(trial.jac, at.point.jac))
-        slope, curvature = vectors.sums(vectors.times(at.gradient, s), vectors.times(y, s))
-        p = Probe(trial.fun - at.point.fun, slope, curvature, slope, curvature)
+        """The check after the `trial` at the end of the step `tried`, and its next probe; at the end, Newton's step."""
         if not isinstance(self.directions, LinearCG):
-            return self._probed(at, tried, s, y, p, blocked)
+            return self._probed(at, tried, trial, blocked)
 
         def equilibrated(carry: tuple) -> tuple:
-            directions, sizes, step = carry[0].directions.equilibrate(at, carry[0].sizes, y, p)
+            directions, sizes, step = carry[0].directions.equilibrate(at, carry[0].sizes, *_differences(at, trial)[1:])
             return carry[0]._replace(directions=directions, sizes=sizes), step
 
         scaling = self.directions.steps < 0
-        carry = vectors.when(~scaling, lambda carry: carry[0]._probed(at, carry[1], s, y, p, blocked), (self, tried))
+        carry = vectors.when(~scaling, lambda carry: carry[0]._probed(at, carry[1], trial, blocked), (self, tried))
         return vectors.when(scaling, equilibrated, carry)
 
-    def _probed(
-        self, at: Place, tried: Vector, s: Vector, y: Vector, p: Probe, blocked: Flag
-    ) -> tuple["Check", Vector]:
+    def _probed(self, at: Place, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
+        s, y, p = _differences(at, trial)
         directions, sizes, length = self.directions.weigh(at, self.sizes, s, y, p)
         sizes, length, f = sizes._replace(error=self.sizes.error), jnp.fmax(length, abs(p.curvature)), at.point.size
         slope_error = at.eps * jnp.sqrt(length) * (jnp.sqrt(f) + at.eps * jnp.sqrt(length))
@@ -83,50 +75,55 @@ class Check(NamedTuple):
         limits = self._limits(at, sizes, p, target, length, blocked)
         kind = vectors.shared(self.tries.classify(p, limits))
         tries, factor = self.tries.after(kind, p, limits)
+        done, falls, measured = kind >= MEASURED, kind == FALLS, kind == MEASURED
 
         # A fall is taken as it is. A level direction gets a large curvature, so that rounding errors do not move x.
-        step, slope = vectors.where(kind == FALLS, (s, p.change), (own, jnp.where(kind == MEASURED, p.own_slope, 0)))
-        curvature = vectors.shared(
-            jnp.where(kind == MEASURED, p.own_curvature, jnp.where(kind == FALLS, -slope, length + f + target))
-        )
+        s, slope = vectors.where(falls, (s, p.change), (own, jnp.where(measured, p.own_slope, 0)))
+        curvature = vectors.shared(jnp.where(measured, p.own_curvature, jnp.where(falls, -slope, length + f + target)))
         decrease = jnp.where(p.fits(QUADRATIC), 1, TAIL) * slope * (slope / curvature) / 2
         if not isinstance(directions, LinearCG):  # what the rounding of g may hide; CG has its residual for that
-            decrease += jnp.where(kind == MEASURED, at.eps**2 * f * (length / curvature), 0)
+            decrease += jnp.where(measured, at.eps**2 * f * (length / curvature), 0)
+        multiple = jnp.where(abs(slope) > slope_error / MARGIN, -slope / curvature, 0)
+        step = vectors.scale(multiple, vectors.where(multiple == 0, vectors.zeros_like(s), s))
+        step = step if self.step is None else vectors.add_scaled(self.step, 1, step)
 
-        # Where f is no quadratic, the walls of a valley may have given the curvature, and only the slope is known.
-        narrow = p.is_mixed | (length > NARROW * p.size) | (self.bound < jnp.inf)
-        doubtful = (kind > MEASURED) | ((kind == MEASURED) | (kind == MIXED)) & narrow & ~p.fits(QUADRATIC)
-        reach = jnp.where(
-            p.is_flat | blocked, 1, NEARBY * jnp.sqrt(jnp.minimum(sizes.terms + length, sizes.terms + f) / length)
-        )
-        promised = (abs(p.own_slope) + slope_error + jnp.sqrt(sizes.floor) * jnp.sqrt(p.size + sizes.floor)) * reach
-        promised = jnp.where(doubtful, jnp.where(p.is_tail, abs(p.change), promised), jnp.inf)
-        convex = p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0)  # noise may spoil a shorter probe, but not this
-        predicted = p.own_slope * (p.own_slope / p.size) * (UNRESOLVED / loose_share(at.eps))  # so it is held to less
-        bound = vectors.shared(jnp.fmin(self.bound, jnp.where(convex, predicted, promised)))
-
+        bound, doubtful = self._bound(at, sizes, p, kind, length, slope_error, blocked)
         directions, sizes = vectors.where(kind == TOO_LONG, (self.directions, self.sizes), (directions, sizes))
-        directions, following, finished, beyond = directions.after(
-            at, sizes, Measurement(kind, step, y, curvature, target)
-        )
-        confirmed = (kind == FALLS) | (MARGIN * p.misfit < -p.change)
-        lower = confirmed & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))  # so x is no minimum
+        turn = directions.after(at, sizes, Measurement(kind, s, y, curvature, target))
+        confirmed = MARGIN * p.misfit < -p.change
+        lower = falls & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
         stuck = self.tries.made >= 2 * MAX_TRIES
-        unresolved = jnp.where((kind > MEASURED) | (kind == MEASURED) & (bound < jnp.inf) & ~convex, bound, 0) + beyond
+        refuted = lower | stuck | confirmed & (-p.change > at.loose_tolerance(sizes))
         later = Check(
-            directions=directions,
+            directions=turn.directions,
             tries=tries,
             sizes=sizes._replace(error=jnp.where(kind == NOISY, jnp.maximum(sizes.error, p.misfit), sizes.error)),
-            step=vectors.where(
-                ~(abs(slope) > slope_error / MARGIN), self.step, vectors.add_scaled(self.step, -slope / curvature, step)
-            ),
-            decrease=self.decrease + jnp.where(kind >= MEASURED, decrease, 0),
-            bound=jnp.where(kind >= MEASURED, jnp.inf, bound),
-            unresolved=jnp.where(lower | stuck, jnp.inf, self.unresolved + unresolved),
-            finished=finished | stuck | lower & (kind == FALLS) & p.fits(QUADRATIC),
+            step=None if self.step is None else step,
+            decrease=self.decrease + jnp.where(done, decrease, 0),
+            bound=jnp.where(done, jnp.inf, bound),
+            unresolved=jnp.where(refuted, jnp.inf, self.unresolved + jnp.where(doubtful, bound, 0) + turn.beyond),
+            finished=vectors.shared(turn.finished | stuck | lower & p.fits(QUADRATIC)),
         )
         again = vectors.scale(factor, vectors.where((abs(p.own_curvature - p.curvature) > 0) & ~blocked, own, tried))
-        return later, at.restrict(vectors.where(kind >= MEASURED, following, again))
+        return later, vectors.where(later.finished, step, at.restrict(vectors.where(done, turn.step, again)))
+
+    def _bound(
+        self, at: Place, sizes: Sizes, p: Probe, kind: Count, length: Scalar, slope_error: Scalar, blocked: Flag
+    ) -> tuple[Scalar, Flag]:
+        """The bound after this probe, and whether the direction ends with nothing better.
+
+        Where f is no quadratic, the walls of a valley may have given the curvature, and only the slope is known.
+        """
+        narrow = p.is_mixed | (length > NARROW * p.size) | (self.bound < jnp.inf)
+        by_slope = (kind > MEASURED) | ((kind == MEASURED) | (kind == MIXED)) & narrow & ~p.fits(QUADRATIC)
+        reach = NEARBY * jnp.sqrt((sizes.terms + jnp.minimum(length, at.point.size)) / length)
+        slope = abs(p.own_slope) + slope_error + jnp.sqrt(sizes.floor) * jnp.sqrt(p.size + sizes.floor)
+        promised = jnp.where(p.is_tail, abs(p.change), slope * jnp.where(p.is_flat | blocked, 1, reach))
+        convex = p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0)  # noise may spoil a shorter probe, but not this
+        predicted = p.own_slope * (p.own_slope / p.size) * (UNRESOLVED / loose_share(at.eps))  # so it is held to less
+        bound = jnp.where(convex, predicted, jnp.where(by_slope, promised, jnp.inf))
+        bound = vectors.shared(jnp.fmin(self.bound, bound))
+        return bound, (kind > MEASURED) | (kind == MEASURED) & (bound < jnp.inf) & ~convex
 
     def _limits(self, at: Place, sizes: Sizes, p: Probe, target: Scalar, length: Scalar, blocked: Flag) -> Limits:
         f, nearby = at.point.size, NEARBY * jnp.sqrt((sizes.terms + at.point.size) / length)
@@ -134,7 +131,8 @@ class Check(NamedTuple):
         room = jnp.fmax(nearby, jnp.sqrt(f / length) / (MARGIN * at.eps)) if at.eps >= COARSE else nearby
         room = jnp.where(p.is_flat, jnp.where(self.tries.made == 0, MAX_FACTOR, 1), room)
         most = jnp.where(sizes.floor > 0, UNRESOLVED * f + at.eps**-1.5 * sizes.floor + at.eps * sizes.terms, jnp.inf)
-        return Limits(target, most, at.tolerance(sizes), vectors.shared(room), (nearby < 1 / 2) & ~p.is_flat, blocked)
+        far = (nearby < 1 / 2) & ~p.is_flat
+        return Limits(target, most, at.tolerance(sizes), vectors.shared(room), far, blocked, sizes.error > 0)
 
     def shows_minimum(self, at: Place) -> Flag:
         """Provided that values and slopes agree, and that the iteration finds no decrease either."""
@@ -142,3 +140,9 @@ class Check(NamedTuple):
         zero = (f < ZERO * sizes.floor + coarser * sizes.terms) & (self.unresolved < jnp.inf)
         resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(sizes)
         return (self.decrease <= at.loose_tolerance(sizes)) & (resolved | zero)
+
+
+def _differences(at: Place, trial: Point) -> tuple[Vector, Vector, Probe]:
+    s, y = at.region.displacement(at.point.x, trial.x), at.restrict(vectors.subtract(trial.jac, at.point.jac))
+    slope, curvature = vectors.sums(vectors.times(at.gradient, s), vectors.times(y, s))
+    return s, y, Probe(trial.fun - at.point.fun, slope, curvature, slope, curvature)

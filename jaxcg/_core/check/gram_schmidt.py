@@ -33,6 +33,10 @@ class GramSchmidt(NamedTuple):
         free = jnp.sum(axes * axes, axis=1) > 0
         return cls(lengths[:, None] * axes, free, jnp.int32(-1), jnp.zeros_like(sizes))._moved_on(at, True)
 
+    @property
+    def is_single(self) -> bool:
+        return False
+
     def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["GramSchmidt", Sizes, Scalar]:
         """With what y shows of the diagonal, since y_i^2 <= H_ii s·y; and the sum of H_ii s_i^2."""
         smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error

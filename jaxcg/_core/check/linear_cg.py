@@ -16,6 +16,7 @@ from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, Probe, Turn
 from jaxcg._core.check.tolerances import COARSE, Place, Sizes
 
+HUGE = 1_000_000  # unknowns: from here on there is no room for a residual, and CG takes one step
 MAX_DRAWS = 12  # each halves the logarithm of the error in the lengths
 BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
 SETTLED = 25  # and the random steps end once none is out by this factor more
@@ -31,7 +32,7 @@ OVERTIME = 4  # times its usual steps, while the residual could still hide a dec
 
 class LinearCG(NamedTuple):
     lengths: Vector
-    residual: Vector  # times the lengths, over `unit`
+    residual: Vector | None  # times the lengths, over `unit`
     unit: Scalar
     mean: Scalar  # of h_i |y_i|
     steps: Count  # of CG so far; until it begins, minus the random steps that may yet be taken
@@ -50,17 +51,22 @@ class LinearCG(NamedTuple):
             )
 
         lengths, zero, steps = jax.tree.map(length, scale, sizes), jnp.zeros_like(mean), jnp.int32(-MAX_DRAWS)
-        directions = cls(lengths, vectors.zeros_like(at.point.x), zero, zero, steps, zero + jnp.inf)
+        residual = vectors.zeros_like(at.point.x) if vectors.real_size(at.point.x) < HUGE else None
+        directions = cls(lengths, residual, zero, zero, steps, zero + jnp.inf)
         return directions, vectors.weighted(lengths, _random(at, steps))
+
+    @property
+    def is_single(self) -> bool:
+        return self.residual is None
 
     def equilibrate(self, at: Place, old: Sizes, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
         h, g, n, finite = self.lengths, at.gradient, float(vectors.size(y)), jnp.isfinite(p.misfit)
         # A change below half the digits of the gradient may be its rounding.
         shares = vectors.times(h, vectors.entrywise(lambda y, g: jnp.maximum(abs(y), at.eps**0.5 * abs(g)), y, g))
-        pulls, ends = vectors.weighted(h, g), [vectors.entrywise(abs, each) for each in at.ends]
-        squares = (jax.tree.map(lambda share, v, h: share * (v / h) * (v / h), shares, each, h) for each in ends)
-        total, pull, *sums = vectors.sums(shares, vectors.entrywise(abs, pulls), *squares)
+        ends = [vectors.entrywise(abs, each) for each in at.ends]
+        squares = (jax.tree.map(lambda share, v, h: share * (v / h) ** 2, shares, each, h) for each in ends)
+        total, pull, *sums = vectors.sums(shares, vectors.times(h, vectors.entrywise(abs, g)), *squares)
         sizes = vectors.where(finite, Sizes.of(at, *sums)._replace(error=old.error), old)
         mean, target = total / n, at.target(sizes)
 
@@ -69,11 +75,10 @@ class LinearCG(NamedTuple):
         counts = disagrees & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
         sizes = sizes._replace(error=jnp.where(counts, jnp.maximum(old.error, p.misfit), old.error))
 
-        def is_odd(share: Array) -> Array:  # of n rows, some will cancel to one part in n
-            low = (share > 0) & (share * max(n, BELOW) * SETTLED < mean)
-            return (low | (share > mean * ABOVE * SETTLED)).astype(share.dtype)
-
-        even = finite & (vectors.sums(jax.tree.map(is_odd, shares))[0] == 0)
+        # Of n rows, some will cancel to one part in n.
+        low = jax.tree.map(lambda share: (share > 0) & (share * max(n, BELOW) * SETTLED < mean), shares)
+        high = jax.tree.map(lambda share: share > mean * ABOVE * SETTLED, shares)
+        even = finite & ~vectors.any_of(jax.tree.map(jnp.logical_or, low, high))
         settled, growth = vectors.shared((even & ~disagrees | (self.steps == -1), at.target(sizes) / total))
 
         def adjusted(h: Array, share: Array, size: Array) -> Array:
@@ -87,20 +92,25 @@ class LinearCG(NamedTuple):
         if at.autodiff:
             random = jax.tree.map(lambda share, entry: jnp.where(share == 0, 0, entry), shares, random)
         weight, nudge = vectors.where(n / pull < jnp.inf, (n / pull, PERTURBATION), (0, 1))
-        r = vectors.add_scaled(vectors.scale(weight, pulls), -nudge, random)
-        step = vectors.where(settled, vectors.scale(-jnp.fmin(jnp.sqrt(growth), MAX_FACTOR), r), random)
-        later = LinearCG(h, r, pull / n, mean, jnp.where(settled, 0, self.steps + 1), self.least)
-        return later, sizes, vectors.weighted(h, step)
+        weight, nudge = vectors.where(settled, (weight, nudge), (0, -1))
+        r = vectors.add_scaled(vectors.scale(weight, vectors.weighted(h, g)), -nudge, random)
+        step = vectors.scale(jnp.where(settled, -jnp.fmin(jnp.sqrt(growth), MAX_FACTOR), 1), vectors.weighted(h, r))
+        steps = jnp.where(settled, 0, self.steps + 1)
+        return LinearCG(h, None if self.is_single else r, pull / n, mean, steps, self.least), sizes, step
 
     def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Scalar]:
         return self, sizes, self.mean * self._products(s)[0]
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """The slope of g has the errors of the earlier steps, and that of the residual has the perturbation."""
+        if self.is_single:
+            return s, p
         slope = self.unit * self._products(s)[1]
         return s, p._replace(own_slope=jnp.where(abs(slope) < abs(p.slope), slope, p.slope))
 
     def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
+        if self.is_single:
+            return Turn(self, m.step, m.kind >= MEASURED, 0)
         s, y = self._relative(m.step), vectors.scale(1 / m.curvature, vectors.weighted(self.lengths, m.y))
         ss, rs = self._products(m.step)
         r = vectors.where(m.kind == MEASURED, vectors.add_scaled(self.residual, -rs, y), self.residual)
@@ -129,7 +139,7 @@ class LinearCG(NamedTuple):
 
     def _products(self, s: Vector) -> list[Scalar]:
         s = self._relative(s)
-        return vectors.sums(vectors.times(s, s), vectors.times(self.residual, s))
+        return vectors.sums(vectors.times(s, s), vectors.times(s if self.is_single else self.residual, s))
 
 
 def _random(at: Place, draw: Count) -> Vector:

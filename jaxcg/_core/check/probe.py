@@ -77,6 +77,7 @@ class Limits(NamedTuple):
     room: Scalar  # the factor by which s may grow
     far: Flag  # whether s is longer than x
     blocked: Flag  # by a bound, or by max_step
+    noisy: Flag  # whether f has shown errors of its own
 
 
 class Tries(NamedTuple):
@@ -98,10 +99,11 @@ class Tries(NamedTuple):
         exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
         last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
+        sure = explained & (~limits.noisy | p.fits(SMOOTH))
         return vectors.first_of(
             (~finite & ~self.turned & (self.made == 2), BARRED),
             (~finite | ~explained & (p.misfit > limits.most + most), TOO_LONG),
-            (explained & (p.change < -least / 4) & ((p.curvature < -least) | p.is_tail | bends | short & last), FALLS),
+            (sure & (p.change < -least / 4) & ((p.curvature < -least) | p.is_tail | bends | short & last), FALLS),
             (p.is_tail & explained, LEVEL),
             ((p.size > most) & ~exact, TOO_LONG),
             (~self.turned & (rough | short & limits.blocked | p.is_flat & (self.stride < 0)), BARRED),

@@ -66,7 +66,7 @@ class Progress(NamedTuple):
     @property
     def noise(self) -> Scalar:
         """The error in f that would account for what the last check saw."""
-        return jnp.where(self.has_checked, self.error + self.decrease, 0)
+        return self.has_checked.astype(self.error.dtype) * (self.error + self.decrease)
 
     def after(self, record: Record, search: Search, point: Point, norm: Scalar, noise: Scalar | float) -> "Progress":
         fall = self.fun - point.fun - negligible(point) - jnp.maximum(self.floor, noise)
@@ -90,6 +90,7 @@ class Progress(NamedTuple):
         )
         error = jnp.where(verdict == MINIMUM, MARGIN, jnp.where(verdict == DISAGREEMENT, 0, 1)) * sizes.error
         reached = (verdict == MINIMUM) & (check.decrease <= at.tolerance(sizes) + error)
+        reached &= not check.directions.is_single  # then only the iteration can try the other directions
         return self._replace(
             fun=jnp.minimum(self.fun, at.point.fun),
             norm=norm,
