@@ -217,12 +217,13 @@ def test_closures_are_not_kept_alive():
 
 
 @pytest.mark.parametrize("chunk", [1, 8])
-def test_the_objective_appears_at_most_three_times(chunk):
+def test_the_objective_appears_once_with_its_gradient_and_once_without(chunk):
     def fun(x):
         return jnp.sum(x**2 + jax.lax.erf_inv(x))
 
     swept = jax.make_jaxpr(lambda x: jaxcg.sweep(fun, x, betas=jaxcg.rules.names(), chunk=chunk))(np.zeros((3, 2)))
-    assert 1 <= copies_of("erf_inv", swept.jaxpr) <= 3
+    single = jax.make_jaxpr(lambda x: jaxcg.minimize(fun, x))(np.zeros(2))
+    assert 1 <= copies_of("erf_inv", swept.jaxpr) <= 2 and 1 <= copies_of("erf_inv", single.jaxpr) <= 2
 
 
 def test_one_bad_lane(capfd):

@@ -92,3 +92,22 @@ def test_threads_see_the_callers_settings(partitionable):
 def test_an_old_jax_is_refused_at_import():
     program = "import jax; jax.__version__ = '0.9.2'\ntry: import jaxcg\nexcept ImportError as error: print(error)"
     assert "JAX 0.10 or later, but found 0.9.2" in python("-c", program)
+
+
+def test_a_second_process_finds_its_solves_in_the_persistent_cache(tmp_path):
+    program = f"""
+import jax, jax.numpy as jnp, numpy as np, jaxcg
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+data = np.random.default_rng().normal(size=2)
+fun = lambda x: jnp.sum(jnp.cosh(x - data))
+assert jaxcg.minimize(fun, np.zeros(2)).success and jaxcg.minimize(fun, np.zeros(2), beta="AO", gtol=1e-3).success
+assert jaxcg.sweep(fun, np.ones((5, 2))).success.all()
+"""
+
+    def stored_after_a_run():
+        python(program)
+        return sorted(path.name for path in tmp_path.glob("*-cache"))
+
+    first = stored_after_a_run()
+    assert sum("jaxcg" in name for name in first) >= 3 and stored_after_a_run() == first

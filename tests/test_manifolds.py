@@ -128,7 +128,7 @@ def test_the_iterates_are_those_of_riemannian_cg():
 
 
 @pytest.mark.parametrize("options", [{"beta": "MMSSS2"}, {"memory": 3}, {"precondition": lambda v: v / np.diag(A)}])
-def test_other_methods_end_on_a_survey(options):
+def test_other_methods_end_on_the_check(options):
     result = jaxcg.minimize(rayleigh, np.ones(8), manifold=Sphere(), **options)
     assert result.success
     assert_allclose(result.fun, EIGENVALUES[0], atol=1e-10)

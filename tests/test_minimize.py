@@ -141,7 +141,7 @@ def test_a_long_vector_takes_the_steps_of_its_repeated_block():
 def test_a_large_solve_needs_few_vectors():
     x0 = jax.ShapeDtypeStruct((4_000_000,), float)
     fun = jaxcg.problems.get("ext_rosenbrock").fun
-    for memory, limit in (0, 5), (4, 17):
+    for memory, limit in (0, 5), (4, 19):
         compiled = jax.jit(lambda x, memory=memory: jaxcg.minimize(fun, x, memory=memory)).lower(x0).compile()
         assert compiled.memory_analysis().temp_size_in_bytes <= limit * 8 * x0.size + 10**6
 

@@ -1,11 +1,13 @@
 """Models that are awkward for a convergence check, though nothing about them is contrived."""
 
+import functools
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from jax import lax
 from jax.experimental.ode import odeint
 from jax.scipy import stats
@@ -34,9 +36,11 @@ def test_a_parameter_whose_best_value_is_infinite(x64):
     with jax.enable_x64(x64):
         for draws, result in each_seed(fun, np.zeros(3), lambda rng: rng.normal(size=200)):
             normal_limit = 100 * (np.log(2 * np.pi * draws.var()) + 1)
-            assert result.success or not x64
-            if np.mean((draws - draws.mean()) ** 4) < 3 * draws.var() ** 2:  # tails no heavier than normal
-                assert result.fun == pytest.approx(normal_limit, rel=1e-6 if x64 else PROMISED)
+            assert result.success or not x64  # in float32 the density's terms cancel long before the limit
+            if result.success and scipy.stats.kurtosis(draws) < 0:
+                mean, scale, freedom = result.x[0], *np.exp(result.x[1:], dtype=float)
+                value = -scipy.stats.t.logpdf(draws, freedom, mean, scale).sum()
+                assert_allclose([result.fun, value], normal_limit, rtol=1e-6 if x64 else PROMISED)
 
 
 def regression(n):
@@ -168,23 +172,25 @@ def test_a_badly_conditioned_fit_of_hundreds_of_unknowns():
     assert result.success and float(result.fun) == pytest.approx(least, rel=1e-6)
 
 
-def test_a_rough_ode_fit_says_how_much_noise_to_allow():
-    t, truth = np.linspace(0, 20, 30), np.array([1.2, 2, 1.5])
+def test_a_rough_ode_fit_names_its_noise_and_succeeds_with_it():
+    t, truth, noise = np.linspace(0, 10, 30), np.array([1.1, 0.4, 0.4, 0.1]), 1.0
 
-    def levels(p, rtol):
+    def animals(p, rtol):
         def rate(u, _, p):
-            return jnp.array([-p[0] * u[0], p[0] * u[0] - p[1] * u[1] / (p[2] + u[1])])
+            return jnp.array([p[0] * u[0] - p[1] * u[0] * u[1], p[3] * u[0] * u[1] - p[2] * u[1]])
 
-        return odeint(rate, jnp.array([10.0, 0]), t, p, rtol=rtol, atol=rtol, mxstep=1000)
+        return odeint(rate, jnp.array([10.0, 5]), t, p, rtol=rtol, atol=rtol, mxstep=1000)
 
-    data = levels(truth, 1e-10) + 0.1 * np.random.default_rng(0).normal(size=(30, 2))
-    fun = jax.jit(lambda p, rtol=1e-3: jnp.sum((levels(p, rtol) - data) ** 2), static_argnums=1)
-    failed = jaxcg.minimize(fun, 1.3 * truth)
-    assert not failed.success
-    noise = float(re.search(r"suggests noise=(\S+)\.", failed.message)[1])
-    result = jaxcg.minimize(fun, 1.3 * truth, noise=noise)
-    assert result.success and noise < 0.1 * result.fun
-    assert fun(result.x, 1e-10) < fun(truth, 1e-10) + noise
+    def fun(p, counts, rtol=1e-3):
+        return jnp.sum((animals(p, rtol) - counts) ** 2)
+
+    exact, accurate = np.asarray(animals(truth, 1e-10)), jax.jit(lambda p, counts: fun(p, counts, 1e-10))
+    runs = functools.partial(each_seed, fun, 1.1 * truth, lambda rng: exact + rng.normal(size=exact.shape) / 2, 8)
+    sizes = [re.search(r"suggests noise=(\S+) or more", result.message) for _, result in runs() if not result.success]
+    assert len(sizes) > 4 and noise / 1000 < np.median([float(size[1]) for size in sizes]) <= noise
+    for counts, result in runs(noise=noise):
+        assert result.success
+        assert accurate(result.x, counts) < jaxcg.minimize(accurate, truth, (counts,)).fun + 4 * noise
 
 
 @both_precisions

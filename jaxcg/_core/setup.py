@@ -37,6 +37,7 @@ class Setup(NamedTuple):
     quasi_newton: bool  # whether the metric alone gives the direction
     directions: Any  # of the convergence check: GramSchmidt or LinearCG, or None for a solve that ends on gtol
     schedule: Schedule
+    rescales: bool  # whether the metric can take back what the check measures
 
     @classmethod
     def of(
@@ -79,15 +80,15 @@ class Setup(NamedTuple):
             search = LOOSE._conditions() if worth_probing else LOOSE._conditions()._replace(probes=None)
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
-        return cls(method, options, region.cast_like(x), metric, quasi_newton, directions, schedule)
+        rescales = full or not are_few and unknowns < HUGE
+        return cls(method, options, region.cast_like(x), metric, quasi_newton, directions, schedule, rescales)
 
     @property
     def noise(self) -> Scalar | float:
         return 0.0 if self.options.noise is None else self.options.noise
 
     def scale(self, kept: Tree) -> Tree:
-        """The metric's scale for each unknown, if it can take back what the check measures."""
-        return self.metric.scale(kept) if (self.directions is GramSchmidt) == isinstance(self.metric, Full) else None
+        return self.metric.scale(kept) if self.rescales else None
 
 
 def _memory(unknowns: int, costs: Costs) -> int:

@@ -26,7 +26,7 @@ PASSES_PER_REFILL = 4  # a refill costs about as much as a pass
 ACCELERATOR_NUMBERS = 2**26  # in the states of all the lanes of a pool: enough to fill a GPU
 CACHED_NUMBERS = 2**16  # and as many as stay in a CPU's cache
 MIN_CPU_LANES, MAX_CPU_LANES = 16, 128  # fewer cost more than they share, and more gain nothing
-DEAR = 20_000  # in the units of `Costs`: an objective that keeps a core busy by itself
+EXPENSIVE = 20_000  # in the units of `Costs`: an objective that keeps a core busy by itself
 
 
 class Batch(NamedTuple):
@@ -88,7 +88,7 @@ def _best_width(prepare: Prepare) -> int:
     if jax.default_backend() != "cpu":
         return max(ACCELERATOR_NUMBERS // numbers, 1)
     width = min(CACHED_NUMBERS // numbers, MAX_CPU_LANES)
-    if width < MIN_CPU_LANES or objective.costs.both > DEAR or loops.is_native(objective, x0):
+    if width < MIN_CPU_LANES or objective.costs.both > EXPENSIVE or loops.is_native(objective, x0):
         return 1
     return width
 

@@ -54,7 +54,7 @@ class SciPyStops:
             self.small_decreases, self.last_fun = self.small_decreases + 1 if small else 0, now.fun
         self.long_searches = self.long_searches + 1 if self.maxls is not None and now.trials > self.maxls else 0
 
-        # The survey takes the values for float64, and would chase their rounding errors.
+        # The check takes the values for float64, and would chase their rounding errors.
         gtol = SCIPY_GTOL if self.gtol is None and self.coarse and now.nit > 0 else self.gtol
         passes = (gtol is not None and size <= gtol) or (self.rtol > 0 and size <= self.rtol * self.first_norm)
         in_order = [

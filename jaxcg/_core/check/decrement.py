@@ -57,8 +57,9 @@ class Check(NamedTuple):
             return self._probed(at, tried, trial, blocked)
 
         def equilibrated(carry: tuple) -> tuple:
-            directions, sizes, step = carry[0].directions.equilibrate(at, carry[0].sizes, *_differences(at, trial)[1:])
-            return carry[0]._replace(directions=directions, sizes=sizes), step
+            (check, tried), (_, y, p) = carry, _differences(at, trial)
+            directions, sizes, step = check.directions.equilibrate(at, check.sizes, tried, y, p)
+            return check._replace(directions=directions, sizes=sizes), step
 
         scaling = self.directions.steps < 0
         carry = vectors.when(~scaling, lambda carry: carry[0]._probed(at, carry[1], trial, blocked), (self, tried))
@@ -145,4 +146,7 @@ class Check(NamedTuple):
 def _differences(at: Place, trial: Point) -> tuple[Vector, Vector, Probe]:
     s, y = at.region.displacement(at.point.x, trial.x), at.restrict(vectors.subtract(trial.jac, at.point.jac))
     slope, curvature = vectors.sums(vectors.times(at.gradient, s), vectors.times(y, s))
-    return s, y, Probe(trial.fun - at.point.fun, slope, curvature, slope, curvature)
+    change = trial.fun - at.point.fun
+    if at.has_noise:  # within the noise of its two ends, the slopes know the change better
+        change = jnp.clip(slope + curvature / 2, change - 2 * at.noise, change + 2 * at.noise)
+    return s, y, Probe(change, slope, curvature, slope, curvature)

@@ -16,7 +16,7 @@ from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, Probe, Turn
 from jaxcg._core.check.tolerances import COARSE, Place, Sizes
 
-HUGE = 1_000_000  # unknowns: from here on there is no room for a residual, and CG takes one step
+HUGE = 1_000_000  # unknowns: from here on there is no room for lengths or a residual, and CG takes one step
 MAX_DRAWS = 12  # each halves the logarithm of the error in the lengths
 BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
 SETTLED = 25  # and the random steps end once none is out by this factor more
@@ -31,7 +31,7 @@ OVERTIME = 4  # times its usual steps, while the residual could still hide a dec
 
 
 class LinearCG(NamedTuple):
-    lengths: Vector
+    lengths: Vector | None
     residual: Vector | None  # times the lengths, over `unit`
     unit: Scalar
     mean: Scalar  # of h_i |y_i|
@@ -51,21 +51,27 @@ class LinearCG(NamedTuple):
             )
 
         lengths, zero, steps = jax.tree.map(length, scale, sizes), jnp.zeros_like(mean), jnp.int32(-MAX_DRAWS)
-        residual = vectors.zeros_like(at.point.x) if vectors.real_size(at.point.x) < HUGE else None
-        directions = cls(lengths, residual, zero, zero, steps, zero + jnp.inf)
-        return directions, vectors.weighted(lengths, _random(at, steps))
+        kept = (lengths, vectors.zeros_like(at.point.x)) if vectors.real_size(at.point.x) < HUGE else (None, None)
+        return cls(*kept, zero, zero, steps, zero + jnp.inf), vectors.weighted(lengths, _random(at, steps))
 
     @property
     def is_single(self) -> bool:
         return self.residual is None
 
-    def equilibrate(self, at: Place, old: Sizes, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Vector]:
+    def equilibrate(
+        self, at: Place, old: Sizes, tried: Vector, y: Vector, p: Probe
+    ) -> tuple["LinearCG", Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
         h, g, n, finite = self.lengths, at.gradient, float(vectors.size(y)), jnp.isfinite(p.misfit)
+        if self.is_single:  # the step itself holds the lengths
+            h = vectors.entrywise(lambda s, r: abs(s / r), tried, signs_like(tried, self.steps))
         # A change below half the digits of the gradient may be its rounding.
         shares = vectors.times(h, vectors.entrywise(lambda y, g: jnp.maximum(abs(y), at.eps**0.5 * abs(g)), y, g))
         ends = [vectors.entrywise(abs, each) for each in at.ends]
-        squares = (jax.tree.map(lambda share, v, h: share * (v / h) ** 2, shares, each, h) for each in ends)
+        squares = (
+            jax.tree.map(lambda share, v, h: jnp.where(share > 0, share * (v / h) ** 2, 0), shares, each, h)
+            for each in ends
+        )
         total, pull, *sums = vectors.sums(shares, vectors.times(h, vectors.entrywise(abs, g)), *squares)
         sizes = vectors.where(finite, Sizes.of(at, *sums)._replace(error=old.error), old)
         mean, target = total / n, at.target(sizes)
@@ -96,10 +102,11 @@ class LinearCG(NamedTuple):
         r = vectors.add_scaled(vectors.scale(weight, vectors.weighted(h, g)), -nudge, random)
         step = vectors.scale(jnp.where(settled, -jnp.fmin(jnp.sqrt(growth), MAX_FACTOR), 1), vectors.weighted(h, r))
         steps = jnp.where(settled, 0, self.steps + 1)
-        return LinearCG(h, None if self.is_single else r, pull / n, mean, steps, self.least), sizes, step
+        kept = (None, None) if self.is_single else (h, r)
+        return LinearCG(*kept, pull / n, mean, steps, self.least), sizes, step
 
     def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Scalar]:
-        return self, sizes, self.mean * self._products(s)[0]
+        return self, sizes, p.curvature if self.is_single else self.mean * self._products(s)[0]
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """The slope of g has the errors of the earlier steps, and that of the residual has the perturbation."""
@@ -139,7 +146,7 @@ class LinearCG(NamedTuple):
 
     def _products(self, s: Vector) -> list[Scalar]:
         s = self._relative(s)
-        return vectors.sums(vectors.times(s, s), vectors.times(s if self.is_single else self.residual, s))
+        return vectors.sums(vectors.times(s, s), vectors.times(self.residual, s))
 
 
 def _random(at: Place, draw: Count) -> Vector:

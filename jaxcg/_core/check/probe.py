@@ -99,7 +99,7 @@ class Tries(NamedTuple):
         exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
         last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
-        sure = explained & (~limits.noisy | p.fits(SMOOTH))
+        sure = explained & (~limits.noisy | p.fits(QUADRATIC))
         return vectors.first_of(
             (~finite & ~self.turned & (self.made == 2), BARRED),
             (~finite | ~explained & (p.misfit > limits.most + most), TOO_LONG),

@@ -41,13 +41,17 @@ class Place(NamedTuple):
     point: Point
     start: Vector  # of the solve
     first_size: Scalar  # |f| there
-    noise: Scalar | float  # as the user gave it
+    noise: Scalar | float  # as the user gave it, or else the Python number 0
     autodiff: bool  # whether a slope that stays 0 means a frozen unknown, and not a wrong gradient
     steps: Count  # that linear CG should take
 
     @property
     def eps(self) -> float:
         return vectors.epsilon(self.point.x)
+
+    @property
+    def has_noise(self) -> bool:
+        return not isinstance(self.noise, float)
 
     @property
     def ends(self) -> tuple[Vector, Vector]:
@@ -87,9 +91,7 @@ class Place(NamedTuple):
     def target(self, sizes: Sizes) -> Scalar:
         """The s·y of a probe: clear of the errors in f, yet small enough for f to be a quadratic."""
         rounded = self.eps * self.point.size + sizes.floor + self._underflow
-        return (
-            self.eps**CLEARANCE * rounded + self.value_error(sizes) + MARGIN**2 * jnp.maximum(self.noise, sizes.error)
-        )
+        return self.eps**CLEARANCE * rounded + self.value_error(sizes) + MARGIN**2 * sizes.error + self.noise
 
     @property
     def _underflow(self) -> float:
