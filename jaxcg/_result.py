@@ -77,8 +77,8 @@ def explained(status: Status, noise: float) -> str:
     """The status in words, with the size of any error in f that the convergence check met."""
     if status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT) or not 0 < noise < np.inf:
         return status.message
-    size = float(f"{noise:.1g}")
-    return f"{status.message} Values and slopes disagree here by about {size:g}, which suggests noise={size:g} or more."
+    size = format(float(f"{noise:.1g}"), "g")
+    return f"{status.message} Values and slopes disagree here by about {size}, which suggests noise={size} or more."
 
 
 def as_pytree(cls: T) -> T:

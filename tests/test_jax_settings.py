@@ -106,7 +106,7 @@ assert jaxcg.sweep(fun, np.ones((5, 2))).success.all()
 """
 
     def stored_after_a_run():
-        python(program)
+        python("-c", program)
         return sorted(path.name for path in tmp_path.glob("*-cache"))
 
     first = stored_after_a_run()

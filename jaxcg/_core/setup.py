@@ -80,7 +80,7 @@ class Setup(NamedTuple):
             search = LOOSE._conditions() if worth_probing else LOOSE._conditions()._replace(probes=None)
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
-        rescales = full or not are_few and unknowns < HUGE
+        rescales = full or (not are_few and unknowns < HUGE)
         return cls(method, options, region.cast_like(x), metric, quasi_newton, directions, schedule, rescales)
 
     @property

@@ -64,8 +64,8 @@ class Choices(NamedTuple):
     max_step: Annotated[float | None, "No trial moves any unknown further than this from the current iterate."] = None
     gtol: Annotated[
         float | None,
-        """Converged when |g| <= max(gtol, rtol |g0|). None means when only a negligible decrease is left nearby, whatever
-        the units.""",
+        """Converged when |g| <= max(gtol, rtol |g0|). None means when only a negligible decrease is left nearby,
+        whatever the units.""",
     ] = None
     rtol: Annotated[float, "Converged too when |g| <= rtol |g0|."] = 0.0
     norm: Annotated[float, "The norm of those tests: 2 or inf."] = 2

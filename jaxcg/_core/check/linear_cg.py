@@ -51,8 +51,8 @@ class LinearCG(NamedTuple):
             )
 
         lengths, zero, steps = jax.tree.map(length, scale, sizes), jnp.zeros_like(mean), jnp.int32(-MAX_DRAWS)
-        kept = (lengths, vectors.zeros_like(at.point.x)) if vectors.real_size(at.point.x) < HUGE else (None, None)
-        return cls(*kept, zero, zero, steps, zero + jnp.inf), vectors.weighted(lengths, _random(at, steps))
+        h, r = (lengths, vectors.zeros_like(at.point.x)) if vectors.real_size(at.point.x) < HUGE else (None, None)
+        return cls(h, r, zero, zero, steps, zero + jnp.inf), vectors.weighted(lengths, _random(at, steps))
 
     @property
     def is_single(self) -> bool:
@@ -102,8 +102,8 @@ class LinearCG(NamedTuple):
         r = vectors.add_scaled(vectors.scale(weight, vectors.weighted(h, g)), -nudge, random)
         step = vectors.scale(jnp.where(settled, -jnp.fmin(jnp.sqrt(growth), MAX_FACTOR), 1), vectors.weighted(h, r))
         steps = jnp.where(settled, 0, self.steps + 1)
-        kept = (None, None) if self.is_single else (h, r)
-        return LinearCG(*kept, pull / n, mean, steps, self.least), sizes, step
+        h, r = (None, None) if self.is_single else (h, r)
+        return LinearCG(h, r, pull / n, mean, steps, self.least), sizes, step
 
     def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Scalar]:
         return self, sizes, p.curvature if self.is_single else self.mean * self._products(s)[0]
