@@ -30,7 +30,7 @@ NEARBY = 4  # in sizes of x: how far a slope is followed where no curvature show
 UNRESOLVED = 1e-2  # the share of f that it may promise over that distance, which is generous
 NARROW = 100  # a valley whose walls curve this many times more than its floor may lend it their curvature
 TAIL = 4  # times the decrease that Newton's method sees is left along 1 / x, and half that along exp(-x)
-ZERO = 256  # floors: a sum of squares below this has residuals within 16 roundings, and no valley can lower it
+ZERO = 16  # floors: a sum of squares below this has residuals within 4 roundings, and no valley can lower it
 
 
 class Check(NamedTuple):
