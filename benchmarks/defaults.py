@@ -96,7 +96,8 @@ def _compare(title, makers, seeds, out):
             model = make(seed)
             solvers = solvers or _Solvers(model)
             with jax.enable_x64(x64), warnings.catch_warnings(action="ignore"):
-                times, found = zip(*(timed(lambda s=s: s(model)) for s in (solvers.jaxcg, solvers.scipy)), strict=True)
+                calls = (functools.partial(solve, model) for solve in (solvers.jaxcg, solvers.scipy))
+                times, found = zip(*map(timed, calls), strict=True)
             waits = waits or times
             work.append([nfev for *_, nfev in found])
             for k, (x, success, _) in enumerate(found):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 from jax import lax
 from jax.experimental.ode import odeint
@@ -224,3 +225,22 @@ def test_noise_of_a_known_size(n, x64):
 def test_noise_must_be_a_size(noise):
     with pytest.raises((ValueError, TypeError), match="noise"):
         jaxcg.minimize(jnp.cosh, 1.0, noise=noise)
+
+
+@pytest.mark.parametrize(("span", "noise", "least_successes"), [((0, 100), 3e-4, 30), ((20, 50), 3e-5, 0)])
+def test_a_fit_in_a_bending_valley_succeeds_only_at_its_lowest_point(span, noise, least_successes):
+    t, truth = np.linspace(*span, 40), np.array([16.4, 3900, 230])
+
+    def residuals(p, data, exp=np.exp):
+        return exp(p[0] - p[1] / (t + p[2])) - data
+
+    def pressures(rng):
+        exact = residuals(truth, 0)
+        return exact + noise * exact.max() * rng.normal(size=40)
+
+    with jax.enable_x64(False):
+        runs = list(each_seed(lambda p, data: jnp.sum(residuals(p, data, jnp.exp) ** 2), 0.9 * truth, pressures, 40))
+    assert sum(result.success for _, result in runs) >= least_successes
+    for data, result in runs:
+        least = 2 * scipy.optimize.least_squares(residuals, truth, x_scale=truth, args=(data,), gtol=None).cost
+        assert not result.success or np.sum(residuals(result.x.astype(float), data) ** 2) < 1.1 * least

@@ -15,6 +15,7 @@ from jaxcg._core.check.probe import (
     MIXED,
     NOISY,
     QUADRATIC,
+    REVERSED,
     TOO_LONG,
     WINDOW,
     Limits,
@@ -30,7 +31,6 @@ NEARBY = 4  # in sizes of x: how far a slope is followed where no curvature show
 UNRESOLVED = 1e-2  # the share of f that it may promise over that distance, which is generous
 NARROW = 100  # a valley whose walls curve this many times more than its floor may lend it their curvature
 TAIL = 4  # times the decrease that Newton's method sees is left along 1 / x, and half that along exp(-x)
-ZERO = 16  # floors: a sum of squares below this has residuals within 4 roundings, and no valley can lower it
 
 
 class Check(NamedTuple):
@@ -41,6 +41,7 @@ class Check(NamedTuple):
     decrease: Scalar  # that is left along it
     bound: Scalar  # on the decrease nearby along this direction, once f has proved no quadratic there
     unresolved: Scalar  # the sum of such bounds
+    opposite: Scalar  # the last probe's `floor_curvature`, if this probe is its mirror image
     finished: Flag
 
     @classmethod
@@ -48,7 +49,7 @@ class Check(NamedTuple):
         """A check and its first probe. `scale` is the metric's."""
         (directions, probe), zero = kind.first(at, scale), jnp.zeros_like(at.point.fun)
         step = None if directions.is_single else vectors.zeros_like(at.point.x)
-        sums = zero, zero + jnp.inf, zero
+        sums = zero, zero + jnp.inf, zero, zero - jnp.inf
         return cls(directions, Tries.first(zero), Sizes.none(at), step, *sums, jnp.bool_(False)), probe
 
     def take(self, at: Place, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
@@ -103,9 +104,11 @@ class Check(NamedTuple):
             decrease=self.decrease + jnp.where(done, decrease, 0),
             bound=jnp.where(done, jnp.inf, bound),
             unresolved=jnp.where(refuted, jnp.inf, self.unresolved + jnp.where(doubtful, bound, 0) + turn.beyond),
+            opposite=jnp.where(kind == REVERSED, p.floor_curvature, -jnp.inf),
             finished=vectors.shared(turn.finished | stuck | lower & p.fits(QUADRATIC)),
         )
-        again = vectors.scale(factor, vectors.where((abs(p.own_curvature - p.curvature) > 0) & ~blocked, own, tried))
+        corrected = (abs(p.own_curvature - p.curvature) > 0) & ~blocked & (kind != REVERSED)
+        again = vectors.scale(factor, vectors.where(corrected, own, tried))
         return later, vectors.where(later.finished, step, at.restrict(vectors.where(done, turn.step, again)))
 
     def _bound(
@@ -121,7 +124,10 @@ class Check(NamedTuple):
         slope = abs(p.own_slope) + slope_error + jnp.sqrt(sizes.floor) * jnp.sqrt(p.size + sizes.floor)
         promised = jnp.where(p.is_tail, abs(p.change), slope * jnp.where(p.is_flat | blocked, 1, reach))
         convex = p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0)  # noise may spoil a shorter probe, but not this
-        predicted = p.own_slope * (p.own_slope / p.size) * (UNRESOLVED / loose_share(at.eps))  # so it is held to less
+        on_a_wall = 2 * jnp.sqrt((2 * self.decrease + at.least(sizes)) * p.size)  # what standing off the floor adds
+        floor = (p.floor_curvature + self.opposite) / 2 - QUADRATIC * p.size - on_a_wall
+        convex, curvature = convex | (floor > 0), jnp.where(floor > 0, floor, p.size)
+        predicted = p.own_slope * (p.own_slope / curvature) * (UNRESOLVED / loose_share(at.eps))  # it is held to less
         bound = jnp.where(convex, predicted, jnp.where(by_slope, promised, jnp.inf))
         bound = vectors.shared(jnp.fmin(self.bound, bound))
         return bound, (kind > MEASURED) | (kind == MEASURED) & (bound < jnp.inf) & ~convex
@@ -137,10 +143,10 @@ class Check(NamedTuple):
 
     def shows_minimum(self, at: Place) -> Flag:
         """Provided that values and slopes agree, and that the iteration finds no decrease either."""
-        f, sizes, coarser = at.point.size, self.sizes, 2 * MARGIN * COARSE**2 * (at.eps < COARSE)
-        zero = (f < ZERO * sizes.floor + coarser * sizes.terms) & (self.unresolved < jnp.inf)
-        resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(sizes)
-        return (self.decrease <= at.loose_tolerance(sizes)) & (resolved | zero)
+        loose = at.loose_tolerance(self.sizes)
+        zero = (at.point.size < loose) & (self.unresolved < jnp.inf)  # no valley can lower a sum of squares by more
+        resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(self.sizes)
+        return (self.decrease <= loose) & (resolved | zero)
 
 
 def _differences(at: Place, trial: Point) -> tuple[Vector, Vector, Probe]:

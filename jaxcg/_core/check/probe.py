@@ -16,7 +16,7 @@ QUADRATIC = 1 / 16  # the misfit over s·y: a third power has 1/6, and a fourth 
 SMOOTH = 1 / 3  # and a kink 1/2, which is the most that a convex or concave function can have
 SPENT = 1e-2  # the share of its slope that is left once a tail, such as that of exp(-x), has levelled out
 
-TOO_LONG, TOO_SHORT, MIXED, BARRED, NOISY, MEASURED, FALLS, LEVEL = range(8)  # the last three end a direction
+TOO_LONG, TOO_SHORT, MIXED, REVERSED, NOISY, MEASURED, FALLS, LEVEL = range(8)  # the last three end a direction
 
 
 class Probe(NamedTuple):
@@ -34,6 +34,14 @@ class Probe(NamedTuple):
     @property
     def size(self) -> Scalar:
         return jnp.fmax(abs(self.curvature), abs(self.own_curvature))
+
+    @property
+    def floor_curvature(self) -> Scalar:
+        """Along a valley that bends, the walls add twice what s shares with the earlier directions, if s is tangent.
+
+        If it is not, the mean for s and -s is less than the floor's, and never more.
+        """
+        return 2 * self.own_curvature - self.curvature
 
     @property
     def is_flat(self) -> Flag:
@@ -99,14 +107,16 @@ class Tries(NamedTuple):
         exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
         last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
+        valley = ~short & ~p.fits(QUADRATIC) & (p.curvature - p.own_curvature > QUADRATIC * p.size)
+        valley &= (p.floor_curvature > 0) & (p.slope * (p.slope / p.size) < limits.tolerance)
         sure = explained & (~limits.noisy | p.fits(QUADRATIC))
         return vectors.first_of(
-            (~finite & ~self.turned & (self.made == 2), BARRED),
+            (~finite & ~self.turned & (self.made == 2), REVERSED),
             (~finite | ~explained & (p.misfit > limits.most + most), TOO_LONG),
             (sure & (p.change < -least / 4) & ((p.curvature < -least) | p.is_tail | bends | short & last), FALLS),
             (p.is_tail & explained, LEVEL),
             ((p.size > most) & ~exact, TOO_LONG),
-            (~self.turned & (rough | short & limits.blocked | p.is_flat & (self.stride < 0)), BARRED),
+            (~self.turned & (rough | valley | short & limits.blocked | p.is_flat & (self.stride < 0)), REVERSED),
             (rough & ~explained & ~last, NOISY),
             (limits.far & ~short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least)), LEVEL),  # y is rounding
             (~short & ~p.is_mixed, jnp.where(p.curvature > 0, MEASURED, LEVEL)),
@@ -119,7 +129,7 @@ class Tries(NamedTuple):
         wanted = jnp.log(limits.target / jnp.where(kind <= TOO_SHORT, p.size, abs(p.own_curvature))) / 2
         wanted = jnp.where(jnp.isnan(wanted), -jnp.inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
-        stride, turns = jnp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == BARRED
+        stride, turns = jnp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
         most = jnp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, jnp.fmax(limits.room, 1))
         factor = jnp.where(turns, -1, jnp.minimum(jnp.exp(jnp.clip(wanted, -stride, stride)), most))
         later = Tries(jnp.where(turns, 0, self.made + 1), jnp.copysign(stride, wanted), self.turned | turns)
