@@ -98,22 +98,21 @@ SAFEGUARDS = {
     "line_search.probing.MAX_CHANGE": (math.inf, SEARCH),
     "_core.quasi_newton.MAX_STRETCH": (math.inf, FEW),
     "_core.quasi_newton.CORRECTIONS": ((1, 1), FEW),
-    "_core.rounding.VANISHED": (0, FEW),
-    "_core.verdict.DOUBTFUL": (1e30, FEW),
-    "_core.survey.few.OVERDRAFT": (math.inf, FEW),
-    "_core.survey.few.NEARBY": (1e30, FEW),
-    "_core.survey.sounding.CREEP": (1e3, FEW),
-    "_core.survey.sounding.MAX_BENT": (99, FEW),
-    "_core.survey.sounding.REGULAR": (math.inf, FEW),
-    "_core.survey.sounding.KINK": (0, FEW),
-    "_core.survey.sounding.LEAST_SHARE": (0, FEW),
-    "_core.survey.sounding.PLUNGE": (1e-30, FEW),
-    "_core.survey.sounding.CLIMB": (0, FEW),
-    "_core.survey.sounding.TURN_BACK": (99, FEW),
-    "_core.survey.sounding.FAITHFUL": (0, FEW),
-    "_core.survey.many.RESOLVED": (0, MANY),
-    "_core.survey.many.OVERSIZED": (1e30, MANY),
-    "_core.survey.many.EXACT": (0, MANY),
+    "_core.check.tolerances.VANISHED": (0, FEW),
+    "_core.check.tolerances.SHRUNK": (0, FEW),
+    "_core.check.decrement.UNRESOLVED": (1e30, FEW),
+    "_core.check.decrement.NEARBY": (1e30, FEW),
+    "_core.check.decrement.NARROW": (math.inf, FEW),
+    "_core.check.decrement.TAIL": (1, FEW),
+    "_core.check.probe.RIM_FACTOR": (1e3, FEW),
+    "_core.check.probe.SPENT": (0, FEW),
+    "_core.check.gram_schmidt.MOST_SHARED": (math.inf, FEW),
+    "_core.check.progress.PERSISTENCE": (1, FEW + MANY),
+    "_core.check.linear_cg.RESOLVED": (0, MANY),
+    "_core.check.linear_cg.OVERSIZED": (1e30, MANY),
+    "_core.check.linear_cg.LEEWAY": (1, MANY),
+    "_core.check.linear_cg.PERTURBATION": (0, MANY),
+    "_core.check.linear_cg.OVERTIME": (1, MANY),
 }
 
 
@@ -133,7 +132,7 @@ def _solve_all(solver, x64):
         box, method = Box(*jnp.asarray(boxes)[k]), menu.choose(j % len(choices))
         return solve(problem, jnp.asarray(starts)[k, j], box, method, choices[0].options())
 
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), mock.patch("jaxcg._core.setup.MAX_MATRIX", 3):  # 29 functions in one look expensive
         lanes = jnp.arange(len(PROBLEMS) * STARTS, dtype="int32")
         found = jax.jit(lambda: lax.map(run, lanes), compiler_options={"xla_backend_optimization_level": 0})()
     return jax.tree.map(lambda leaf: np.reshape(leaf, (len(PROBLEMS), STARTS, -1))[..., 0], found)
