@@ -122,9 +122,9 @@ def test_an_exact_preconditioner_needs_one_iteration():
     a, b = spd(30, 1e6)
     for memory in 0, 3:
         result = jaxcg.minimize(
-            quadratic, np.zeros(30), (a, b), precondition=lambda v: np.linalg.inv(a) @ v, memory=memory
+            quadratic, np.zeros(30), (a, b), precondition=lambda v: np.linalg.inv(a) @ v, memory=memory, gtol=1e-8
         )
-        assert result.success and result.nit <= 2
+        assert result.success and result.nit == 1
 
 
 def test_an_indefinite_preconditioner_is_reported():

@@ -41,7 +41,8 @@ def test_a_parameter_whose_best_value_is_infinite(x64):
             if result.success and scipy.stats.kurtosis(draws) < 0:
                 mean, scale, freedom = result.x[0], *np.exp(result.x[1:], dtype=float)
                 value = -scipy.stats.t.logpdf(draws, freedom, mean, scale).sum()
-                assert_allclose([result.fun, value], normal_limit, rtol=1e-6 if x64 else PROMISED)
+                assert value == pytest.approx(normal_limit, rel=1e-6 if x64 else PROMISED)
+                assert result.fun == pytest.approx(value, rel=1e-6 if x64 else 1e-2)  # it has followed no error down
 
 
 def regression(n):
@@ -149,7 +150,7 @@ def test_the_edge_of_a_manifold(float32):
         q = np.linalg.qr(rng.normal(size=(5, 5)))[0]
         return q @ np.diag([3, 2, 1, -0.5, -1]) @ q.T
 
-    for _, result in each_seed(lambda x, a: jnp.sum((x - a) ** 2), np.eye(5), matrix, manifold=PositiveDefinite()):
+    for _, result in each_seed(lambda x, a: jnp.sum((x - a) ** 2), np.eye(5), matrix, 40, manifold=PositiveDefinite()):
         assert not result.success or result.fun < 1.25 * (1 + PROMISED)
 
 

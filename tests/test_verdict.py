@@ -149,10 +149,11 @@ def test_a_curved_valley_of_equal_minima(rows, x64):
 
 @both_precisions
 def test_kinks_are_no_success(x64):
-    design, data = rng.normal(size=(20, 3)), rng.normal(size=20)
-    with jax.enable_x64(x64):
-        runs = jaxcg.sweep(lambda x: jnp.sum(abs(design @ x - data)), rng.normal(size=(50, 3)))
-    assert not (runs.success & (runs.fun > runs.fun.min() * (1 + 1e-4))).any()
+    fun = jax.jit(lambda x, design, data: jnp.sum(abs(design @ x - data)))
+    for draw in (np.random.default_rng(seed).normal for seed in range(20)):
+        with jax.enable_x64(x64):
+            runs = jaxcg.sweep(fun, args=(draw(size=(20, 3)), draw(size=20)), starts=draw(size=(50, 3)))
+        assert not (runs.success & (runs.fun > runs.fun.min() * (1 + 1e-4))).any()
 
 
 SMOOTH = {"ext_wood": 4, "ext_beale": 2, "ext_powell": 8, "raydan1": 12, "ext_rosenbrock": 30, "hager": 60}

@@ -6,7 +6,9 @@ held in an orthonormal frame of it, so the rest of the iteration needs only the 
 """
 
 import dataclasses
+import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -16,7 +18,7 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.matrices import adjoint, congruent
-from jaxcg._base.types import Scalar, Vector
+from jaxcg._base.types import Flag, Scalar, Vector
 from jaxcg._core.point import Point
 from jaxcg._core.region import Operator, Preconditioner, Region
 from jaxcg.manifolds.geometry import Geometry
@@ -84,6 +86,9 @@ class Curved(Region):
 
     def sizes(self, x: Vector) -> Vector:
         return self._map(lambda factor, x: vectors.cast_like(factor._sizes(x), x), x)
+
+    def contains(self, x: Vector) -> Flag | bool:
+        return functools.reduce(operator.and_, (factor._contains(point) for factor, point in self.pieces(x)))
 
     def axes(self, x: Vector, grad: Vector) -> Array:
         """The Cholesky factor of the projection. Pivots below 1 / 2n add up to less than one dimension."""

@@ -81,6 +81,10 @@ class Region:
         """What stands for x in judging steps and rounding."""
         return x
 
+    def contains(self, x: Vector) -> Flag | bool:
+        """False where only rounding keeps x from an edge that is no part of the region."""
+        return True
+
     def axes(self, x: Vector, grad: Vector) -> Array:
         """Orthonormal rows that span the directions in which x is free to move. The other rows are 0."""
         ones = vectors.unflat(jnp.ones_like(vectors.flat(x)), x)

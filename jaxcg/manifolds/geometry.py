@@ -56,6 +56,10 @@ class Geometry:
         """The matrix L for which L v L^H has length |v|, and its inverse, if the metric is not that of the entries."""
         return None
 
+    def _contains(self, x: Vector) -> Any:
+        """Whether x is clear of any edge, beyond rounding."""
+        return True
+
     def _sizes(self, x: Vector) -> Vector:
         """What stands for x in judging steps and rounding. A retraction mixes the entries, so none counts as small."""
         mean = vectors.dot(x, x) / float(vectors.size(x))

@@ -88,6 +88,10 @@ class PositiveDefinite(Geometry):
         definite = jnp.all(diagonal(factors(x)[0]) ** 2 > DEPENDENT * jnp.finfo(x.dtype).eps * diagonal(x), axis=-1)
         return jnp.where(definite[..., None, None], x, mended)
 
+    def _contains(self, x: Array) -> Array:
+        inflation = jnp.sum(abs(factors(x)[1]) ** 2, axis=-2) * diagonal(x)  # the diagonals of x^-1 and x, multiplied
+        return jnp.all(inflation * (DEPENDENT * jnp.finfo(x.dtype).eps) < 1)
+
     def _frame(self, x: Array) -> tuple[Array, Array]:
         return factors(x)
 

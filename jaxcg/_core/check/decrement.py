@@ -95,7 +95,7 @@ class Check(NamedTuple):
         confirmed = MARGIN * p.misfit < -p.change
         lower = falls & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
         stuck = self.tries.made >= 2 * MAX_TRIES
-        refuted = lower | stuck | confirmed & (-p.change > at.loose_tolerance(sizes))
+        refuted = lower | stuck | measured & p.is_kink | confirmed & (-p.change > at.loose_tolerance(sizes))
         later = Check(
             directions=turn.directions,
             tries=tries,
@@ -146,7 +146,7 @@ class Check(NamedTuple):
         loose = at.loose_tolerance(self.sizes)
         zero = (at.point.size < loose) & (self.unresolved < jnp.inf)  # no valley can lower a sum of squares by more
         resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(self.sizes)
-        return (self.decrease <= loose) & (resolved | zero)
+        return (self.decrease <= loose) & (resolved | zero) & at.region.contains(at.point.x)
 
 
 def _differences(at: Place, trial: Point) -> tuple[Vector, Vector, Probe]:

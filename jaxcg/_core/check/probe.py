@@ -39,9 +39,10 @@ class Probe(NamedTuple):
     def floor_curvature(self) -> Scalar:
         """Along a valley that bends, the walls add twice what s shares with the earlier directions, if s is tangent.
 
-        If it is not, the mean for s and -s is less than the floor's, and never more.
+        If it is not, the mean for s and -s is less than the floor's, and never more. With no walls it is unknown.
         """
-        return 2 * self.own_curvature - self.curvature
+        shared = self.curvature - self.own_curvature
+        return jnp.where(shared > QUADRATIC * self.size, self.curvature - 2 * shared, -jnp.inf)
 
     @property
     def is_flat(self) -> Flag:
@@ -54,6 +55,12 @@ class Probe(NamedTuple):
     @property
     def is_tail(self) -> Flag:
         return (abs(self.slope + self.curvature) < -SPENT * self.slope) & ~self.fits(SMOOTH) & ~self.is_mixed
+
+    @property
+    def is_kink(self) -> Flag:
+        """Whether a slope of the probe's own size has changed at once."""
+        at_once = abs(self.change - self.slope - self.curvature) < QUADRATIC * self.curvature
+        return at_once & (abs(self.slope) > self.curvature / WINDOW)
 
     def fits(self, share: float) -> Flag:
         return self.misfit < share * abs(self.curvature)
@@ -107,8 +114,8 @@ class Tries(NamedTuple):
         exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
         last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
-        valley = ~short & ~p.fits(QUADRATIC) & (p.curvature - p.own_curvature > QUADRATIC * p.size)
-        valley &= (p.floor_curvature > 0) & (p.slope * (p.slope / p.size) < limits.tolerance)
+        valley = ~short & ~p.fits(QUADRATIC) & (p.floor_curvature > 0)
+        valley &= p.slope * (p.slope / p.size) < limits.tolerance  # or else x has further to go
         sure = explained & (~limits.noisy | p.fits(QUADRATIC))
         return vectors.first_of(
             (~finite & ~self.turned & (self.made == 2), REVERSED),
