@@ -161,7 +161,9 @@ def weighted(weights: Vector, tree: Vector) -> Vector:
 
 
 def matvec(matrix: Array, row: Array) -> Array:
-    """For a small matrix. Unlike `@` it fuses with its neighbours, and keeps every digit on a GPU."""
+    """With every digit, on a GPU too. A small product is written out, so that it fuses with its neighbours."""
+    if matrix.size > _sums.MAX_REDUCED:
+        return jnp.matmul(matrix, row, precision="highest")
     return jnp.sum(matrix * row[None, :], axis=1)
 
 

@@ -50,9 +50,9 @@ class Setup(NamedTuple):
         costs: Costs = Costs(),  # noqa: B008
     ) -> "Setup":
         unknowns, default = vectors.real_size(x), options.memory is None
-        are_few = (
-            unknowns <= MAX_MATRIX and unknowns**2 <= costs.both + ITERATION and not vectors.is_explicitly_sharded(x)
-        )
+        # Without the check to measure a large matrix, BFGS learns it more slowly than L-BFGS gets to the answer.
+        affordable = ITERATION + (costs.both if options.gtol is None else 0)
+        are_few = unknowns <= MAX_MATRIX and unknowns**2 <= affordable and not vectors.is_explicitly_sharded(x)
         precondition = None if precondition is None else region.preconditioner(precondition)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
         directions = None if options.gtol is not None else GramSchmidt if are_few else LinearCG
