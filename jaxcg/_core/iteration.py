@@ -20,6 +20,7 @@ from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
 from jaxcg._core.direction import Heading
 from jaxcg._core.method import Chosen, Method
 from jaxcg._core.point import Objective, Point
+from jaxcg._core.quasi_newton import Full
 from jaxcg._core.restarts import SPARING
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
@@ -88,8 +89,13 @@ def conclude(setup: Setup, last: State, point: Point) -> Turned:
 def _turn(setup: Setup, last: State, point: Point) -> Heading:
     method, line, progress = setup.method, last.search, last.progress
     if setup.quasi_newton:
+        heading, crawls = last.heading, False
+        if progress is None and isinstance(setup.metric, Full):
+            # BFGS is crawling beside the floor of a long valley, and no check renews it. A restart goes down to it.
+            crawls = setup.schedule.is_routine(last.nit + 1)
+            heading = heading._replace(kept=vectors.where(crawls, setup.metric.blank(point.x), heading.kept))
         return direction.quasi_newton_turn(
-            setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed
+            setup.metric, setup.region, heading, last.point, point, line.step, line.failed | crawls
         )
     if progress is not None and not setup.schedule.newton:
         # A slow rule's lack of progress would prove nothing.
