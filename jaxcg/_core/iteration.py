@@ -89,14 +89,13 @@ def conclude(setup: Setup, last: State, point: Point) -> Turned:
 def _turn(setup: Setup, last: State, point: Point) -> Heading:
     method, line, progress = setup.method, last.search, last.progress
     if setup.quasi_newton:
-        heading, crawls = last.heading, False
+        heading, forget = last.heading, line.failed
         if progress is None and isinstance(setup.metric, Full):
             # BFGS is crawling beside the floor of a long valley, and no check renews it. A restart goes down to it.
             crawls = setup.schedule.is_routine(last.nit + 1)
             heading = heading._replace(kept=vectors.where(crawls, setup.metric.blank(point.x), heading.kept))
-        return direction.quasi_newton_turn(
-            setup.metric, setup.region, heading, last.point, point, line.step, line.failed | crawls
-        )
+            forget |= crawls
+        return direction.quasi_newton_turn(setup.metric, setup.region, heading, last.point, point, line.step, forget)
     if progress is not None and not setup.schedule.newton:
         # A slow rule's lack of progress would prove nothing.
         rule = Chosen((method.rule, DEFAULT), progress.has_checked.astype("int32"))
