@@ -108,7 +108,7 @@ def _own(manifold: Manifold, structure: Any, kinds: list) -> _Own:
 def with_mask(area: Region, mask: Vector) -> Region:
     """`area`, in which the entries under `mask` keep their start, even outside the bounds."""
     if isinstance(area, Box):
-        where = jnp.where if checks.is_traced((area, mask)) else np.where
+        where: Any = jnp.where if checks.is_traced((area, mask)) else np.where
         sides = (
             jax.tree.map(lambda m, side, end=end: where(m, end, side), mask, each)
             for each, end in ((area.lower, -np.inf), (area.upper, np.inf))
