@@ -32,7 +32,7 @@ def call(name, function):
     words = []
     for each in inspect.signature(function).parameters.values():
         words += ["*"] if each.kind is each.KEYWORD_ONLY and "*" not in words else []
-        words += [str(each.replace(annotation=each.empty))] if each.name != "self" else []
+        words += [str(each.replace(annotation=each.empty))] if each.name != "self" and each.name[0] != "_" else []
     return f"`{name}({', '.join(words)})`"
 
 

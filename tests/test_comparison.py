@@ -1,5 +1,6 @@
 """A comparison stays true as it is edited and extended, and says what it did."""
 
+import json
 import shutil
 import subprocess
 import warnings
@@ -45,6 +46,23 @@ def test_only_what_is_new_runs_and_a_refusal_names_the_change(tmp_path, monkeypa
     assert ran == ["B"] and runs[1:] == first
 
 
+def test_after_an_upgrade_of_jax_functions_are_known_by_their_values(tmp_path, without_plots):
+    rules, record = {"A": guarded(1e-10)}, tmp_path / "study.json"
+    first = jaxcg.compare(rules, PROBLEMS, out=tmp_path).runs
+    stored = json.loads(record.read_text())
+    stored["versions"].append(stored["versions"][0] | {"jax": "0.1"})
+    stored["settings"]["methods"][0][1]["code"] = stored["settings"]["problems"][0]["code"] = "0" * 32
+    record.write_text(json.dumps(stored))
+    with pytest.raises(FileExistsError, match="problem 'valley'"):
+        jaxcg.compare(rules, {"valley": (lambda x: 2 * rosenbrock(x), [-1.2, 1])}, out=tmp_path)
+    with pytest.raises(FileExistsError, match="rule 'A'"):
+        jaxcg.compare({"A": guarded(10.0)}, PROBLEMS, out=tmp_path)
+    with pytest.warns(UserWarning, match="come from JAX 0.1,"):
+        assert jaxcg.compare(rules, PROBLEMS, out=tmp_path).runs == first
+    with pytest.raises(FileExistsError, match="rule 'A'"):  # from then on, by their traces again
+        jaxcg.compare({"A": guarded(1e-9)}, PROBLEMS, out=tmp_path)
+
+
 def test_another_process_knows_the_same_rule_and_problem(tmp_path):
     program = """
 import jax, jax.numpy as jnp, numpy as np, jaxcg
@@ -61,15 +79,15 @@ print(identity.settings([jaxcg.problems.Instance("p", fun, np.ones(2))], {"A": m
 def test_counts_do_not_depend_on_rivals(without_plots):
     problems = [each for each in jaxcg.problems.suite("mmsss2") if each.name.startswith("ext_wood")][:2]
     for search in None, "strong_wolfe":
-        alone, beside = (
+        alone, few, many = (
             [
                 run._replace(time=0)
                 for run in jaxcg.compare(rules, problems, line_search=search).runs
                 if run.method == "FR"
             ]
-            for rules in (["FR"], ["PRP+", "FR", "PS", "MMSSS2", "gy / pp"])
+            for rules in (["FR"], ["PRP", "FR", "HS", "DY"], ["PRP+", "FR", "PS", "MMSSS2", "gy / pp"])
         )
-        assert alone == beside
+        assert alone == few == many
 
 
 def test_restarts_are_counted_and_idle_rules_are_named(tmp_path, without_plots):

@@ -5,6 +5,7 @@ Run as a script under a release, this file writes that release's samples into th
 
 import itertools
 import pickle
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -162,6 +163,7 @@ def test_pickled_results_open(release):
     assert_allclose(runs.best().x, 1, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The stored results come from JAX (?!" + re.escape(jax.__version__) + ",)")
 @pytest.mark.parametrize("name", ["study", "finished-study"])
 def test_a_study_opens_and_resumes(name, release, tmp_path):
     shutil.copytree(release / name, tmp_path, dirs_exist_ok=True)

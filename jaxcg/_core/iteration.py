@@ -20,7 +20,6 @@ from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
 from jaxcg._core.direction import Heading
 from jaxcg._core.method import Chosen, Method
 from jaxcg._core.point import Objective, Point
-from jaxcg._core.quasi_newton import Full
 from jaxcg._core.restarts import SPARING
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
@@ -90,8 +89,7 @@ def _turn(setup: Setup, last: State, point: Point) -> Heading:
     method, line, progress = setup.method, last.search, last.progress
     if setup.quasi_newton:
         heading, forget = last.heading, line.failed
-        if progress is None and isinstance(setup.metric, Full):
-            # BFGS is crawling beside the floor of a long valley, and no check renews it. A restart goes down to it.
+        if setup.schedule.restarts:  # BFGS is crawling beside the floor of a long valley. A restart goes down to it.
             crawls = setup.schedule.is_routine(last.nit + 1)
             heading = heading._replace(kept=vectors.where(crawls, setup.metric.blank(point.x), heading.kept))
             forget |= crawls

@@ -69,7 +69,7 @@ class Setup(NamedTuple):
             metric = Scaled() if directions is LinearCG and unknowns < HUGE else Metric()
 
         if full:
-            schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4))
+            schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4), restarts=directions is None)
         else:
             schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else None, newton=are_few and not learns)
 

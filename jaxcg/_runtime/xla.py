@@ -19,8 +19,12 @@ _QUICK: dict[str, Any] = {
 _MOVING = frozenset("broadcast_in_dim cond custom_vmap_call custom_jvp_call dynamic_update_slice jit while".split())
 
 
-def jit(function: Callable, *example: Any) -> Any:
-    """`jax.jit`, for a function that is only ever called plainly, with arguments much like `example`."""
+def jit(function: Callable, *example: Any, separate_kernels: bool = False) -> Any:
+    """`jax.jit`, for a function that is only ever called plainly, with arguments much like `example`.
+
+    JAX 0.12 compiles a whole loop as one function, and which products it then fuses with sums hangs on distant code.
+    With `separate_kernels` each operation rounds alike whatever surrounds it, and a tiny solve takes twice as long.
+    """
     jitted = jax.jit(function)
     if not on_one_cpu() or native.VERSION > (0, 12):  # a later XLA may not know our options
         return jitted
@@ -28,4 +32,8 @@ def jit(function: Callable, *example: Any) -> Any:
         each for each in native.equations(jitted.trace(*example).jaxpr.jaxpr) if each.primitive.name not in _MOVING
     )
     largest = max((math.prod(getattr(out.aval, "shape", ())) for each in working for out in each.outvars), default=0)
-    return jax.jit(jitted, compiler_options=_QUICK) if largest <= MAX_ENTRIES else jitted
+    options = dict(_QUICK) if largest <= MAX_ENTRIES else {}
+    if separate_kernels and native.VERSION >= (0, 12):
+        passes = options.get("xla_disable_hlo_passes"), "small-while-loop-hoisting"
+        options["xla_disable_hlo_passes"] = ",".join(filter(None, passes))
+    return jax.jit(jitted, compiler_options=options) if options else jitted

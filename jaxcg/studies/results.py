@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ class Store:
         reason = _obstacle(earlier, settings, runs, versions)
         if reason is None:
             self.runs = [run for run in runs if not run.error]  # whatever raised may have been mended
-            history = earlier["versions"] + ([versions] if versions not in earlier["versions"] else [])
+            history = [each for each in earlier["versions"] if each != versions] + [versions]  # the last one traced
         else:
             existing = [path for pattern in (self.path.name, record.name, *outputs) for path in folder.glob(pattern)]
             if existing and not overwrite:
@@ -114,10 +115,18 @@ def _obstacle(earlier: dict, settings: dict, runs: list[Run], versions: dict) ->
     """Why the study cannot go on from the `earlier` record; "" if that is no record of a study."""
     unsolved = {run.problem for run in runs} - {run.problem for run in runs if not run.error}
     try:
-        reason = next(schema.differences(schema.migrated(earlier), settings, unsolved), None)
-        jax = earlier["versions"][-1]["jax"]
+        stored, jax = schema.migrated(earlier), earlier["versions"][-1]["jax"]
+        reason = next(schema.differences(stored, settings, unsolved), None)
+        if reason is None or jax == versions["jax"]:
+            return reason
+        reason = next(schema.differences(schema.without_traces(stored), settings, unsolved), None)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         return ""
-    if reason and "has changed" in reason and jax != versions["jax"]:
-        return f"{reason} (or it was traced differently by JAX {jax})"
+    if reason is None:
+        warnings.warn(
+            f"The stored results come from JAX {jax}, which traces functions differently, so your rules and problems "
+            "were recognised only by their values at a few points. If you have edited one, run again with --overwrite "
+            "(overwrite=True from Python).",
+            stacklevel=1,
+        )
     return reason

@@ -40,7 +40,8 @@ def lowered(instance: Instance, methods: Sequence[Method], options: Options) -> 
     """Trace under the caller's settings, and return the compilation that is left to do, which any thread can.
 
     The program has the same arithmetic whichever methods share it, since a change of rounding would change the counts.
-    So it can always probe, and take three terms, and each rule is compiled apart. Its `aux` is the number of restarts.
+    So it can always probe and take three terms, and each rule and each kernel is compiled apart. Its `aux` is the
+    number of restarts.
     """
     menu = Menu.of(
         [method._replace(search=method.search._replace(probes=method.search.probes or 0)) for method in methods]
@@ -52,7 +53,7 @@ def lowered(instance: Instance, methods: Sequence[Method], options: Options) -> 
 
     settings = jax.device_put((menu, options))
     example = instance.x0, np.int32(0), *settings
-    traced = xla.jit(run, *example).lower(*example)
+    traced = xla.jit(run, *example, separate_kernels=True).lower(*example)
 
     def finish() -> Program:
         program = traced.compile()

@@ -4,6 +4,7 @@ Format 1 wrote a `gtol` of -1 for the default, had no `ftol`, `xtol` or `max_ste
 knew rules and problems by their samples alone, and its `results.csv` had no column of restarts.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -67,6 +68,19 @@ def migrated(record: dict[str, Any]) -> Any:
             "problems": [{"samples": samples} for samples in settings.get("problems", [])],
         }
     return settings
+
+
+def without_traces(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without the digests of traced functions, which another version of JAX would not repeat."""
+
+    def known(entry: dict[str, str]) -> dict[str, str]:
+        is_traced = re.fullmatch("[0-9a-f]{32}", entry.get("code", ""))
+        return {key: value for key, value in entry.items() if not (is_traced and key == "code")}
+
+    return settings | {
+        "methods": [[name, known(method)] for name, method in settings["methods"]],
+        "problems": list(map(known, settings["problems"])),
+    }
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any], unsolved: set[str]) -> Iterator[str]:

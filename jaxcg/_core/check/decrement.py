@@ -107,7 +107,7 @@ class Check(NamedTuple):
             opposite=jnp.where(kind == REVERSED, p.floor_curvature, -jnp.inf),
             finished=vectors.shared(turn.finished | stuck | lower & p.fits(QUADRATIC)),
         )
-        corrected = (abs(p.own_curvature - p.curvature) > 0) & ~blocked & (kind != REVERSED)
+        corrected = (abs(p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
         again = vectors.scale(factor, vectors.where(corrected, own, tried))
         return later, vectors.where(later.finished, step, at.restrict(vectors.where(done, turn.step, again)))
 
@@ -125,8 +125,8 @@ class Check(NamedTuple):
         promised = jnp.where(p.is_tail, abs(p.change), slope * jnp.where(p.is_flat | blocked, 1, reach))
         convex = p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0)  # noise may spoil a shorter probe, but not this
         on_a_wall = 2 * jnp.sqrt((2 * self.decrease + at.least(sizes)) * p.size)  # what standing off the floor adds
-        floor = (p.floor_curvature + self.opposite) / 2 - QUADRATIC * p.size - on_a_wall
-        convex, curvature = convex | (floor > 0), jnp.where(floor > 0, floor, p.size)
+        along_valley = (p.floor_curvature + self.opposite) / 2 - QUADRATIC * p.size - on_a_wall
+        convex, curvature = convex | (along_valley > 0), jnp.where(along_valley > 0, along_valley, p.size)
         predicted = p.own_slope * (p.own_slope / curvature) * (UNRESOLVED / loose_share(at.eps))  # it is held to less
         bound = jnp.where(convex, predicted, jnp.where(by_slope, promised, jnp.inf))
         bound = vectors.shared(jnp.fmin(self.bound, bound))

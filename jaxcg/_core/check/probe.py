@@ -36,12 +36,17 @@ class Probe(NamedTuple):
         return jnp.fmax(abs(self.curvature), abs(self.own_curvature))
 
     @property
+    def shared_curvature(self) -> Scalar:
+        """The part of s·y that lies along earlier directions."""
+        return self.curvature - self.own_curvature
+
+    @property
     def floor_curvature(self) -> Scalar:
         """Along a valley that bends, the walls add twice what s shares with the earlier directions, if s is tangent.
 
         If it is not, the mean for s and -s is less than the floor's, and never more. With no walls it is unknown.
         """
-        shared = self.curvature - self.own_curvature
+        shared = self.shared_curvature
         return jnp.where(shared > QUADRATIC * self.size, self.curvature - 2 * shared, -jnp.inf)
 
     @property
@@ -50,7 +55,7 @@ class Probe(NamedTuple):
 
     @property
     def is_mixed(self) -> Flag:
-        return abs(self.curvature - self.own_curvature) > CONJUGATE * self.size
+        return abs(self.shared_curvature) > CONJUGATE * self.size
 
     @property
     def is_tail(self) -> Flag:

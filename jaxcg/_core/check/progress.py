@@ -33,6 +33,7 @@ class Schedule(NamedTuple):
     share: float  # of the iterations so far, which adds to that
     failures: int  # searches that fail in a row
     routine: int | None = None  # from this iteration on, the check renews the metric at each power of 2
+    restarts: bool = False  # whether a restart does that instead, for lack of a check
     newton: bool = False  # whether, from the first check on, its steps alone finish the solve
 
     def is_routine(self, nit: Count) -> Flag | bool:
