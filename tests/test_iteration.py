@@ -147,3 +147,14 @@ def test_cg_may_go_long_without_a_new_low():
         return 1e30 + jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) - jnp.sum(x)
 
     assert jaxcg.minimize(fun, np.zeros(600), beta="HZ+", gtol=1e-6).success
+
+
+def test_with_gtol_a_slow_bfgs_starts_afresh_at_a_power_of_two():
+    init, step, _ = jaxcg.solver(lambda x: 1e6 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, gtol=1e-9)
+
+    def angle_to_a_new_solve(nit):
+        state = step(init(np.array([-1.2, 1.0])), nit)
+        ours, new = (np.asarray(step(each).x - state.x) for each in (state, init(state.x)))
+        return abs(ours[0] * new[1] - ours[1] * new[0]) / norm(ours) / norm(new)
+
+    assert angle_to_a_new_solve(64) < 1e-6 < angle_to_a_new_solve(63)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.check.gram_schmidt import GramSchmidt
-from jaxcg._core.check.linear_cg import HUGE, LinearCG
+from jaxcg._core.check.linear_cg import LinearCG, OneStep
 from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
@@ -19,6 +19,7 @@ from jaxcg._core.region import Preconditioner, Region
 from jaxcg.line_search.conditions import LOOSE
 
 MAX_MATRIX = 512  # unknowns: beyond, the n gradients that fill a matrix cost more than a whole solve
+HUGE = 1_000_000  # unknowns: from here on there is room for only a few vectors
 ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
 ROUTINE_MANY = 200  # iterations, beside which a check costs little
 
@@ -35,7 +36,7 @@ class Setup(NamedTuple):
     region: Region
     metric: Metric
     quasi_newton: bool  # whether the metric alone gives the direction
-    directions: Any  # of the convergence check: GramSchmidt or LinearCG, or None for a solve that ends on gtol
+    directions: Any  # of the convergence check: GramSchmidt, LinearCG or OneStep, or None for a solve that ends on gtol
     schedule: Schedule
     rescales: bool  # whether the metric can take back what the check measures
 
@@ -55,7 +56,8 @@ class Setup(NamedTuple):
         are_few = unknowns <= MAX_MATRIX and unknowns**2 <= affordable and not vectors.is_explicitly_sharded(x)
         precondition = None if precondition is None else region.preconditioner(precondition)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
-        directions = None if options.gtol is not None else GramSchmidt if are_few else LinearCG
+        directions: Any = GramSchmidt if are_few else LinearCG if unknowns < HUGE else OneStep
+        directions = directions if options.gtol is None else None
         full = learns and are_few and not region.is_curved
 
         metric: Metric
@@ -66,7 +68,7 @@ class Setup(NamedTuple):
         elif precondition is not None:
             metric = Preconditioned(precondition, options.preconditioner_varies or region.is_curved)
         else:
-            metric = Scaled() if directions is LinearCG and unknowns < HUGE else Metric()
+            metric = Scaled() if directions is LinearCG else Metric()
 
         if full:
             schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4), restarts=directions is None)

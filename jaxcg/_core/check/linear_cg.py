@@ -4,7 +4,7 @@ Its preconditioner comes first: a step length h for each unknown, which is adjus
 h_i |y_i| is about the same for all. That equilibrates the Hessian (Ruiz 2001; Bradley and Murray 2011).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, Probe, Turn
 from jaxcg._core.check.tolerances import COARSE, Place, Sizes
 
-HUGE = 1_000_000  # unknowns: from here on there is no room for lengths or a residual, and CG takes one step
 MAX_DRAWS = 12  # each halves the logarithm of the error in the lengths
 BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
 SETTLED = 25  # and the random steps end once none is out by this factor more
@@ -39,7 +38,7 @@ class LinearCG(NamedTuple):
     least: Scalar  # the least square of the residual
 
     @classmethod
-    def first(cls, at: Place, scale: Tree) -> tuple["LinearCG", Vector]:
+    def first(cls, at: Place, scale: Tree) -> tuple[Self, Vector]:
         sizes = vectors.entrywise(abs, at.extent)
         scale = jax.tree.map(jnp.ones_like, sizes) if scale is None else vectors.cast_like(scale, sizes)
         mean = vectors.sums(jax.tree.map(jnp.divide, sizes, scale))[0] / float(vectors.size(sizes))
@@ -51,20 +50,16 @@ class LinearCG(NamedTuple):
             )
 
         lengths, zero, steps = jax.tree.map(length, scale, sizes), jnp.zeros_like(mean), jnp.int32(-MAX_DRAWS)
-        h, r = (lengths, vectors.zeros_like(at.point.x)) if vectors.real_size(at.point.x) < HUGE else (None, None)
-        return cls(h, r, zero, zero, steps, zero + jnp.inf), vectors.weighted(lengths, _random(at, steps))
+        directions = cls(lengths, vectors.zeros_like(at.point.x), zero, zero, steps, zero + jnp.inf)
+        return directions, vectors.weighted(lengths, _random(at, steps))
 
     @property
     def is_single(self) -> bool:
-        return self.residual is None
+        return False
 
-    def equilibrate(
-        self, at: Place, old: Sizes, tried: Vector, y: Vector, p: Probe
-    ) -> tuple["LinearCG", Sizes, Vector]:
+    def equilibrate(self, at: Place, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
         h, g, n, finite = self.lengths, at.gradient, float(vectors.size(y)), jnp.isfinite(p.misfit)
-        if self.is_single:  # the step itself holds the lengths
-            h = vectors.entrywise(lambda s, r: abs(s / r), tried, signs_like(tried, self.steps))
         # A change below half the digits of the gradient may be its rounding.
         shares = vectors.times(h, vectors.entrywise(lambda y, g: jnp.maximum(abs(y), at.eps**0.5 * abs(g)), y, g))
         ends = [vectors.entrywise(abs, each) for each in at.ends]
@@ -102,22 +97,17 @@ class LinearCG(NamedTuple):
         r = vectors.add_scaled(vectors.scale(weight, vectors.weighted(h, g)), -nudge, random)
         step = vectors.scale(jnp.where(settled, -jnp.fmin(jnp.sqrt(growth), MAX_FACTOR), 1), vectors.weighted(h, r))
         steps = jnp.where(settled, 0, self.steps + 1)
-        h, r = (None, None) if self.is_single else (h, r)
-        return LinearCG(h, r, pull / n, mean, steps, self.least), sizes, step
+        return self._replace(lengths=h, residual=r, unit=pull / n, mean=mean, steps=steps), sizes, step
 
-    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["LinearCG", Sizes, Scalar]:
-        return self, sizes, p.curvature if self.is_single else self.mean * self._products(s)[0]
+    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
+        return self, sizes, self.mean * self._products(s)[0]
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """The slope of g has the errors of the earlier steps, and that of the residual has the perturbation."""
-        if self.is_single:
-            return s, p
         slope = self.unit * self._products(s)[1]
         return s, p._replace(own_slope=jnp.where(abs(slope) < abs(p.slope), slope, p.slope))
 
     def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
-        if self.is_single:
-            return Turn(self, m.step, m.kind >= MEASURED, 0)
         s, y = self._relative(m.step), vectors.scale(1 / m.curvature, vectors.weighted(self.lengths, m.y))
         ss, rs = self._products(m.step)
         r = vectors.where(m.kind == MEASURED, vectors.add_scaled(self.residual, -rs, y), self.residual)
@@ -147,6 +137,35 @@ class LinearCG(NamedTuple):
     def _products(self, s: Vector) -> list[Scalar]:
         s = self._relative(s)
         return vectors.sums(vectors.times(s, s), vectors.times(self.residual, s))
+
+
+class OneStep(LinearCG):
+    """The first step alone, where there is no room to keep the lengths or a residual."""
+
+    __slots__ = ()
+
+    @classmethod
+    def first(cls, at: Place, scale: Tree) -> tuple[Self, Vector]:
+        directions, step = super().first(at, scale)
+        return directions._replace(lengths=None, residual=None), step
+
+    @property
+    def is_single(self) -> bool:
+        return True
+
+    def equilibrate(self, at: Place, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
+        lengths = vectors.entrywise(lambda s, r: abs(s / r), tried, signs_like(tried, self.steps))
+        directions, sizes, step = LinearCG.equilibrate(self._replace(lengths=lengths), at, old, tried, y, p)
+        return directions._replace(lengths=None, residual=None), sizes, step
+
+    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
+        return self, sizes, p.curvature
+
+    def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
+        return s, p
+
+    def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
+        return Turn(self, m.step, m.kind >= MEASURED, 0)
 
 
 def _random(at: Place, draw: Count) -> Vector:
