@@ -31,7 +31,7 @@ def first(out):
 
     def cold(solve, x0):
         jax.clear_caches()
-        programs._PROGRAMS.clear()
+        programs._slot.cache_clear()
         return timed(lambda: solve(x0))[0]
 
     cases = [("the README's example", readme, np.array([-1.2, 1]))]

@@ -9,8 +9,8 @@ from jaxcg._core.state import State
 from jaxcg._minimize import minimize
 from jaxcg._result import History, Result, Status
 from jaxcg._runtime.live import Iterate
-from jaxcg._runtime.storage import load_state, save_state
 from jaxcg._stepwise import Solver, solver
+from jaxcg._storage.files import load_state, save_state
 from jaxcg._sweep import Runs, sweep
 from jaxcg.line_search.conditions import ApproximateWolfe, Armijo, Exact, GeneralizedWolfe, StrongWolfe, WeakWolfe
 from jaxcg.rules import Direction, Products

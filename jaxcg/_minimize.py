@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 
+from jaxcg._base.internals import is_plain_call
+from jaxcg._input import debugging, prepare
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start, for_user
 from jaxcg._result import Result, Status
-from jaxcg._runtime import live, loops, nans, programs
+from jaxcg._runtime import live, loops, programs
 
 
 @offers(*Choices._fields)
@@ -43,17 +45,14 @@ def minimize(
         (True, [1.0, -2.0])
     """
     choices = Choices(**options)
-    method, settings = programs.settings(choices)
     given, start = Problem.of(fun, args, choices), as_start(x0, choices.fixed)
-    given, x0 = given.with_args(start.args), start.x
-    area = programs.current_region(choices, x0, start.mask)
-    arrays = x0, area, programs.current_method(method, x0), settings
-    problem = programs.current(given, x0)
+    given = given.with_args(start.args)
+    problem, area, method, settings = prepare.whole(given, start, choices)
     if callback is None and not progress:
-        result = programs.call(loops.solve, problem, *arrays)
+        result = programs.call(loops.solve, problem, start.x, area, method, settings)
     else:
-        result = live.solve(problem, *arrays, callback, progress, start.constants)
-    if area.is_curved and programs.is_plain_call() and jax.device_get(result.status) == Status.NOT_FINITE:
-        programs.check_starts(area, x0)  # such a start ends its solve at once, and a check ahead would slow the others
-    nans.blame(given, result.x, result.fun, result.jac)
+        result = live.solve(problem, start.x, area, method, settings, callback, progress, start.constants)
+    if area.is_curved and is_plain_call() and jax.device_get(result.status) == Status.NOT_FINITE:
+        prepare.check_starts(area, start.x)  # it ends its solve at once, and a check ahead would slow the others
+    debugging.blame(given, result.x, result.fun, result.grad_norm)
     return for_user(result, start.constants)

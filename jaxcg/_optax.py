@@ -17,12 +17,12 @@ from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective, Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, blank
+from jaxcg._input import debugging, prepare
 from jaxcg._input.manifold import region
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem, bind
 from jaxcg._input.signatures import offers
-from jaxcg._runtime import programs
-from jaxcg.line_search.state import FAILED, no_bracket
+from jaxcg.line_search.state import FAILED
 from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
@@ -86,8 +86,8 @@ def cg(
             "A learning_rate replaces the line search, so it cannot go with line_search, memory, max_step or noise"
         )
     turning = _directions(choices, MINIBATCH_MAX_BETA, learning_rate)
-    stepping = [] if choices.manifold is None else [_retraction(choices)]
-    return optax.chain(turning, optax.scale_by_learning_rate(learning_rate), *stepping)
+    parts = turning, optax.scale_by_learning_rate(learning_rate)
+    return optax.chain(*parts) if choices.manifold is None else _on_manifold(choices, *parts)
 
 
 @offers(
@@ -123,7 +123,7 @@ def _blank_setup(choices: Choices, method: Method, options: Options, params: Vec
         choices = choices._replace(manifold=None)
     area = region(choices, zeros)
     if all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(params)):
-        programs.check_starts(area, params)
+        prepare.check_starts(area, params)
     stand_in = None if choices.precondition is choices.precondition_at is None else lambda x, v: v
     return Setup.of(zeros, method, options, area, stand_in), zeros
 
@@ -135,11 +135,34 @@ def _bound(
     return objective, Setup.of(x, method, options, region(choices, x), inverse), x
 
 
-def _retraction(choices: Choices) -> optax.GradientTransformation:
+def _on_manifold(choices: Choices, *parts: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """`parts`, with their step retracted. From parameters off the manifold, the first update only moves them on."""
+
     def retract(updates: Vector, params: Vector) -> Vector:
         return vectors.subtract(region(choices, params).moved(params, updates), params)
 
-    return optax.stateless(retract)
+    chain = optax.chain(*parts, optax.stateless(retract))
+
+    def moved_on(params: Vector, grad: Vector) -> tuple[Vector, Vector]:
+        x, eps = region(choices, params).start(params), vectors.epsilon(params)
+        stays = jax.tree.map(lambda x, given: jnp.max(abs(x - given)) <= eps**0.5 * jnp.max(abs(x)), x, params)
+        was_on = ~vectors.any_of(jax.tree.map(jnp.logical_not, stays))
+        return vectors.where(was_on, (params, grad), (x, vectors.zeros_like(grad)))
+
+    def update(updates: Vector, state: Any, params: Vector = None, **extra: Any) -> tuple[Vector, Any]:
+        if params is None or not jax.tree.leaves(state[0].last_grad):
+            return chain.update(updates, state, params, **extra)
+        x, first = vectors.cast_like(params, state[0].last_grad), state[0].count == 0
+        given = x, vectors.cast_like(updates, x)
+        with debugging.off():
+            if checks.is_traced(first):
+                x, updates = jax.lax.cond(first, moved_on, lambda *given: given, *given)
+            elif first:  # outside jit, a cond would compile at each update
+                x, updates = moved_on(*given)
+        updates, state = chain.update(updates, state, x, **extra)
+        return vectors.add_scaled(updates, 1, vectors.subtract(x, given[0])), state
+
+    return optax.GradientTransformationExtraArgs(chain.init, update)
 
 
 def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTransformationExtraArgs:
@@ -168,7 +191,7 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
         if needs_x and params is None:
             raise TypeError("With a manifold or precondition_at, pass the parameters: update(grad, state, params)")
         x = vectors.cast_like(params, grad) if needs_x else vectors.zeros_like(grad)
-        with jax.debug_nans(False):
+        with debugging.off():
             _, setup, x = _bound(choices, chosen, options, lambda _: 0.0, x)
             unknown = jnp.full_like(state.heading.slope, jnp.nan)
             old, new = Point.at(x, unknown, state.last_grad), setup.region.point(x, unknown, grad)
@@ -186,12 +209,12 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
     method, options = choices.settings()
 
     def init(params: Vector) -> CGState:
-        with jax.debug_nans(False):
+        with debugging.off():
             setup, zeros = _blank_setup(choices, method, options, params)
             solver = blank(setup, zeros)
-        solver = solver._replace(point=solver.point._replace(x=zeros))  # which may be no point of a manifold
-        solver = solver._replace(search=solver.search._replace(phase=jnp.int32(FAILED)))
-        return _unshared(CGState(jnp.int32(0), jnp.full_like(solver.fun, jnp.inf), zeros, solver))
+            solver = solver._replace(point=solver.point._replace(x=zeros))  # which may be no point of a manifold
+            solver = solver._replace(search=solver.search._replace(phase=jnp.int32(FAILED)))
+            return _unshared(CGState(jnp.int32(0), jnp.full_like(solver.fun, jnp.inf), zeros, solver))
 
     def update(
         updates: Vector,
@@ -210,7 +233,7 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
             )
         keywords = _accepted_by(value_fn, extra)
         x, grad, updates = (vectors.cast_like(each, state.grad) for each in (params, grad, updates))
-        with jax.debug_nans(False):  # a trial outside the domain is no fault
+        with debugging.off():  # a trial outside the domain is no fault
             objective, setup, given = _bound(choices, method, options, lambda x: value_fn(x, **keywords), x)
             x, value = given, jnp.asarray(value, state.value.dtype)
             if setup.region.is_curved:  # the first parameters may lie off the manifold
@@ -223,7 +246,8 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
             heading = solver.heading._replace(slope=vectors.dot(grad, solver.heading.direction))
             solver = iteration.with_search(setup, solver._replace(heading=heading), guess)
             solver, point = iteration.finish_search(objective, setup, solver)
-            solver = solver._replace(search=solver.search._replace(high=no_bracket(solver.fun)))  # it may hold NaN
+            finite = vectors.zeros_like(solver.search.high)  # for jax_debug_nans; nothing reads the bracket again
+            solver = solver._replace(search=solver.search._replace(high=finite))
         later = CGState(optax.safe_increment(state.count), point.fun, point.gradient, solver)
         return vectors.subtract(point.x, given), _unshared(later)
 

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxcg._core.method import Method, Options
-from jaxcg._core.region import Region
 from jaxcg._core.state import State
+from jaxcg._input import debugging, prepare
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import Start, as_given, as_start, for_user
 from jaxcg._result import Result
-from jaxcg._runtime import nans, programs, steps
+from jaxcg._runtime import steps
 
 
 class Solver(NamedTuple):
@@ -50,25 +49,20 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
     choices.settings()  # so that a mistake shows before any work
     problem = Problem.of(fun, args, choices)
 
-    def prepared(start: Start) -> tuple[Problem, tuple[Region, Method, Options]]:
-        method, settings = programs.settings(choices)
-        area = programs.current_region(choices, start.x, start.mask)
-        return problem.with_args(start.args), (area, programs.current_method(method, start.x), settings)
-
     def init(x0: Any) -> State:
         start = as_start(x0, choices.fixed)
-        given, setup = prepared(start)
-        programs.check_starts(setup[0], start.x)
-        state = steps.initial(programs.current(given, start.x), start.x, *setup)
-        nans.blame(given, state.x, state.fun, state.point.jac)
+        given = problem.with_args(start.args)
+        prepared = prepare.whole(given, start, choices)
+        prepare.check_starts(prepared.region, start.x)
+        state = steps.initial(prepared.problem, start.x, *prepared[1:])
+        debugging.blame(given, state.x, state.fun, state.grad_norm)
         return state._replace(constants=start.constants)
 
     def step(state: State, iterations: int = 1) -> State:
         mask = None if choices.fixed is None else as_start(as_given(state.x), choices.fixed).mask
-        given, setup = prepared(Start(state.point.x, state.constants, mask))
-        later = steps.advance(
-            programs.current(given, state.point.x), state._replace(constants=None), *setup, iterations
-        )
+        start = Start(state.point.x, state.constants, mask)
+        prepared = prepare.whole(problem.with_args(start.args), start, choices)
+        later = steps.advance(prepared.problem, state._replace(constants=None), *prepared[1:], iterations)
         return later._replace(constants=state.constants)
 
     def result(state: State) -> Result:

@@ -13,13 +13,13 @@ from jax.sharding import PartitionSpec
 from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
-from jaxcg._input import arguments
+from jaxcg._input import arguments, debugging, prepare
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import Start, as_start, for_user, is_table
 from jaxcg._result import Result, as_pytree
-from jaxcg._runtime import nans, programs, spreading
+from jaxcg._runtime import spreading
 from jaxcg._runtime.lanes import Batch
 
 
@@ -31,7 +31,7 @@ class Runs(Result):
     def best(self) -> Result:
         """The run with the lowest value, passing over those whose value or gradient is not finite."""
         data, merge = arguments.split(self.x)  # x may hold functions
-        with jax.debug_nans(False):
+        with debugging.off():
             best = _best(dataclasses.replace(self, x=data))
         return dataclasses.replace(best, x=merge(best.x))
 
@@ -87,21 +87,21 @@ def sweep(
     given, start = Problem.of(fun, args, choices[0]), as_start(starts, choices[0].fixed, "starts", rows=True)
     rows = _rows(start, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
-    area, problem = programs.current_region(choices[0], x0, start.mask), programs.current(given, x0, row)
-    programs.check_starts(area, rows[0], several=True)
+    area, problem = prepare.region(choices[0], x0, start.mask), prepare.problem(given, x0, row)
+    prepare.check_starts(area, rows[0], several=True)
 
     def run(positions: list[int]) -> Result:
-        menu = Menu.of([programs.current_method(settings[k][0], x0) for k in positions])
+        menu = Menu.of([prepare.method(settings[k][0], x0) for k in positions])
         return spreading.solve(problem, Batch(rows, area, menu, settings[positions[0]][1]), chunk, progress)
 
     # The default method has a state of its own shape, so it cannot share a program with named rules.
     groups = [[k for k, each in enumerate(choices) if each.is_default == kind] for kind in (True, False)]
     parts = [run(group) for group in groups if group]
-    with jax.debug_nans(False):
+    with debugging.off():
         runs = Runs(
             **vars(_merged(parts, tuple(np.argsort(groups[0] + groups[1]).tolist())) if parts[1:] else parts[0])
         )
-    if nans.is_watching():
+    if debugging.is_on():
         _blame(given, runs, rows[1])
     return for_user(
         runs, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(listed), *leaf.shape)), start.constants)
@@ -118,11 +118,11 @@ def _merged(parts: list[Result], order: tuple[int, ...]) -> Result:
 
 
 def _blame(problem: Problem, runs: Runs, batched: tuple) -> None:
-    for method, start in np.argwhere(np.isnan(jax.device_get(runs.fun)) | np.isnan(jax.device_get(runs.grad_norm)))[:1]:
-        x, fun, jac = jax.tree.map(
-            lambda leaf, at=(method, start): jax.device_get(leaf)[at], (runs.x, runs.fun, runs.jac)
+    for method, start in np.argwhere(debugging.is_faulty([runs.fun, runs.grad_norm]).any(axis=0))[:1]:
+        x, fun, norm = jax.tree.map(
+            lambda leaf, at=(method, start): jax.device_get(leaf)[at], (runs.x, runs.fun, runs.grad_norm)
         )
-        nans.blame(problem, x, fun, jac, jax.tree.map(lambda leaf, at=start: leaf[at], batched))
+        debugging.blame(problem, x, fun, norm, jax.tree.map(lambda leaf, at=start: leaf[at], batched))
 
 
 def _rows(start: Start, batched_args: Any) -> tuple[Vector, tuple]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import gc
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -134,23 +135,30 @@ def test_fresh_closures_share_one_program_and_are_not_kept():
         assert float(result.x) == pytest.approx(np.mean(data) - seed * 5e-4)
         return weakref.ref(data)
 
-    references, known = [solve(1)], len(programs._PROGRAMS)
+    references, known = [solve(1)], programs._slot.cache_info().misses
     with compilations() as compiled:
         references += map(solve, range(2, 50))
     gc.collect()
     assert (
         not compiled
-        and len(programs._PROGRAMS) == known
+        and programs._slot.cache_info().misses == known
         and not any(reference() is not None for reference in references)
     )
 
 
-def test_programs_are_bounded(monkeypatch):
-    monkeypatch.setattr(programs, "MAX_PROGRAMS", 2)
-    monkeypatch.setattr(programs, "_PROGRAMS", type(programs._PROGRAMS)())
-    for power in 2, 4, 6:
-        jaxcg.minimize(lambda x, power=power: x**power, 1.0, beta="SD", gtol=1e-3)
-    assert len(programs._PROGRAMS) == 2
+@pytest.fixture
+def small_cache(monkeypatch):
+    assert programs._slot.cache_info().maxsize == programs.MAX_PROGRAMS
+    monkeypatch.setattr(programs, "_slot", functools.lru_cache(2)(programs._slot.__wrapped__))
+
+
+def test_the_least_recently_used_program_goes(small_cache):
+    def compiles(power):
+        with compilations() as compiled:
+            jaxcg.minimize(lambda x: x**power, 1.0, beta="SD", gtol=1e-3)
+        return bool(compiled)
+
+    assert list(map(compiles, [2, 4, 2, 6, 2, 4])) == [True, True, False, True, False, True]
 
 
 def test_a_jitted_function_is_not_traced_again(monkeypatch):
@@ -173,3 +181,138 @@ def test_an_array_changed_in_place_is_seen_though_jax_converts_it(name, shape, f
     for array[:] in 1.0, 5.0, 7.0:
         results.append(FRONT_ENDS[name](lambda x: jnp.sum(shape(x - array)), 0.0))
     assert_allclose([result.x.ravel()[0] for result in results], [1, 5, 7], rtol=1e-5)
+
+
+def test_threads_share_a_cache_that_evicts(small_cache):
+    def work(thread):
+        for power in 1, 2, 3:
+
+            def fun(x, power=power + thread % 2):
+                return (x - thread) ** 2 + (x - thread) ** (2 * power)
+
+            options = {"beta": "SD", "gtol": 1e-5}
+            assert abs(jaxcg.minimize(jax.jit(fun) if power == 3 else fun, thread + 0.5, **options).x - thread) < 1e-5
+        assert abs(jaxcg.sweep(fun, [thread + 0.5], betas=["SD"], gtol=1e-5).x - thread) < 1e-5
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))
+
+
+def test_threads_find_programs_while_others_evict_them():
+    program = """
+import sys, jax, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+from jaxcg._input.tracing import trace
+from jaxcg._runtime import programs, xla
+sys.setswitchinterval(1e-6)
+xla.jit = lambda *_: abs
+functions = [trace("f", lambda x, k=k: x**k, 1.0) for k in range(400)]
+def work(thread):
+    for k in np.random.default_rng(thread).integers(400, size=1000):
+        programs.find(abs, functions[k], 1.0)
+with ThreadPoolExecutor(4) as pool:
+    list(pool.map(work, range(4)))
+"""
+    python("-c", program)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+@pytest.mark.parametrize("x64", [True, False])
+def test_cached_code_does_not_read_an_old_array(x64, shape):
+    def objective(data):
+        helper = jax.jit(lambda x: jnp.sum((x - data) ** 2))
+        return lambda x: helper(x)
+
+    def solve(fun, beta):
+        return float(jaxcg.minimize(fun, 0.0, beta=beta, gtol=1e-3).x)
+
+    with jax.enable_x64(x64):
+        data = np.ones(shape)
+        first = objective(data)
+        assert solve(first, "FR") == pytest.approx(1)
+        data[...] = 5
+        assert solve(objective(np.ones(shape)), "PRP") == pytest.approx(1)
+        assert solve(first, "HS") == pytest.approx(1)  # as under jit, its first call has fixed what it reads
+        assert solve(objective(np.ones(shape)), "HS") == pytest.approx(1)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_buffer_may_be_refilled_just_after_the_call(wrap):
+    n, room = 2**18, np.ones(2**18 + 8)
+    buffer = room[-room.ctypes.data % 64 // 8 :][:n]  # so aligned that JAX uses it in place
+
+    @wrap
+    def fun(x, data):
+        return jnp.mean(jnp.cosh(x - data))
+
+    for _ in range(3):
+        buffer[:] = 1
+        result = jaxcg.minimize(fun, 9.0, (np.broadcast_to(buffer, n),), beta="SD", gtol=1e-9)
+        buffer[:] = 5
+        assert float(result.x) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("solve", FRONT_ENDS.values(), ids=FRONT_ENDS)
+def test_clearing_the_cache_of_a_jitted_function_is_seen(solve):
+    model = Model(1.0)
+    fun = jax.jit(model.loss)
+    for model.y in 1.0, 5.0:
+        fun.clear_cache()
+        assert_allclose(solve(fun, 0.0, gtol=1e-9).x, model.y)
+
+
+def with_a_ref(x, t):
+    total = jax.new_ref(0 * t)
+    total[...] += jnp.sum((x - t * np.array([1, 2], "float32")) ** 2)
+    return total[...]
+
+
+def with_a_wide_block(x, t):
+    with jax.enable_x64(True):
+        residuals = (x.astype("float64") + 1e9) - (t.astype("float64") * np.array([1.0, 2.0]) + 1e9)
+        return jnp.sum(residuals**2).astype("float32")
+
+
+@pytest.mark.parametrize("fun", [with_a_ref, with_a_wide_block])
+def test_all_of_jax_is_open_to_an_objective(fun, float32):
+    for name in "minimize", "sweep", "vmap":
+        assert_allclose(FRONT_ENDS[name](fun, [0.0, 0.0], (jnp.float32(3),)).x.ravel(), [3, 6], rtol=1e-5)
+    assert_allclose(jax.jacrev(lambda t: jaxcg.minimize(fun, [0.0, 0.0], (t,)).x)(jnp.float32(3)), [1, 2], rtol=1e-5)
+
+
+def test_a_ref_that_the_objective_reads_is_current():
+    target = jax.new_ref(1.0)
+
+    def fun(x):
+        return (x - target[...]) ** 2
+
+    jitted = jax.jit(fun)
+    for value in 1.0, 5.0:
+        target[...] = value
+        assert_allclose([jaxcg.minimize(each, 0.0, gtol=1e-9).x for each in (fun, jitted)], value)
+    with pytest.raises(TypeError, match="writes to a ref"):
+        jaxcg.minimize(lambda x: (jax.ref.set(target, (), 2.0), x**2)[1], 0.0)
+
+
+def through_a_root(x, data):
+    def newton(f, y):
+        return jax.lax.fori_loop(0, 30, lambda _, y: y - f(y) / (3 * y**2 + 1), y)
+
+    return (jax.lax.custom_root(lambda y: y**3 + y - x, x, newton, lambda g, y: y / g(1.0)) - data[0]) ** 2
+
+
+@pytest.mark.parametrize("name", ["minimize", "vmap"])
+@pytest.mark.parametrize(
+    ("fun", "answer"),
+    [(lambda x, data: (jax.nn.relu(x) - data[0]) ** 2, 2), (through_a_root, 10)],
+    ids=["relu", "root"],
+)
+def test_custom_rules_compile_once(fun, answer, name):
+    def solve(data):
+        return FRONT_ENDS[name](lambda x: fun(x, data), 0.5, gtol=1e-9).x
+
+    solve(np.ones(1))
+    with compilations() as compiled:
+        found = solve(np.full(1, 2.0))
+    assert not compiled
+    assert_allclose(found, answer, rtol=1e-6)

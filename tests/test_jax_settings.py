@@ -43,6 +43,16 @@ def test_debug_nans_is_silent_on_healthy_solves(tmp_path):
                 x = optax.apply_updates(x, updates)
 
 
+def test_debug_infs_is_silent_on_healthy_solves_and_blames_the_users_operation(tmp_path):
+    with jax.debug_infs(True):
+        every_front_end(X0, np.array([X0, -X0]), tmp_path)
+        init, step, _ = jaxcg.solver(rosenbrock)
+        assert not jax.jit(step)(jax.jit(step)(jax.jit(init)(X0)), 500).running
+        assert jaxcg.cg().init(X0).count == 0
+        with pytest.raises(FloatingPointError, match="log"):
+            jaxcg.minimize(faulty, np.zeros(2))
+
+
 def faulty(x):
     return jnp.sum(jnp.log(x))
 
@@ -92,6 +102,21 @@ def test_threads_see_the_callers_settings(partitionable):
 def test_an_old_jax_is_refused_at_import():
     program = "import jax; jax.__version__ = '0.9.2'\ntry: import jaxcg\nexcept ImportError as error: print(error)"
     assert "JAX 0.10 or later, but found 0.9.2" in python("-c", program)
+
+
+@pytest.mark.parametrize("version", ["internals.VERSION", "(0, 99)"])
+def test_what_serves_only_speed_may_be_missing(version):
+    program = f"""
+import sys, jax, numpy as np
+sys.modules["jax.experimental.xla_metadata"] = None
+import jaxcg
+from jaxcg._base import internals
+assert internals.metadata_setter() is None
+internals.VERSION = {version}
+fun = jax.jit(lambda x: (x - 2) ** 4 + (x - 2) ** 2)
+assert abs(jaxcg.minimize(fun, 0.0).x - 2) < 1e-3 and abs(jaxcg.sweep(fun, [0.0, 5.0]).x - 2).max() < 1e-3
+"""
+    python("-c", program)
 
 
 def test_a_second_process_finds_its_solves_in_the_persistent_cache(tmp_path):

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 import jax
@@ -11,7 +12,7 @@ from helpers import rosenbrock
 
 import jaxcg
 from jaxcg._input.options import Choices
-from jaxcg._runtime import schema
+from jaxcg._storage import schema
 
 PACKAGE = Path(jaxcg.__file__).parent
 LAYERS = [
@@ -19,7 +20,7 @@ LAYERS = [
     ["_result", "rules", "line_search", "manifolds", "problems"],
     ["_core"],
     ["_input"],
-    ["_runtime"],
+    ["_runtime", "_storage"],
     ["_minimize", "_sweep", "_stepwise", "_optax", "_scipy"],
     ["studies"],
     ["cli"],
@@ -53,6 +54,13 @@ def test_the_core_knows_no_compiler_cache_or_thread():
         assert not [
             word for word in ("jax.jit", "lru_cache", "jax.experimental", "jax.extend") if word in path.read_text()
         ]
+
+
+def test_one_module_holds_the_parts_of_jax_that_may_change():
+    unstable = re.compile(
+        r"jax\.(_src|core|experimental|extend|interpreters|custom_derivatives|__version_info)|closed\.jaxpr"
+    )
+    assert [path.name for path in PACKAGE.rglob("*.py") if unstable.search(path.read_text("utf-8"))] == ["internals.py"]
 
 
 @pytest.mark.parametrize("name", ["minimize", "sweep", "solver", "cg", "scale_by_cg", "scipy_method", "compare"])

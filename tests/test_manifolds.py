@@ -9,6 +9,7 @@ from helpers import SEARCHES, copies_of, linear_cg, path, quadratic, rosenbrock,
 from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg._base import matrices
 from jaxcg.manifolds import Grassmann, Manifold, PositiveDefinite, Sphere, Stiefel
 
 A = spd(8, 30)[0]
@@ -220,6 +221,28 @@ def test_optax_stays_on_the_manifold(learning_rate, float32):
     (x, _), _ = jax.lax.scan(step, (x, opt.init(x)), length=2000)
     assert_allclose(x.T @ x, np.eye(2), atol=1e-6)
     assert_allclose(rayleigh(x), EIGENVALUES[:2].sum(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_learning_rate_moves_a_start_on_first(wrap):
+    opt, x = jaxcg.cg(0.1, manifold=PositiveDefinite()), np.diag([1.0, -1.0])
+    state, values = opt.init(x), []
+    for _ in range(3):
+        updates, state = wrap(opt.update)(jax.grad(gaussian)(x, A[:2, :2]), state, x)
+        x = optax.apply_updates(x, updates)
+        values.append(gaussian(x, A[:2, :2]))
+    assert_allclose(values[0], gaussian(np.eye(2), A[:2, :2]))
+    assert values[2] < values[1] < values[0] and np.linalg.eigvalsh(x)[0] > 0
+
+
+def test_small_matrices_are_factored_by_a_loop_only_on_the_cpu(monkeypatch):
+    def loops():
+        return copies_of("while", jax.make_jaxpr(lambda a: matrices.factors(a))(A).jaxpr)
+
+    assert loops() == 1
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert loops() == 0
+    assert_allclose(matrices.factors(A)[1], np.linalg.inv(np.linalg.cholesky(A)), atol=1e-12)
 
 
 def test_a_start_is_moved_on_under_vmap_too():

@@ -48,7 +48,7 @@ def test_memory_follows_the_cost_and_a_saved_state_keeps_its_own(tmp_path):
 
 def test_costs_count_products_and_loops():
     def of(function, *shapes):
-        return cost.of(jax.make_jaxpr(function)(*map(np.ones, shapes)).jaxpr)
+        return cost.of(jax.make_jaxpr(function)(*map(np.ones, shapes)))
 
     assert of(jnp.matmul, (200, 100), (100,)) == pytest.approx(2 * of(jnp.matmul, (100, 100), (100,)), rel=0.01)
     assert of(lambda x: jax.lax.fori_loop(0, 50, lambda _, x: jnp.sin(x), x), (999,)) > 49 * of(jnp.sin, (999,))

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxcg._base.internals import Tracer
+
 T = TypeVar("T")
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -27,7 +29,7 @@ def lookup(table: Mapping[str, T], name: str, kind: str) -> T:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_key(leaf: Any) -> bool:
@@ -36,7 +38,7 @@ def is_key(leaf: Any) -> bool:
 
 def real(name: str, value: Any) -> Any:
     """A real scalar as a Python float. A traced one has no value to check yet, and passes as it is."""
-    if isinstance(value, jax.core.Tracer) and value.shape == ():
+    if isinstance(value, Tracer) and value.shape == ():
         return value
     if isinstance(value, str | bool) or np.ndim(value) or np.iscomplexobj(value) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a real number, not {value!r}")

@@ -1,7 +1,8 @@
-"""Matrices in the last two axes. Small ones avoid library calls, which would keep a solve from being native."""
+"""Matrices in the last two axes. On the CPU small ones avoid library calls, which keep a solve from being native."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,7 +48,8 @@ def congruent(a: Array, v: Array) -> Array:
 def factors(a: Array) -> tuple[Array, Array]:
     """The Cholesky factor L of a = L L^H, and its inverse. They are not finite unless a is positive definite."""
     n, identity = a.shape[-1], _identity_like(a)
-    if math.prod(a.shape) * n > MAX_REDUCED:
+    # On an accelerator each pass of the loop below would wait for the host.
+    if math.prod(a.shape) * n > MAX_REDUCED or jax.default_backend() != "cpu":
         lower = jnp.linalg.cholesky(a)
         return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base import internals
 from jaxcg._base import sums as _sums
 from jaxcg._base.types import Number, Scalar, Tree, Vector
 
@@ -210,7 +211,7 @@ def shared(tree: T) -> T:
 
 def varying_axes(tree: Tree) -> frozenset:
     """The `shard_map` axes along which any leaf differs from device to device."""
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+    return frozenset().union(*map(internals.varying_axes, jax.tree.leaves(tree)))
 
 
 def vary(tree: T, axes: frozenset) -> T:

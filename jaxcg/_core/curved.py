@@ -14,7 +14,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.matrices import adjoint, congruent
@@ -89,19 +88,6 @@ class Curved(Region):
 
     def contains(self, x: Vector) -> Flag | bool:
         return functools.reduce(operator.and_, (factor._contains(point) for factor, point in self.pieces(x)))
-
-    def axes(self, x: Vector, grad: Vector) -> Array:
-        """The Cholesky factor of the projection. Pivots below 1 / 2n add up to less than one dimension."""
-        identity = jnp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
-        projection = jax.vmap(lambda axis: vectors.flat(self.restriction(x, grad)(vectors.unflat(axis, x))))(identity)
-
-        def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
-            row = vectors.matvec(rest, axis)
-            pivot = jnp.sum(row * axis)
-            row = jnp.where(pivot > 1 / (2 * len(axis)), row * lax.rsqrt(pivot), 0)
-            return rest - row[:, None] * row[None, :], row
-
-        return lax.scan(eliminate, projection, identity)[1]
 
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         def in_frame(x: Vector, v: Vector) -> Vector:

@@ -14,30 +14,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Vector
-from jaxcg._core.curved import Curved
+from jaxcg._base.internals import SymbolicZero
+from jaxcg._base.scatter import signs_like
+from jaxcg._base.types import Flag, Tree, Vector
+from jaxcg._core import charts, hessian
+from jaxcg._core.charts import Chart
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Box, Operator, Region
+from jaxcg._core.region import Box, Operator, Region, spanning_axes
+from jaxcg._core.setup import MAX_MATRIX
 from jaxcg._result import Result
 
+MAX_FACTORED = 2**25  # entries in the Hessians of all the runs together
+NEARBY = 16  # an unknown is moved by one part in this many, to see whether f depends on it
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+
+class Plan(NamedTuple):
+    by_gradient: bool  # whether the solve ended on a test of the gradient
+    runs: int = 1  # that are differentiated side by side
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    solve: Callable, by_gradient: bool, objective: Objective, region: Region, precondition: Any, x0: Vector, rest: Any
+    plan: Plan, objective: Objective, region: Region, precondition: Any, x0: Vector, found: Result
 ) -> Result:
-    """`solve(objective, region, precondition, x0, rest)`, with the derivatives of its solution.
-
-    `by_gradient` says that the solve ends on a test of the gradient, and so may stop just short of a bound.
-    """
-    return solve(objective, region, precondition, x0, rest)
+    """`found`, which came from a solve with no derivatives, with those of its solution."""
+    return found
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _tangents(solve: Callable, by_gradient: bool, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    result = differentiable(solve, by_gradient, *primals)
+def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    result = differentiable(plan, *primals)
     objective, region, precondition, x0, _ = primals
     x = result.x
     if vectors.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
@@ -46,129 +54,112 @@ def _tangents(solve: Callable, by_gradient: bool, primals: tuple, tangents: tupl
     # Leave constants out: the derivative with respect to one of them may be infinite, and 0 times that is NaN.
     kept, kept_changes = (None, None) if region.fixed is None else (x0, tangents[3])
     leaves, structure = jax.tree.flatten((objective, region, kept))
-    changes = {
-        k: t for k, t in enumerate(jax.tree.leaves((tangents[:2], kept_changes))) if not isinstance(t, SymbolicZero)
-    }
+    changes = _given((tangents[:2], kept_changes))
+    # In reverse mode this keeps a failed run from spoiling the parameters that it shares with others.
+    changes = vectors.where(result.success, changes, vectors.zeros_like(changes))
     parameters = {k: leaves[k] for k in changes}
-    origin, place, free, residual = _chart(region, x, result.jac, by_gradient)
+    chart = charts.around(region, x, result.jac, plan.by_gradient)
 
-    def outputs(u: Vector, parameters: dict) -> tuple:
+    def outputs(offset: Vector, u: Vector, parameters: dict) -> tuple:
         objective, region, kept = jax.tree.unflatten(structure, [parameters.get(*each) for each in enumerate(leaves)])
-        x = place(u, region) if kept is None else jax.tree.map(jnp.where, region.fixed, kept, place(u, region))
-        value, grad, aux = objective.value_and_grad(x)
+        x = chart.place(u, region)
+        x = x if kept is None else jax.tree.map(jnp.where, region.fixed, kept, x)
+        value, grad, aux = objective.value_and_grad(x if offset is None else vectors.add_scaled(x, 1, offset))
         grad = region.unfixed(grad)
-        return x, value, grad, aux, residual(x, grad, region)
+        return x, value, grad, aux, chart.residual(x, grad, region)
+
+    inside = offset = None
+    if isinstance(region, Box):
+        # Autodiff multiplies an infinite slope by 0. Just inside the bound it is finite, and that point serves for all
+        # unless f differs there. Then it still serves for the push, or else the Hessian is NaN.
+        inside = charts.off_infinite_slopes(x, result.jac)
+        gap = abs(lax.stop_gradient(outputs(inside, chart.origin, parameters)[1]) - result.fun)
+        offset = vectors.where(gap <= vectors.epsilon(x) ** 0.5 * abs(result.fun), inside, vectors.zeros_like(x))
+
+    def residual(u: Vector) -> Vector:
+        return outputs(offset, u, parameters)[-1]
 
     # By the envelope theorem the value's derivative needs no solve, so it survives a singular Hessian.
-    _, (_, dfun, _, _, push) = jax.jvp(functools.partial(outputs, origin), (parameters,), (changes,))
-    _, hessian = jax.linearize(lambda u: outputs(u, parameters)[-1], origin)
+    dfun = jax.jvp(lambda given: outputs(offset, chart.origin, given)[1], (parameters,), (changes,))[1]
+    push = jax.jvp(lambda given: outputs(inside, chart.origin, given)[-1], (parameters,), (changes,))[1]
     inverse = None if precondition is None else functools.partial(region.preconditioner(precondition), x)
-    shift = _solve(hessian, inverse, lambda u: region.unfixed(free(u)), vectors.scale(-1, push))
-    _, (dx, _, djac, daux, _) = jax.jvp(outputs, (origin, parameters), (shift, changes))
+    shift = _solved(residual, vectors.scale(-1, push), chart, region, inverse, plan.runs)
+    _, (dx, _, djac, daux, _) = jax.jvp(
+        functools.partial(outputs, offset), (chart.origin, parameters), (shift, changes)
+    )
 
-    def plus_nothing(change: Array, of_start: Any) -> Array:
-        return change if isinstance(of_start, SymbolicZero) else change + 0 * of_start
+    found = _nan_unless(result.success, (dx, dfun, vectors.conj(djac), daux), _given((tangents[:2], tangents[3])))
+    fields = dict(zip(("x", "fun", "jac", "aux"), found, strict=True))
+    return result, dataclasses.replace(jax.tree.map(_no_change, result), **fields)
 
-    def unless_failed(change: Array) -> Array:
-        return (
-            change
-            if change.dtype == jax.dtypes.float0
-            else change * jnp.where(result.success, 1, jnp.nan).astype(change.dtype)
-        )
 
-    dx = jax.tree.map(plus_nothing, dx, tangents[3])  # so that a failure shows in the derivative by x0 too
-    dx, dfun, djac, daux = jax.tree.map(unless_failed, (dx, dfun, vectors.conj(djac), daux))
-    return result, dataclasses.replace(jax.tree.map(_no_change, result), x=dx, fun=dfun, jac=djac, aux=daux)
+def _given(tangents: Tree) -> dict[int, Array]:
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {k: t for k, t in leaves if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
 
 
 def _no_change(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-class _Chart(NamedTuple):
-    """Coordinates u around a solution. A region is an argument where the result depends on its parameters."""
+def _solved(residual: Operator, b: Vector, chart: Chart, region: Region, precondition: Any, runs: int) -> Vector:
+    """H⁻¹b on the unknowns that move, as a linear function of b that JAX can transpose and differentiate."""
+    model, unknowns = chart.origin, vectors.real_size(chart.origin)
+    moving = _moving(residual, chart, region)
 
-    origin: Vector
-    place: Callable[[Vector, Any], Vector]  # from u to x
-    free: Operator  # the projection on the directions in which u may move
-    residual: Callable[[Vector, Vector, Any], Vector]  # from x and the gradient to what vanishes at a solution
-
-
-def _chart(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> _Chart:
-    if isinstance(region, Curved):
-        return _tangent_space(region, x)
-    if isinstance(region, Box):
-        return _face(region.cast_like(x), x, grad, by_gradient)
-    return _Chart(_beside(x, grad), lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
-
-
-def _beside(x: Vector, grad: Vector) -> Vector:
-    """A rounding away from an exact minimiser, where autodiff gives a function such as abs(z)**2 no curvature."""
-    return jax.tree.map(lambda x, g: jnp.where(g == 0, x * (1 - float(jnp.finfo(x.dtype).eps)), x), x, grad)
-
-
-def _tangent_space(region: Curved, x: Vector) -> _Chart:
-    def free(u: Vector) -> Vector:  # twice, or rounding would leave a share of the normal part, which may be far larger
-        return region.tangent(x, region.tangent(x, u))
-
-    def place(u: Vector, changed: Curved) -> Vector:
-        return vectors.add_scaled(changed.followed(x), 1, region.lifted(x, free(u)))
-
-    def residual(near: Vector, grad: Vector, changed: Curved) -> Vector:
-        return free(region.lowered(x, changed.tangent(near, grad)))
-
-    return _Chart(vectors.zeros_like(x), place, free, residual)
-
-
-def _face(box: Box, x: Vector, grad: Vector, by_gradient: bool) -> _Chart:
-    """The active unknowns come from the bounds. Active is as in the stopping test."""
-
-    def pin(x: Array, g: Array, lower: Array, upper: Array, entry: Array, low: Array, high: Array) -> Array:
-        below, above = (
-            (x - g <= lower, x - g >= upper) if by_gradient else ((x <= lower) & (g >= 0), (x >= upper) & (g <= 0))
-        )
-        return jnp.where(below, low, jnp.where(above, high, entry))
-
-    def place(u: Vector, changed: Box) -> Vector:
-        changed = changed.cast_like(x)
-        return jax.tree.map(pin, x, grad, box.lower, box.upper, u, changed.lower, changed.upper)
-
-    def free(u: Vector) -> Vector:
-        return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
-
-    return _Chart(_beside(x, grad), place, free, lambda _, grad, __: free(grad))
-
-
-def _solve(hessian: Callable, precondition: Callable | None, free: Callable, rhs: Vector) -> Vector:
-    """H⁻¹ rhs on the free unknowns, by linear CG; NaN if H is singular or the solve falls short."""
-    eps, model = vectors.epsilon(rhs), rhs
-
-    def on_reals(operator: Callable) -> Callable:
+    def on_reals(operator: Operator) -> Operator:
         return lambda parts: vectors.to_reals(operator(vectors.from_reals(parts, model)))
 
-    inverse = None if precondition is None else on_reals(lambda v: free(precondition(free(v))))
+    def free(u: Vector) -> Vector:
+        return moving(region.unfixed(chart.free(u)))
 
-    def attempt(matvec: Callable, b: Vector) -> tuple[Vector, Array]:
-        size = vectors.max_abs(b)
-        b = vectors.scale(jnp.where(size > 0, 1 / size, 1), b)
-        maxiter = min(10 * vectors.size(b) + 100, 50_000)
-        v, _ = jax.scipy.sparse.linalg.cg(matvec, b, tol=eps**0.75, maxiter=maxiter, M=inverse)
-        residual = vectors.subtract(matvec(v), b)
-        return vectors.scale(size, v), vectors.dot(residual, residual) <= 100 * eps * vectors.dot(b, b)
+    def gradient(u: Vector) -> Vector:
+        return moving(residual(vectors.add_scaled(model, 1, free(vectors.subtract(u, model)))))
 
-    def checked(matvec: Callable, b: Vector) -> Vector:
-        v, solved = attempt(matvec, b)
-        # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
-        _, regular = attempt(matvec, on_reals(free)(_arbitrary_like(b)))
-        return vectors.scale(jnp.where(solved & regular | (vectors.max_abs(b) == 0), 1, jnp.nan), v)
+    def axes() -> Array:
+        return spanning_axes(free, model, region.is_curved)
 
-    return vectors.from_reals(
-        lax.custom_linear_solve(on_reals(hessian), vectors.to_reals(rhs), checked, symmetric=True), rhs
-    )
+    def solve(_: Callable, b: Vector) -> Vector:
+        space = hessian.Subspace(on_reals(free), axes, on_reals(chart.nearest))
+        factor = unknowns <= MAX_MATRIX and runs * unknowns**2 <= MAX_FACTORED
+        inverse = precondition and on_reals(precondition)
+        return hessian.solve(on_reals(gradient), origin, b, space, vectors.epsilon(model), factor, inverse)
+
+    def product(v: Vector) -> Vector:
+        return jax.jvp(on_reals(lambda u: moving(residual(u))), (origin,), (on_reals(free)(v),))[1]
+
+    origin = vectors.to_reals(model)
+    return vectors.from_reals(lax.custom_linear_solve(product, vectors.to_reals(b), solve, symmetric=True), b)
 
 
-def _arbitrary_like(tree: Vector) -> Vector:
-    leaves, structure = jax.tree.flatten(tree)
-    keys = jax.random.split(jax.random.key(0), len(leaves))
-    noise = [jax.random.normal(key, leaf.shape, leaf.dtype) for key, leaf in zip(keys, leaves, strict=True)]
-    return jax.tree.map(lambda leaf, draw: jnp.zeros_like(leaf) + draw, tree, jax.tree.unflatten(structure, noise))
+def _moving(residual: Operator, chart: Chart, region: Region) -> Operator:
+    """It zeroes the unknowns whose slope is 0 at the solution and stays so nearby, as under `stop_gradient`."""
+
+    def level(u: Vector) -> Vector:
+        zeros = jax.tree.map(lambda g: g == 0, lax.stop_gradient(residual(u)))
+        return jax.tree.map(jnp.all, zeros) if region.is_curved else zeros  # a manifold mixes the entries of an array
+
+    def moved(u: Array, level: Array, random: Array) -> Array:
+        return jnp.where(level, u + random * (jnp.where(u == 0, 1, abs(u)) / NEARBY).astype(u.dtype), u)
+
+    origin = lax.stop_gradient(chart.origin)
+    here = level(origin)
+    nearby = level(chart.nearest(jax.tree.map(moved, origin, here, signs_like(origin, jnp.int32(0)))))
+    return lambda vector: jax.tree.map(lambda a, b, leaf: jnp.where(a & b, 0, leaf), here, nearby, vector)
+
+
+def _nan_unless(success: Flag, tangents: Tree, causes: Tree) -> Tree:
+    """`tangents`, or NaN after a failure. Where the `causes` are 0, or the result is not used, no NaN arises."""
+    cause = sum(jnp.sum(_nan_unless_zero(leaf).real).astype("float32") for leaf in jax.tree.leaves(causes))
+
+    def chosen(tangent: Array) -> Array:
+        if tangent.dtype == jax.dtypes.float0:
+            return tangent
+        return jnp.where(success, tangent, _nan_unless_zero(jnp.full(tangent.shape, cause).astype(tangent.dtype)))
+
+    return jax.tree.map(chosen, tangents) if causes else tangents
+
+
+def _nan_unless_zero(array: Array) -> Array:
+    """The solution of 0 x = `array`, which JAX takes for linear, so that it does the same in reverse mode."""
+    return lax.custom_linear_solve(lambda v: 0 * v, array, lambda _, b: jnp.where(b == 0, b, jnp.nan), symmetric=True)

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Vector
@@ -87,8 +87,7 @@ class Region:
 
     def axes(self, x: Vector, grad: Vector) -> Array:
         """Orthonormal rows that span the directions in which x is free to move. The other rows are 0."""
-        ones = vectors.unflat(jnp.ones_like(vectors.flat(x)), x)
-        return jnp.diag(vectors.flat(self.restriction(x, grad)(ones)))
+        return spanning_axes(self.restriction(x, grad), x, self.is_curved)
 
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         """The user's, for the vectors that the iteration holds."""
@@ -137,6 +136,22 @@ class Box(Region):
 
     def _map(self, function: Callable, *trees: Vector) -> Vector:
         return jax.tree.map(function, *trees, self.lower, self.upper)
+
+
+def spanning_axes(project: Operator, x: Vector, mixes_entries: bool) -> Array:
+    """The Cholesky factor of a projection. Pivots below 1 / 2n add up to less than one dimension."""
+    if not mixes_entries:
+        return jnp.diag(vectors.flat(project(vectors.unflat(jnp.ones_like(vectors.flat(x)), x))))
+    identity = jnp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
+    projection = jax.vmap(lambda axis: vectors.flat(project(vectors.unflat(axis, x))))(identity)
+
+    def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
+        row = vectors.matvec(rest, axis)
+        pivot = jnp.sum(row * axis)
+        row = jnp.where(pivot > 1 / (2 * len(axis)), row * lax.rsqrt(pivot), 0)
+        return rest - row[:, None] * row[None, :], row
+
+    return lax.scan(eliminate, projection, identity)[1]
 
 
 def _zero_where(mask: Vector, vector: Vector) -> Vector:

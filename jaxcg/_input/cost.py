@@ -6,7 +6,7 @@ The unit is about a nanosecond on one core. A factor of two or three either way 
 import math
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
+from jaxcg._base import internals
 
 ARITHMETIC = 0.1  # for each entry, as are the next three
 TRANSCENDENTAL = 2.0
@@ -27,12 +27,12 @@ _FACTORISATIONS = {"cholesky": 1, "triangular_solve": 1, "lu": 2, "qr": 4, "eigh
 
 
 def of(jaxpr: Any) -> float:
-    return sum(map(_of_equation, jaxpr.eqns))
+    return sum(map(_of_equation, internals.opened(jaxpr)[0].eqns))
 
 
 def _of_equation(equation: Any) -> float:
     name, settings = equation.primitive.name, equation.params
-    if inner := [of(each) for each in jaxprs_in_params(settings)] if not name.startswith("scatter") else []:
+    if inner := [of(each) for each in internals.inner_jaxprs(equation)] if not name.startswith("scatter") else []:
         trips = {"scan": settings.get("length"), "while": UNKNOWN_TRIPS}.get(name, 1)
         return max(inner) if name == "cond" else trips * sum(inner)
     inputs, outputs = (

@@ -3,6 +3,7 @@
 Equal fingerprints must mean equal results, so anything that is not understood here is compared by identity.
 """
 
+import dataclasses
 import hashlib
 import weakref
 from collections.abc import Hashable, Sequence
@@ -10,13 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
-# These operations hold Python functions that JAX traces only when it differentiates them.
-_LAZY_RULES = {
-    "custom_jvp_call": {"jvp_jaxpr_fun"},
-    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
-}
+from jaxcg._base import internals
 
 
 class Fingerprint(NamedTuple):
@@ -32,10 +28,10 @@ def of_equations(inputs: Sequence, equations: Sequence, outputs: Sequence) -> Fi
     inner: list[Fingerprint] = []
 
     def atom(each: Any) -> Hashable:
-        return (each.aval, digest(each.val)) if isinstance(each, core.Literal) else numbers[each]
+        return (each.aval, digest(each.val)) if isinstance(each, internals.Literal) else numbers[each]
 
     def setting(value: Any) -> Any:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if internals.is_jaxpr(value):
             inner.append(_of_jaxpr(value))
             return inner[-1].key
         if isinstance(value, tuple | list):
@@ -44,23 +40,30 @@ def of_equations(inputs: Sequence, equations: Sequence, outputs: Sequence) -> Fi
             return digest(value)
         return type(value), value if _is_hashable(value) else _Identity(value)
 
-    lines = []
+    lines: list[tuple] = []
     for each in equations:
-        skipped = _LAZY_RULES.get(each.primitive.name, ())
-        settings = tuple((name, setting(value)) for name, value in each.params.items() if name not in skipped)
+        if (expanded := internals.expansion(each)) is not None:
+            inner.append(_of_jaxpr(expanded)._replace(has_rules=True))
+            settings: tuple = tuple(
+                (name, (type(op), _Shown(inner[-1].key, repr(op)))) for name, op in each.params.items()
+            )
+        else:
+            skipped = internals.LAZY_RULES.get(each.primitive.name, ())
+            settings = tuple((name, setting(value)) for name, value in each.params.items() if name not in skipped)
         lines.append((each.primitive, tuple(map(atom, each.invars)), settings, each.ctx))
         numbers.update({variable: (len(lines), k) for k, variable in enumerate(each.outvars)})  # type: ignore[misc]
-    has_rules = any(each.primitive.name in _LAZY_RULES for each in equations) or any(f.has_rules for f in inner)
+    has_rules = any(each.primitive.name in internals.LAZY_RULES for each in equations)
+    has_rules |= any(each.has_rules for each in inner)
     return Fingerprint((tuple(each.aval for each in inputs), tuple(lines), tuple(map(atom, outputs))), has_rules)
 
 
 def digest(array: Any) -> Hashable:
     """The contents of an array."""
     if isinstance(array, jax.Array):
-        if isinstance(array, jax.core.Tracer) or not array.is_fully_addressable:
+        if isinstance(array, internals.Tracer) or not array.is_fully_addressable:
             return _Identity(array)
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-            with jax.core.eval_context():
+            with internals.eval_context():
                 return array.dtype, digest(jax.random.key_data(array))
         array = jax.device_get(array)
     if not isinstance(array, np.ndarray | np.generic | int | float | complex):
@@ -78,9 +81,9 @@ def shown(part: Any) -> str:
 
 def _of_jaxpr(given: Any) -> Fingerprint:
     if given not in _KNOWN:
-        jaxpr = getattr(given, "jaxpr", given)
+        jaxpr, constants = internals.opened(given)
         key, has_rules = of_equations([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
-        _KNOWN[given] = Fingerprint((key, *map(digest, getattr(given, "consts", ()))), has_rules)
+        _KNOWN[given] = Fingerprint((key, *map(digest, constants)), has_rules)
     return _KNOWN[given]
 
 
@@ -90,6 +93,17 @@ def _is_hashable(value: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shown:
+    """A key with the text by which stored studies know it."""
+
+    key: Hashable
+    text: str = dataclasses.field(compare=False)
+
+    def __repr__(self) -> str:
+        return self.text
 
 
 class _Identity:

@@ -102,7 +102,8 @@ def _own(manifold: Manifold, structure: Any, kinds: list) -> _Own:
 
         return trace(name, on_leaves, kinds, kinds)
 
-    return _Own(traced("retract", manifold.retract), traced("project", manifold.project))
+    # The search differentiates the retraction.
+    return _Own(traced("retract", manifold.retract).covering(1), traced("project", manifold.project))
 
 
 def with_mask(area: Region, mask: Vector) -> Region:

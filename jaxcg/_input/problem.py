@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from jaxcg._base import vectors
+from jaxcg._base import internals, vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core import implicit, state
 from jaxcg._core import loop as _loop
@@ -19,13 +19,12 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import arguments, cost, fixed, objective
 from jaxcg._input.options import Choices, is_built_in
-from jaxcg._input.start import as_gradient
+from jaxcg._input.start import as_given, as_gradient
 from jaxcg._input.tracing import Traced, trace
 from jaxcg._result import Result
 from jaxcg.rules import Products
 
 Loop = Callable[[Objective, Setup, State], State]
-_JITTED = type(jax.jit(abs))
 
 
 class Functions(NamedTuple):
@@ -48,6 +47,7 @@ class Problem(NamedTuple):
     has_aux: bool = False
     precondition: Callable | None = None
     precondition_at: Callable | None = None
+    traces: tuple = ()  # JAX's own, if the functions are jitted
 
     @classmethod
     def of(cls, fun: Callable, args: Any, choices: Choices) -> "Problem":
@@ -68,13 +68,19 @@ class Problem(NamedTuple):
     def with_args(self, more: tuple) -> "Problem":
         return self._replace(args=self.args + more) if more else self
 
-    @property
-    def is_jitted(self) -> bool:
-        """Whether `jax.jit` decides when its functions are traced, so that their identities say what they compute."""
-        functions = filter(callable, (self.fun, self.jac, self.precondition, self.precondition_at))
-        return all(type(each) is _JITTED for each in functions) and not any(
-            map(arguments.is_pandas, jax.tree.leaves(self.args))
-        )
+    def with_traces(self, x: Vector, row: tuple = ()) -> "Problem | None":
+        """If all the functions are jitted, `jax.jit` decides when they change, and its traces say what they compute."""
+        functions = self.fun, self.jac, self.precondition, self.precondition_at
+        if not all(map(internals.is_jitted, filter(callable, functions))):
+            return None
+        constants, args = fixed.taken_from(self.args + row)
+        whole = x if hasattr(x, "shape") else as_given(x, constants)
+        try:
+            v = as_gradient(x, constants) if self.precondition or self.precondition_at else None
+            pairs = zip(functions, [(whole, *args), (whole, *args), (v,), (whole, v, *args)], strict=True)
+            return self._replace(traces=tuple(internals.jaxpr_of(f, *inputs) for f, inputs in pairs if callable(f)))
+        except Exception:  # such as pandas objects in args. `traced` deals with them, or gives the error.
+            return None
 
     def traced(self, x: Vector, row: tuple = ()) -> Functions:
         """The functions as they are now. `row` holds any further arguments that differ from run to run."""
@@ -94,12 +100,12 @@ class Problem(NamedTuple):
     def _traced(self, args: tuple, x: Vector, row: tuple) -> Functions:
         data, merge = arguments.split(args)
 
-        def traced(name: str, function: Callable) -> Traced:
-            return trace(name, lambda data, x, row: function(x, merge(data) + row), data, x, row)
+        def traced(name: str, function: Callable, pure: bool = False) -> Traced:
+            return trace(name, lambda data, x, row: function(x, merge(data) + row), data, x, row, pure=pure)
 
         value, gradient = traced("fun", self._outputs), None
         if callable(self.jac) or value.code.has_rules:
-            gradient = traced("jac" if callable(self.jac) else "fun", self._value_and_grad)
+            gradient = traced("jac" if callable(self.jac) else "fun", self._value_and_grad, pure=True)
         jac = None if callable(self.jac) else self.jac
         return Functions(value, gradient, data, jac, self._preconditioner(merge, data, x, row))
 
@@ -143,7 +149,7 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
         )
     precondition = None if inverse is None else Partial(_call, inverse, data, row)
     if both is None:
-        both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row)
+        both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row, pure=True)
         data = outputs, data  # type: ignore[assignment]
     costs = Costs(cost.of(outputs.code.jaxpr), cost.of(both.code.jaxpr))
     return Objective(value, Partial(_call, both, data, row), costs), precondition, x0
@@ -184,6 +190,5 @@ def solve(
         return state.result(loop(objective, setup, blank(objective, setup, x0)))
 
     objective, precondition, x0 = bind(problem, x0, row)
-    return implicit.differentiable(
-        functools.partial(call, run), options.gtol is not None, objective, region, precondition, x0, (method, options)
-    )
+    found = call(run, *jax.lax.stop_gradient((objective, region, precondition, x0, (method, options))))
+    return implicit.differentiable(implicit.Plan(options.gtol is not None), objective, region, precondition, x0, found)

@@ -5,23 +5,25 @@ are all the arrays and real numbers that the function read, so new values of the
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
+from jaxcg._base import internals
 from jaxcg._base.checks import UNTRACEABLE
 from jaxcg._base.types import Tree
-from jaxcg._input import fingerprint
+from jaxcg._input import fingerprint, snapshot
 
 
 @dataclasses.dataclass(frozen=True)
 class Code:
     key: Hashable
-    has_rules: bool  # for custom derivatives, which the key does not cover
+    has_rules: bool  # for custom derivatives
     jaxpr: Any = dataclasses.field(compare=False, repr=False)  # of the constants, the numbers and the inputs
+    order: int = 0  # of the derivatives for which the key covers those rules
 
 
 @jax.tree_util.register_dataclass
@@ -36,18 +38,72 @@ class Traced:
 
     def __call__(self, *inputs: Tree) -> Tree:
         numbers = [number for _, row in sorted(self.numbers.items()) for number in jax.numpy.unstack(row)]
-        values = jax.core.eval_jaxpr(self.code.jaxpr, (), *self.constants, *numbers, *jax.tree.leaves(inputs))
+        values = internals.evaluate(self.code.jaxpr, *self.constants, *numbers, *jax.tree.leaves(inputs))
         return self.outputs.unflatten(values)
 
     def pinned(self) -> "Traced":
         """The same, but equal to other code only if their data are equal too, unless traced."""
-        known = [leaf for leaf in jax.tree.leaves(self) if not isinstance(leaf, jax.core.Tracer)]
+        known = [leaf for leaf in jax.tree.leaves(self) if not isinstance(leaf, internals.Tracer)]
         key = self.code.key, *map(fingerprint.digest, known)
         return dataclasses.replace(self, code=dataclasses.replace(self.code, key=key))
 
+    def covering(self, further: int) -> "Traced":
+        """The same, with a key that covers the custom rules of so many further derivatives, and the data in them."""
+        if not (further and self.code.has_rules):
+            return self
+        order, function = self.code.order + further, functools.partial(internals.evaluate, self.code.jaxpr)
+        for _ in range(order):
+            function = functools.partial(_with_tangents, function)
+        try:
+            key = trace("fun", function, *(each.aval for each in self.code.jaxpr.invars)).pinned().code.key
+        except Exception:  # the solve may not need the derivative that fails
+            key = object()
+        return dataclasses.replace(self, code=dataclasses.replace(self.code, key=(self.code.key, key), order=order))
 
-def trace(name: str, function: Callable, *examples: Tree) -> Traced:
-    """`function` for inputs like `examples`. `name` is that of the user's argument."""
+
+def _with_tangents(function: Callable, *inputs: Any) -> Tree:
+    def tangent(leaf: Any) -> Any:
+        inexact = jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+        return leaf if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return jax.jvp(function, inputs, tuple(map(tangent, inputs)))
+
+
+def trace(name: str, function: Callable, *examples: Tree, pure: bool = False) -> Traced:
+    """`function` for inputs like `examples`. `name` is that of the user's argument. A `pure` one is rid of its refs."""
+    closed, outputs_structure = _jaxpr(name, function, examples)
+    closed = internals.discharged(closed) if pure else closed
+    (jaxpr, constants), numbers = internals.opened(closed), dict[str, dict]()
+    arrays = dict(zip(jaxpr.constvars, constants, strict=True))
+    inlined = {each: internals.Literal(arrays.pop(each), each.aval) for each in jaxpr.constvars if _is_wide(each.aval)}
+
+    def as_variable(atom: Any) -> Any:
+        kind = atom.aval
+        if not isinstance(atom, internals.Literal):
+            return inlined.get(atom, atom)
+        if not (kind.shape or kind.dtype.kind in "fc") or _is_wide(kind):
+            return atom
+        variable = internals.Var(kind)
+        (arrays if kind.shape else numbers.setdefault(kind.dtype.name, {}))[variable] = atom.val
+        return variable
+
+    def without_data(equation: Any) -> Any:
+        inputs = list(equation.invars)
+        # A known exponent compiles to something much faster.
+        kept = 1 if equation.primitive.name == "pow" and isinstance(inputs[1], internals.Literal) else len(inputs)
+        return snapshot.of_equation(equation.replace(invars=[*map(as_variable, inputs[:kept]), *inputs[kept:]]))
+
+    equations = list(map(without_data, jaxpr.eqns))
+    outputs = [snapshot.of(as_variable(each)) for each in jaxpr.outvars]
+    inputs = [*arrays, *(variable for _, row in sorted(numbers.items()) for variable in row), *jaxpr.invars]
+    bare = internals.without_constants(jaxpr, inputs, equations, outputs)
+    code = Code(*fingerprint.of_equations(inputs, equations, outputs), bare)
+    rows = {dtype: np.array(list(row.values()), dtype) for dtype, row in numbers.items()}
+    return Traced(list(arrays.values()), rows, code, outputs_structure)
+
+
+def _jaxpr(name: str, function: Callable, examples: tuple) -> tuple[Any, Any]:
+    """And the structure of the outputs."""
     try:  # through a new function, or JAX would remember its last trace
         closed, shape = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*examples)
     except UNTRACEABLE as error:
@@ -56,25 +112,18 @@ def trace(name: str, function: Callable, *examples: Tree) -> Traced:
             "or args (close over an argument that sets a shape). For NumPy code, use "
             "scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
         ) from error
-    jaxpr, arrays = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    numbers: dict[str, dict] = {}
+    if not any(isinstance(each, jax.Ref) for each in closed.consts):
+        return closed, jax.tree.structure(shape)
+    if internals.effects(closed) & {"WriteEffect", "AccumEffect"}:
+        raise TypeError(f"{name} writes to a ref from outside it. Return the value through has_aux=True instead.")
+    now = [(each[...], True) if isinstance(each, jax.Ref) else (each, False) for each in closed.consts]
 
-    def as_variable(atom: Any) -> Any:
-        kind = atom.aval
-        if not isinstance(atom, core.Literal) or not (kind.shape or kind.dtype.kind in "fc"):
-            return atom
-        variable = core.Var(kind)
-        (arrays if kind.shape else numbers.setdefault(kind.dtype.name, {}))[variable] = atom.val
-        return variable
+    def with_own_refs(*leaves: Any) -> list:
+        return internals.evaluate(closed, *(jax.new_ref(each) if is_ref else each for each, is_ref in now), *leaves)
 
-    def without_data(equation: Any) -> Any:
-        if equation.primitive.name == "pow":  # a known exponent compiles to something much faster
-            return equation.replace(invars=[as_variable(equation.invars[0]), equation.invars[1]])
-        return equation.replace(invars=list(map(as_variable, equation.invars)))
+    return jax.make_jaxpr(with_own_refs)(*jax.tree.leaves(examples)), jax.tree.structure(shape)
 
-    equations, outputs = list(map(without_data, jaxpr.eqns)), list(map(as_variable, jaxpr.outvars))
-    inputs = [*arrays, *(variable for _, row in sorted(numbers.items()) for variable in row), *jaxpr.invars]
-    bare = core.Jaxpr((), inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
-    code = Code(*fingerprint.of_equations(inputs, equations, outputs), bare)
-    rows = {dtype: np.array(list(row.values()), dtype) for dtype, row in numbers.items()}
-    return Traced(list(arrays.values()), rows, code, jax.tree.structure(shape))
+
+def _is_wide(kind: Any) -> bool:
+    """Whether it comes from an `enable_x64` block. A program would narrow it as an argument, so it counts as code."""
+    return isinstance(kind.dtype, np.dtype) and jax.dtypes.canonicalize_dtype(kind.dtype) != kind.dtype

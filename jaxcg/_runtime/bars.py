@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from jaxcg._runtime import programs
+from jaxcg._base.internals import is_plain_call
 
 REFRESH_SECONDS = 0.1
 
@@ -15,7 +15,7 @@ def bar(total: int, wanted: bool) -> Iterator[Show]:
     if not wanted:
         yield lambda count, remark: None
         return
-    if not programs.is_plain_call():
+    if not is_plain_call():
         raise ValueError("progress=True needs a plain call, outside jit, vmap and grad")
     from rich import console, progress
 

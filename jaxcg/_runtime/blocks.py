@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import internals, vectors
 from jaxcg._base.checks import is_key
+from jaxcg._input import debugging
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result
 from jaxcg._runtime import lanes, native, programs, threads
@@ -37,7 +38,8 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: S
     rows = jax.tree.map(lambda leaf: leaf if is_key(leaf) else jax.device_get(leaf), batch.rows)
     most = min(count, MAX_ROOM, max(native.MAX_ARRAY * count // (vectors.size(rows[0]) * methods), 1))
     room = max(2 ** int(math.log2(most)), min(chunk or 0, count))  # a few sizes, so that a new count seldom compiles
-    shared, x64 = jax.device_put(batch._replace(rows=((), ()))), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    with debugging.off():
+        shared, x64 = jax.device_put(batch._replace(rows=((), ()))), internals.setting("enable_x64")
 
     def block(first: int, size: int) -> Batch:
         part = jax.tree.map(
@@ -53,7 +55,7 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: S
     def work() -> None:
         nonlocal taken, done
         size = least = 1
-        with jax.enable_x64(x64):  # a caller's context does not reach other threads
+        with jax.enable_x64(x64), debugging.off():  # a caller's context does not reach other threads
             while not stop.is_set():
                 with lock:  # towards the end a core leaves the others their share, unless that is soon done
                     share = math.ceil(max((count - taken) / workers, size / GROWTH, least))
@@ -71,7 +73,7 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: S
                 size = max(math.ceil(size * min(2 * REFRESH_SECONDS / (time.perf_counter() - began), GROWTH)), least)
 
     threads.run(work, workers, stop)
-    with jax.debug_nans(False):
+    with debugging.off():
         parts = [solved[first] for first in sorted(solved)]
         return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *parts))
 

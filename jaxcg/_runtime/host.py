@@ -19,6 +19,7 @@ from jaxcg._core import iteration, loop
 from jaxcg._core.loop import Solve
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import blank
+from jaxcg._input import debugging
 from jaxcg._input.differences import HostObjective
 from jaxcg._result import Status
 
@@ -38,7 +39,7 @@ class Report(NamedTuple):
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """For our part of the work, which is in float64 and crosses to the host at every evaluation."""
-    with jax.enable_x64(True), jax.debug_nans(False), jax.transfer_guard("allow"):
+    with jax.enable_x64(True), debugging.off(), jax.transfer_guard("allow"):
         yield
 
 

@@ -63,9 +63,8 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
     def with_derivatives(k: Count, found: Result) -> Result:
         x0, args, _ = batch.lane(k)
         objective, precondition, x0 = bind(problem, x0, args)
-        return implicit.differentiable(
-            lambda *given: given[-1], batch.options.gtol is not None, objective, batch.region, precondition, x0, found
-        )
+        plan = implicit.Plan(batch.options.gtol is not None, len(lanes))
+        return implicit.differentiable(plan, objective, batch.region, precondition, x0, found)
 
     @jax.jit
     def solve(k: Count) -> Result:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._base import internals, vectors
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core.loop import run
 from jaxcg._core.method import Method, Options
@@ -50,7 +50,7 @@ def solve(
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function, not {callback!r}")
     fixed = region, method, options
-    if not programs.is_plain_call():
+    if not internals.is_plain_call():
         if progress:
             raise ValueError("progress=True needs a plain call, outside jit, vmap and grad. A callback works there.")
         return programs.call(_solve_calling_back, (problem, callback, constants), x0, *fixed)

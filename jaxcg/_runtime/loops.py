@@ -27,4 +27,4 @@ solve = functools.partial(problem.solve, loop=run, call=native.call)
 
 
 def is_native(objective: Objective, x: Vector) -> bool:
-    return native.suits(jax.make_jaxpr(objective.value_and_grad)(x).jaxpr)
+    return native.suits(jax.make_jaxpr(objective.value_and_grad)(x))

@@ -7,6 +7,7 @@ From JAX 0.12 every loop that calls no library is native. JAX 0.10 needs an inte
 library call or a large reduction, so we give it only to ordinary operations, and take it away under `vmap`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -14,9 +15,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
+from jaxcg._base import internals
 from jaxcg._base.sums import MAX_REDUCED, on_one_cpu
 from jaxcg._base.types import Tree
 
@@ -24,7 +24,6 @@ T = TypeVar("T")
 
 MAX_ARRAY = 32_768  # XLA splits larger loops between threads, which then pays
 MAX_MATRIX = 8 * MAX_ARRAY  # room for the stored steps of a cheap function
-VERSION = jax.__version_info__[:2]
 
 _REDUCING = frozenset("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or".split())
 _SLICING = frozenset("broadcast_in_dim dynamic_slice dynamic_update_slice reshape slice stop_gradient".split())
@@ -41,9 +40,9 @@ _ORDINARY = (_REDUCING | _SLICING | _NESTING).union(
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every operation, at any depth."""
-    for equation in jaxpr.eqns:
+    for equation in internals.opened(jaxpr)[0].eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in internals.inner_jaxprs(equation):
             yield from equations(inner)
 
 
@@ -67,19 +66,19 @@ def _fits(equation: Any) -> bool:
 
 def is_unshared() -> bool:
     """Whether the program is compiled for one CPU, with no mesh."""
-    compiles = not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    return compiles and on_one_cpu() and jax.sharding.get_abstract_mesh().empty
+    return not internals.setting("disable_jit") and on_one_cpu() and jax.sharding.get_abstract_mesh().empty
 
 
 def _takes_hint() -> bool:
-    return VERSION == (0, 10) and is_unshared()
+    return internals.VERSION == (0, 10) and is_unshared() and internals.metadata_setter() is not None
 
 
-def suits(jaxpr: Any) -> bool:
-    """Whether its loops can be native."""
+def suits(closed: Any) -> bool:
+    """Whether the loops of a jaxpr can be native."""
+    jaxpr = internals.opened(closed)[0]
     kinds = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
     plain_data = all(kind.size and not jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended) for kind in kinds)
-    possible = VERSION >= (0, 12) or _takes_hint()
+    possible = internals.VERSION >= (0, 12) or _takes_hint()
     return possible and plain_data and not jaxpr.effects and all(map(_fits, equations(jaxpr)))
 
 
@@ -95,10 +94,8 @@ def call(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
     inputs = [*closed.consts, *jax.tree.leaves(arguments)]
 
-    def evaluate(*inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs[: len(closed.consts)], *inputs[len(closed.consts) :])
-
-    if not suits(closed.jaxpr):
+    evaluate = functools.partial(internals.evaluate, closed)
+    if not suits(closed):
         outputs = evaluate(*inputs)
     elif _takes_hint():
         outputs = _hinted(evaluate, lax.stop_gradient(inputs) if constant else inputs)
@@ -113,6 +110,8 @@ def loop(function: Callable, *arguments: Tree, constant: bool = False) -> Tree:
 
 
 def _hinted(evaluate: Callable, inputs: list) -> list[Array]:
+    set_xla_metadata: Any = internals.metadata_setter()
+
     @jax.jit
     def jaxcg(*inputs: Array) -> tuple[list[Array], Array]:
         return evaluate(*inputs), _touch(inputs)

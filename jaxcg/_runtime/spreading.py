@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxcg._base import internals
 from jaxcg._base.sums import on_one_cpu
+from jaxcg._input import prepare
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result
 from jaxcg._runtime import bars, blocks, lanes, programs
@@ -18,9 +20,9 @@ from jaxcg._runtime.lanes import Batch
 def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, progress: bool) -> Result:
     plan = _Plan(chunk, _split(batch.rows))
     with bars.bar(math.prod(batch.shape), progress) as show:
-        if programs.is_plain_call() and (on_one_cpu() or (progress and plan.split is None)):
+        if internals.is_plain_call() and (on_one_cpu() or (progress and plan.split is None)):
             return blocks.solve(problem, batch, chunk, show)
-        runs = programs.call(_solve, (problem, plan), programs.to_device(batch))
+        runs = programs.call(_solve, (problem, plan), prepare.to_device(batch))
         if progress:
             show(jax.block_until_ready(runs).status.size, "")
         return runs
@@ -36,13 +38,13 @@ class _Plan:
 def _split(rows: tuple) -> tuple[Any, Any] | None:
     """How the rows are spread over devices. Under `jit` an automatic mesh does not say, so all its axes are used."""
     for leaf in jax.tree.leaves(rows):
-        sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else getattr(leaf, "sharding", None)
+        sharding = jax.typeof(leaf).sharding if isinstance(leaf, internals.Tracer) else getattr(leaf, "sharding", None)
         mesh = getattr(sharding, "mesh", None)
-        if sharding is None or mesh is None or mesh.size <= 1 or mesh.manual_axes:
+        if sharding is None or mesh is None or mesh.size <= 1 or internals.manual_axes(mesh):
             continue
         if axes := (*sharding.spec, None)[0]:
             return mesh, axes if isinstance(axes, tuple) else (axes,)
-        if isinstance(leaf, jax.core.Tracer) and AxisType.Explicit not in mesh.axis_types:
+        if isinstance(leaf, internals.Tracer) and AxisType.Explicit not in mesh.axis_types:
             return mesh, mesh.axis_names
     return None
 

@@ -1,17 +1,22 @@
 """A solve in compiled pieces, for a loop in Python."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from jaxcg._base import internals, vectors
 from jaxcg._base.types import Number, Vector
 from jaxcg._core import state as _state
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
+from jaxcg._input import debugging
 from jaxcg._input.problem import Functions, Problem, bind, blank
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native, programs
+from jaxcg.line_search.state import no_bracket
 
 
 def initial(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
@@ -22,12 +27,12 @@ def initial(problem: Problem | Functions, x0: Vector, region: Region, method: Me
 def advance(
     problem: Problem | Functions, state: State, region: Region, method: Method, options: Options, iterations: Number
 ) -> State:
-    iterations = jax.device_put(iterations) if programs.is_plain_call() else iterations
+    iterations = jax.device_put(iterations) if internals.is_plain_call() else iterations
     return programs.call(_advance, problem, state, region, method, options, iterations)
 
 
 def result(state: State) -> Result:
-    with jax.debug_nans(False), jax.transfer_guard("allow"):  # a history ends in NaN, and a status is a constant
+    with debugging.off(), jax.transfer_guard("allow"):  # a history ends in NaN, and a status is a constant
         return _state.result(state)
 
 
@@ -42,4 +47,11 @@ def _advance(
     objective, precondition, x = bind(problem, state.x)
     setup = Setup.of(x, method, options, region, precondition, objective.costs)
     until = state.nit + jnp.asarray(iterations, state.nit.dtype)
-    return native.loop(lambda state: loops.run(objective, setup, state, until), state)
+    # Between iterations a search has no bracket. That is marked by infinities, which `jax_debug_infs` would report.
+    state = _with_bracket(state, vectors.vary(no_bracket(state.fun), vectors.varying_axes(state)))
+    state = native.loop(lambda state: loops.run(objective, setup, state, until), state)
+    return _with_bracket(state, vectors.zeros_like(state.search.high))
+
+
+def _with_bracket(state: State, high: Any) -> State:
+    return state._replace(search=state.search._replace(high=high))

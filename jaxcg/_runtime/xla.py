@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxcg._base import internals
 from jaxcg._base.sums import on_one_cpu
 from jaxcg._runtime import native
 
@@ -15,7 +16,7 @@ MAX_ENTRIES = 2**18  # in the output of a kernel; beyond the cache, XLA's best l
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-} | ({"xla_cpu_use_fusion_emitters": False} if native.VERSION == (0, 10) else {})
+} | ({"xla_cpu_use_fusion_emitters": False} if internals.VERSION == (0, 10) else {})
 _MOVING = frozenset("broadcast_in_dim cond custom_vmap_call custom_jvp_call dynamic_update_slice jit while".split())
 
 
@@ -26,14 +27,14 @@ def jit(function: Callable, *example: Any, separate_kernels: bool = False) -> An
     With `separate_kernels` each operation rounds alike whatever surrounds it, and a tiny solve takes twice as long.
     """
     jitted = jax.jit(function)
-    if not on_one_cpu() or native.VERSION > (0, 12):  # a later XLA may not know our options
+    if not on_one_cpu() or internals.VERSION > (0, 12):  # a later XLA may not know our options
         return jitted
     working = (
-        each for each in native.equations(jitted.trace(*example).jaxpr.jaxpr) if each.primitive.name not in _MOVING
+        each for each in native.equations(internals.jaxpr_of(jitted, *example)) if each.primitive.name not in _MOVING
     )
     largest = max((math.prod(getattr(out.aval, "shape", ())) for each in working for out in each.outvars), default=0)
     options = dict(_QUICK) if largest <= MAX_ENTRIES else {}
-    if separate_kernels and native.VERSION >= (0, 12):
+    if separate_kernels and internals.VERSION >= (0, 12):
         passes = options.get("xla_disable_hlo_passes"), "small-while-loop-hoisting"
         options["xla_disable_hlo_passes"] = ",".join(filter(None, passes))
     return jax.jit(jitted, compiler_options=options) if options else jitted

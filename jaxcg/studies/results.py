@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxcg._result import SUCCESSES
-from jaxcg._runtime.storage import replacing
+from jaxcg._storage.files import replacing
 from jaxcg.studies import schema
 from jaxcg.studies.text import from_cell, to_csv
 

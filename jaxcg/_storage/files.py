@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxcg._base.checks import is_key
-from jaxcg._runtime import migrations, schema
+from jaxcg._input import debugging
+from jaxcg._storage import migrations, schema
 
 T = TypeVar("T")
 _VERSION_KEY = "jaxcg_state_format"
@@ -45,7 +46,7 @@ def load_state(path: str | os.PathLike, like: T) -> T:
             raise ValueError(
                 f"{path} has {name} as {array.dtype}{list(array.shape)}, not {leaf.dtype}{list(leaf.shape)}"
             )
-        with jax.debug_nans(False):
+        with debugging.off():
             stored[name] = jax.device_put(array, leaf.sharding if getattr(leaf, "committed", False) else None)
     loaded = jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
     return jax.tree.map(

@@ -1,0 +1,124 @@
+"""The linear solve with the Hessian at a solution, whatever the units of f and of each unknown.
+
+Both ways first scale the Hessian, so that its rows are of one size. For few unknowns it is then formed and factored.
+For many, linear CG needs only its products with vectors. Vectors here are pytrees of real arrays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import vectors
+from jaxcg._base.scatter import signs_like
+from jaxcg._base.types import Flag, Scalar, Vector
+from jaxcg._core.region import Operator
+
+SINGULAR = 32  # in roundings of the largest eigenvalue: a smaller one may be 0
+RESIDUAL = 10  # times the root of eps: the most for the true relative residual of CG
+ROUGH = 1e-3  # a relative residual that is enough for a Newton step which only tests the Hessian
+DRIFT = 4  # the curvature may change by this factor over that step; at the minimum of any power it changes by under e
+SCALINGS = 10  # each halves the logarithm of the error in the scales, so these cross the range of float64
+PROBES = 4  # for each scaling, since one random vector may all but cancel in a row
+MAX_STEPS = 50_000  # of CG
+COLUMNS_AT_ONCE = 16  # of the matrix, since each needs the memory of a gradient
+
+
+class Subspace(NamedTuple):
+    """The directions in which the solution is free to move."""
+
+    project: Operator
+    axes: Callable[[], Array]  # orthonormal rows that span them, and rows of 0
+    nearest: Operator  # from a point to one at which f may be evaluated
+
+
+class _Inverse(NamedTuple):
+    times: Callable[[Vector, bool], tuple[Vector, Flag]]  # H⁻¹b, roughly or not, and whether that succeeded
+    arbitrary: Vector  # a right-hand side with a like share in every direction
+
+
+def solve(
+    gradient: Operator, u: Vector, b: Vector, space: Subspace, eps: float, factor: bool, precondition: Operator | None
+) -> Vector:
+    """H⁻¹b, where H is the derivative of `gradient` at the solution u. It is NaN if H is singular or CG falls short."""
+    g, product = jax.linearize(gradient, u)
+    inverse = _factored(product, u, space, eps) if factor else _by_cg(product, u, space, eps, precondition)
+
+    # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
+    weakest, regular = inverse.times(inverse.arbitrary, False)
+    # Along a curved valley of solutions the curvature is only as large as the error in u, and a Newton step removes it.
+    better = space.nearest(vectors.subtract(u, inverse.times(g, True)[0]))
+    there, here = (
+        vectors.dot(weakest, jax.jvp(gradient, (better,), (weakest,))[1]),
+        vectors.dot(weakest, inverse.arbitrary),
+    )
+    regular &= (there / here <= DRIFT) & (there / here >= 1 / DRIFT) | (vectors.max_abs(inverse.arbitrary) == 0)
+
+    v, solved = inverse.times(b, False)
+    v = vectors.scale(jnp.where(solved & regular, 1, jnp.nan), v)
+    return vectors.where(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
+
+
+def _factored(product: Operator, u: Vector, space: Subspace, eps: float) -> _Inverse:
+    """By the eigenvectors of the matrix with a unit diagonal, which is within a factor n of the best scaling."""
+    axes = space.axes()
+    columns = lax.map(lambda axis: vectors.flat(product(vectors.unflat(axis, u))), axes, batch_size=COLUMNS_AT_ONCE)
+    matrix, is_free = jnp.matmul(axes, columns.T, precision="highest"), jnp.any(axes != 0, axis=1)
+    scales = jnp.where(is_free, lax.rsqrt(abs(jnp.diag(matrix))), 1)
+    unit = jnp.diag((~is_free).astype(matrix.dtype))
+    values, eigenvectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None, :] + unit)
+    basis = jnp.matmul(eigenvectors.T, scales[:, None] * axes, precision="highest")
+    regular = jnp.min(abs(values)) > SINGULAR * eps * jnp.max(abs(values))
+
+    def times(b: Vector, roughly: bool) -> tuple[Vector, Flag]:
+        return vectors.unflat(vectors.matvec(basis.T, vectors.matvec(basis, vectors.flat(b)) / values), u), regular
+
+    return _Inverse(times, vectors.unflat(vectors.matvec(axes.T, signs_like(scales, jnp.int32(0)) / scales), u))
+
+
+def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, precondition: Operator | None) -> _Inverse:
+    scales = _equilibrated(product, u)
+    inverses = jax.tree.map(jnp.reciprocal, scales)
+
+    def scaled(w: Vector) -> Vector:
+        return vectors.weighted(scales, product(vectors.weighted(scales, w)))
+
+    def preconditioner(w: Vector) -> Vector:
+        assert precondition is not None
+        return vectors.weighted(inverses, space.project(precondition(space.project(vectors.weighted(inverses, w)))))
+
+    def times(b: Vector, roughly: bool) -> tuple[Vector, Flag]:
+        b = vectors.weighted(scales, space.project(b))
+        size: Scalar = vectors.max_abs(b)
+        b = vectors.scale(jnp.where(size > 0, 1 / size, 1), b)
+        w, _ = jax.scipy.sparse.linalg.cg(
+            scaled,
+            b,
+            tol=ROUGH if roughly else eps**0.75,
+            maxiter=min(10 * vectors.size(b) + 100, MAX_STEPS),
+            M=None if precondition is None else preconditioner,
+        )
+        residual = vectors.subtract(scaled(w), b)
+        solved = vectors.dot(residual, residual) <= RESIDUAL**2 * eps * vectors.dot(b, b)
+        return space.project(vectors.weighted(scales, vectors.scale(size, w))), solved
+
+    return _Inverse(times, space.project(vectors.weighted(inverses, signs_like(u, jnp.int32(-1)))))
+
+
+def _equilibrated(product: Operator, u: Vector) -> Vector:
+    """Scales D that bring the rows of DHD near 1 in size (Ruiz 2001), from random products (Bradley and Murray 2011).
+
+    The iteration's own scales will not do: most methods learn none, and none are learnt where it did not have to move.
+    """
+
+    def probe(carry: tuple) -> tuple:
+        draw, scales, sums = carry
+        rows = vectors.weighted(scales, product(vectors.weighted(scales, signs_like(u, draw))))
+        sums = jax.tree.map(lambda total, row: total + abs(row) / PROBES, sums, rows)
+        rescaled = jax.tree.map(lambda scale, size: jnp.where(size > 0, scale * lax.rsqrt(size), scale), scales, sums)
+        return draw + 1, *vectors.where((draw + 1) % PROBES == 0, (rescaled, vectors.zeros_like(u)), (scales, sums))
+
+    start = jnp.int32(0), jax.tree.map(jnp.ones_like, u), vectors.zeros_like(u)
+    return vectors.while_loop(lambda carry: carry[0] < SCALINGS * PROBES, probe, start)[1]

@@ -1,0 +1,118 @@
+"""A user's problem and options as they are now, in the form that a compiled program takes.
+
+A plain function is traced at every call, so no answer can be stale. One under `jax.jit` is known by JAX's own trace.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._base import internals
+from jaxcg._base.internals import is_plain_call
+from jaxcg._base.types import Tree, Vector
+from jaxcg._core.curved import Curved
+from jaxcg._core.method import Method, Options
+from jaxcg._core.region import Region
+from jaxcg._input import debugging, manifold
+from jaxcg._input.options import Choices
+from jaxcg._input.problem import Functions, Problem, traced_rule
+from jaxcg._input.start import Start
+
+MAX_SETTINGS = 256
+
+
+class Prepared(NamedTuple):
+    problem: Problem | Functions
+    region: Region
+    method: Method
+    options: Options
+
+
+def whole(given: Problem, start: Start, choices: Choices) -> Prepared:
+    chosen, options = settings(choices)
+    area = region(choices, start.x, start.mask)
+    return Prepared(problem(given, start.x), area, method(chosen, start.x), options)
+
+
+def in_shard_map() -> bool:
+    """There the type of x depends on what the function reads, so it cannot be traced ahead, and nothing is kept."""
+    return bool(internals.manual_axes(jax.sharding.get_abstract_mesh()))
+
+
+def problem(given: Problem, x: Vector, row: tuple = ()) -> Problem | Functions:
+    if in_shard_map():
+        return given
+    return given.with_traces(x, row) or to_device(given.traced(x, row))
+
+
+def region(choices: Choices, x: Vector, mask: Vector = None) -> Region:
+    area = manifold.region(choices, x)
+    if mask is not None:
+        return to_device(manifold.with_mask(area, mask))
+    return area if type(area) is Region else to_device(area)
+
+
+def method(given: Method, x: Vector) -> Method:
+    rule = given.rule if in_shard_map() else traced_rule(given.rule, x)
+    return given if rule is given.rule else given._replace(rule=to_device(rule))
+
+
+def check_starts(area: Region, starts: Vector, several: bool = False) -> None:
+    """Refuse a start that cannot be moved onto its manifold. One that is traced ends its solve with NOT_FINITE."""
+    if isinstance(area, Curved) and is_plain_call():
+        with debugging.off():
+            possible = jax.device_get(_can_start(area, to_device(starts), several))
+        for row, factor in np.argwhere(~possible)[:1]:
+            raise manifold.refusal(area, factor, f"starts[{row}]" if several else "x0")
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _can_start(area: Curved, starts: Vector, several: bool) -> jax.Array:
+    return manifold.can_start(area, starts if several else jax.tree.map(lambda leaf: leaf[None], starts))
+
+
+def to_device(tree: Tree) -> Tree:
+    """Copies of the NumPy arrays in `tree`, which the caller may change while a program still runs."""
+    copies: dict[int, Any] = {}
+
+    def copied(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and id(leaf) not in copies:
+            copies[id(leaf)] = jax.device_put(np.array(leaf))
+        return copies.get(id(leaf), leaf)
+
+    with debugging.off():
+        return jax.tree.map(copied, tree) if is_plain_call() else tree
+
+
+def settings(choices: Choices) -> tuple[Method, Options]:
+    """The checked settings. Checking a dozen numbers and copying them would take longer than a small solve."""
+    if is_plain_call() and not callable(choices.beta):
+        numbers = choices._replace(  # only whether there is a preconditioner or a jac matters here
+            precondition=None if choices.precondition is None else abs,
+            precondition_at=None if choices.precondition_at is None else abs,
+            bounds=None,
+            manifold=None,
+            fixed=None,
+            jac=abs if callable(choices.jac) else choices.jac is True,
+        )
+        try:
+            found = _known_settings(internals.setting("enable_x64"), internals.setting("default_device"), *numbers)
+        except TypeError:  # an array among the choices, or a mistake that is about to be raised again
+            pass
+        else:
+            if not found[1].rtol.is_deleted():  # as it is once a program has freed all of `jax.live_arrays()`
+                return found
+            _known_settings.cache_clear()
+    return _settings_on_device(choices) if is_plain_call() else choices.settings()
+
+
+@functools.lru_cache(maxsize=MAX_SETTINGS, typed=True)
+def _known_settings(x64: bool, device: Any, *choices: Any) -> tuple[Method, Options]:
+    return _settings_on_device(Choices(*choices))
+
+
+def _settings_on_device(choices: Choices) -> tuple[Method, Options]:
+    with debugging.off():
+        return jax.device_put(choices.settings())

@@ -1,0 +1,1 @@
+"""Solver states on disk, and their formats."""
