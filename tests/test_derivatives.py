@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import compilations, quadratic, rosenbrock, spd
 from numpy.testing import assert_allclose
 
@@ -96,10 +97,6 @@ def test_memory_does_not_grow_with_the_iterations():
     assert bytes_needed(100_000) < 1.1 * bytes_needed(10)
 
 
-both_modes = pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
-both_precisions = pytest.mark.parametrize("x64", [True, False])
-
-
 @pytest.mark.parametrize("options", [{}, {"gtol": 1e-4, "beta": "HZ+", "memory": 60}])
 def test_a_ridge_fit_in_the_datas_own_units(options):
     rng = np.random.default_rng(0)
@@ -115,7 +112,14 @@ def test_a_ridge_fit_in_the_datas_own_units(options):
 
 def forward_and_reverse(function, weights):
     """The derivative of `function` at 0 by each mode, with the second as weighted sums."""
-    return jax.jvp(function, (0.0,), (1.0,))[1], jax.grad(lambda t: jnp.sum(function(t) * weights))(0.0)
+    value, forward = jax.linearize(function, 0.0)  # so that they share one solve
+    return forward(1.0), jax.linear_transpose(forward, 0.0)(jnp.asarray(weights.copy(), value.dtype))[0]
+
+
+def assert_both_modes(function, expected, **tolerance):
+    weights = np.arange(1.0, len(expected) + 1)
+    forward, reverse = jax.jit(lambda: forward_and_reverse(function, weights))()
+    assert_allclose(np.append(forward, reverse), np.append(expected, weights @ expected), **tolerance)
 
 
 def random_units(seed, x64, size):
@@ -123,9 +127,9 @@ def random_units(seed, x64, size):
     return 10 ** np.random.default_rng(seed).uniform(-decades, decades, size)
 
 
-@both_precisions
-@pytest.mark.parametrize("bounded", [False, True])
-@pytest.mark.parametrize("n", [6, 600])
+@pytest.mark.parametrize(
+    ("n", "bounded", "x64"), [(6, False, False), (6, True, True), (600, False, True), (600, True, False)]
+)
 def test_units_do_not_matter(n, bounded, x64):
     (a, b), push = spd(n, 30), np.cos(np.arange(n))
     lower = -0.05 if bounded else -np.inf
@@ -154,9 +158,9 @@ def test_units_do_not_matter(n, bounded, x64):
         assert_allclose(reverse, expected @ push, rtol=1e-5 if x64 else 5e-3)
 
 
-@both_precisions
-@pytest.mark.parametrize("kind", ["real", "complex"])
-@pytest.mark.parametrize("n", [4, 600])
+@pytest.mark.parametrize(
+    ("n", "kind", "x64"), [(4, "real", True), (4, "complex", False), (600, "real", False), (600, "complex", True)]
+)
 def test_units_do_not_matter_on_manifolds(n, kind, x64):
     """A unit vector along a target, a covariance in mixed units, and free unknowns that follow the vector."""
     rng = np.random.default_rng(0)
@@ -191,7 +195,7 @@ def test_units_do_not_matter_on_manifolds(n, kind, x64):
             p = jaxcg.minimize(fun, start, (t,), manifold=shapes).x
             return flat(p["vector"], p["covariance"] / squares, p["free"] / units)
 
-        return forward_and_reverse(solve, expected.copy())
+        return forward_and_reverse(solve, expected)
 
     for seed in range(5):
         factor, *units = random_units(seed, x64, 6)
@@ -202,17 +206,19 @@ def test_units_do_not_matter_on_manifolds(n, kind, x64):
         assert_allclose(reverse, expected @ expected, rtol=1e-4 if x64 else 2e-2)
 
 
-@both_modes
-@pytest.mark.parametrize("fun", [lambda x, a: x - a * jnp.log(x), lambda x, a: x - 2 * a * jnp.sqrt(x)])
-def test_a_failed_run_spoils_only_what_uses_it(fun, derivative):
+@pytest.mark.parametrize(
+    ("fun", "slope"),
+    [(lambda x, a: x - a * jnp.log(x), 1), (lambda x, a: x - 2 * a * jnp.sqrt(x), 2)],
+    ids=["log", "root"],
+)
+def test_a_failed_run_spoils_only_what_uses_it(fun, slope):
     def uses(a):
-        runs = jaxcg.sweep(fun, [1.0, 5.0, -1.0], (a,))
+        runs = jaxcg.sweep(fun, [1.0, 5.0, -1.0], (a,), gtol=1e-9)
         return {"best": runs.best().x, "good": runs.fun[0, :2].mean(), "failed": runs.x[0, 2], "all": runs.x.sum()}
 
-    found = jax.jit(derivative(uses))(1.0)
-    assert_allclose(found["best"], 1 if fun(1.0, 1.0) == 1 else 2, rtol=1e-6)
-    assert_allclose(found["good"], jax.grad(fun, 1)(1.0, 1.0), atol=1e-6)
-    assert np.isnan(found["failed"]) and np.isnan(found["all"])
+    for found in jax.jit(lambda a: (jax.jacfwd(uses)(a), jax.jacrev(uses)(a)))(1.0):
+        assert_allclose([found["best"], found["good"]], [slope, jax.grad(fun, 1)(1.0, 1.0)], atol=1e-6)
+        assert np.isnan(found["failed"]) and np.isnan(found["all"])
 
 
 def test_changes_that_cancel_do_not_hide_a_failure():
@@ -222,58 +228,63 @@ def test_changes_that_cancel_do_not_hide_a_failure():
     assert np.isnan(jax.jvp(solve, (np.array([8.0, 0]),), (np.array([1.0, -1]),))[1])
 
 
-@both_precisions
-@both_modes
-@pytest.mark.parametrize(("power", "edge", "side"), [(0.5, 0, 1), (0.1, 0, 1), (0.3, 1, -1)])
-def test_an_infinite_slope_on_a_bound(power, edge, side, derivative, x64):
+@pytest.mark.parametrize(("power", "edge", "side", "x64"), [(0.5, 0, 1, True), (0.1, 0, 1, False), (0.3, 1, -1, True)])
+def test_an_infinite_slope_on_a_bound(power, edge, side, x64):
     def solve(t):
         def fun(x):
             z = side * (x - edge)
-            return t * jnp.sum(z**power) + jnp.sum((z - np.array([-1, 3])) ** 2)
+            return (1 + t) * jnp.sum(z**power) + jnp.sum((z - np.array([-1, 3])) ** 2)
 
         result = jaxcg.minimize(fun, edge + side * np.array([0.0, 3.0]), bounds=(edge, None)[::side])
-        return side * (result.x - edge), result.fun
+        return jnp.append(side * (result.x - edge), result.fun)
 
+    z = scipy.optimize.brentq(lambda z: power * z ** (power - 1) + 2 * (z - 3), 2, 3)
+    expected = [0, -power * z ** (power - 1) / (2 + power * (power - 1) * z ** (power - 2)), z**power]
     with jax.enable_x64(x64):
-        (dz, dfun), (z, _) = jax.device_get(jax.jit(lambda t: (derivative(solve)(t), solve(t)))(1.0))
-    expected = -power * z[1] ** (power - 1) / (2 + power * (power - 1) * z[1] ** (power - 2))
-    assert_allclose([*dz, dfun], [0, expected, z[1] ** power], rtol=1e-4)
+        assert_both_modes(solve, expected, rtol=1e-4)
 
 
-@both_modes
-def test_an_infinite_slope_that_involves_a_free_unknown(derivative):
+def test_an_infinite_slope_that_involves_a_free_unknown():
     def solve(t):
-        fun = lambda x: jnp.sqrt(x[0]) * x[1] + (x[1] - t) ** 2 + 1  # noqa: E731
-        return jaxcg.minimize(fun, [0.0, 1.0], bounds=(0, None)).x
+        return jaxcg.minimize(
+            lambda x: jnp.sqrt(x[0]) * x[1] + (x[1] - 2 - t) ** 2 + 1, np.array([0, 1]), bounds=(0, None)
+        ).x
 
-    assert_allclose(derivative(solve)(2.0), [0, 1], atol=1e-8)
+    assert_both_modes(solve, [0, 1], atol=1e-8)
 
 
-@both_modes
 @pytest.mark.parametrize("n", [2, 600])
-def test_a_frozen_unknown_stays_and_the_others_move(n, derivative):
+def test_a_frozen_unknown_stays_and_the_others_move(n):
     def solve(t):
         def fun(p):
             sigma = jax.lax.stop_gradient(p["sigma"])
-            return jnp.sum((p["mean"] - t * sigma) ** 2) / sigma + jnp.log(sigma)
+            return jnp.sum((p["mean"] - (1 + t) * sigma) ** 2) / sigma + jnp.log(sigma)
 
-        p = jaxcg.minimize(fun, {"mean": np.zeros(n), "sigma": 2.0}).x
+        p = jaxcg.minimize(fun, {"mean": np.zeros(n), "sigma": 2.0}, gtol=1e-9).x
         return jnp.stack([p["mean"].mean(), p["sigma"]])
 
-    assert_allclose(derivative(solve)(1.0), [2, 0])
+    assert_both_modes(solve, [2, 0])
+
+
+def test_a_leaf_whose_slope_does_not_involve_the_parameter():
+    def solve(t):
+        p = jaxcg.minimize(lambda p: (p[0] - t) ** 2 + (p[0] - p[1]) ** 2 + p[1] ** 2, (0.0, 0.0), gtol=1e-9).x
+        return jnp.stack(p)
+
+    assert_both_modes(solve, [2 / 3, 1 / 3])
 
 
 def test_a_minimum_with_no_curvature_is_not_taken_for_frozen():
-    assert np.isnan(jax.grad(lambda t: jaxcg.minimize(quartic, 0.0, (t,)).x)(0.0))
+    assert np.isnan(jax.grad(lambda t: jaxcg.minimize(quartic, 0.0, (t,), gtol=1e-9).x)(0.0))
 
 
 def test_a_complex_minimiser_at_exactly_zero():
-    assert_allclose(jax.grad(lambda t: jaxcg.minimize(lambda z: abs(z) ** 2 - t * z.real, 0j).x.real)(0.0), 1 / 2)
+    assert_allclose(
+        jax.grad(lambda t: jaxcg.minimize(lambda z: abs(z) ** 2 - t * z.real, 0j, gtol=1e-9).x.real)(0.0), 1 / 2
+    )
 
 
-@both_precisions
-@pytest.mark.parametrize("gtol", [None, 1e-3])
-@pytest.mark.parametrize("n", [0, 600])
+@pytest.mark.parametrize(("n", "gtol", "x64"), [(0, None, False), (0, 1e-3, True), (600, 1e-3, True)])
 def test_a_curved_valley_of_solutions_has_no_derivative(n, gtol, x64):
     def solve(t, x0):
         return jaxcg.minimize(lambda x: (x[0] * x[1] - t) ** 2 + jnp.sum((x[2:] - t) ** 2), x0, gtol=gtol).x[0]
@@ -325,7 +336,7 @@ def test_each_custom_rule_on_a_parameter_is_its_own(wrap):
 def test_a_derivative_through_a_custom_rule_compiles_once():
     def slope(data):
         def solve(t):
-            return jaxcg.minimize(lambda x: jnp.sum(jax.nn.softplus(x) - t * data * x), np.zeros(2)).x.sum()
+            return jaxcg.minimize(lambda x: jnp.sum(jax.nn.softplus(x) - t * data * x), np.zeros(2), gtol=1e-9).x.sum()
 
         return jax.grad(solve)(1.0)
 

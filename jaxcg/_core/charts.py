@@ -29,19 +29,19 @@ def around(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
         return _tangent_space(region, x)
     if isinstance(region, Box):
         return _face(region.cast_like(x), x, grad, by_gradient)
-    return Chart(_beside(x, grad), lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
+    return Chart(beside(x, grad), lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
 
 
-def _beside(x: Vector, grad: Vector) -> Vector:
+def beside(x: Vector, grad: Vector) -> Vector:
     """A rounding away from an exact minimiser, where autodiff gives a function such as abs(z)**2 no curvature."""
 
-    def beside(x: Array, g: Array) -> Array:
+    def moved_off(x: Array, g: Array) -> Array:
         kind = jnp.finfo(x.dtype)
         moved = x * (1 - float(kind.eps))
         moved = jnp.where(x == 0, float(kind.tiny) ** (1 / 3), moved) if jnp.iscomplexobj(x) else moved
         return jnp.where(g == 0, moved, x)
 
-    return jax.tree.map(beside, x, grad)
+    return jax.tree.map(moved_off, x, grad)
 
 
 def _tangent_space(region: Curved, x: Vector) -> Chart:
@@ -73,7 +73,7 @@ def _face(box: Box, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
     def free(u: Vector) -> Vector:
         return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
 
-    return Chart(_beside(x, grad), place, free, lambda _, grad, __: free(grad), box.start)
+    return Chart(beside(x, grad), place, free, lambda _, grad, __: free(grad), box.start)
 
 
 def off_infinite_slopes(x: Vector, grad: Vector) -> Vector:

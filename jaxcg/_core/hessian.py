@@ -18,10 +18,10 @@ from jaxcg._core.region import Operator
 
 SINGULAR = 32  # in roundings of the largest eigenvalue: a smaller one may be 0
 RESIDUAL = 10  # times the root of eps: the most for the true relative residual of CG
-ROUGH = 1e-3  # a relative residual that is enough for a Newton step which only tests the Hessian
-DRIFT = 4  # the curvature may change by this factor over that step; at the minimum of any power it changes by under e
+DRIFT = 4  # the curvature may change by this factor over a Newton step; near the minimum of a power it is under e
 SCALINGS = 10  # each halves the logarithm of the error in the scales, so these cross the range of float64
 PROBES = 4  # for each scaling, since one random vector may all but cancel in a row
+INVERSE_ITERATIONS = 2  # after one, the many stiff directions together may still outweigh the weakest
 MAX_STEPS = 50_000  # of CG
 COLUMNS_AT_ONCE = 16  # of the matrix, since each needs the memory of a gradient
 
@@ -31,12 +31,13 @@ class Subspace(NamedTuple):
 
     project: Operator
     axes: Callable[[], Array]  # orthonormal rows that span them, and rows of 0
-    nearest: Operator  # from a point to one at which f may be evaluated
+    nearest: Operator  # from a point to one at which the Hessian may be evaluated
 
 
 class _Inverse(NamedTuple):
-    times: Callable[[Vector, bool], tuple[Vector, Flag]]  # H⁻¹b, roughly or not, and whether that succeeded
-    arbitrary: Vector  # a right-hand side with a like share in every direction
+    times: Callable[[Vector], tuple[Vector, Flag]]  # H⁻¹b, and whether that succeeded
+    weakest: Vector  # a direction of the least curvature
+    regular: Flag
 
 
 def solve(
@@ -46,18 +47,14 @@ def solve(
     g, product = jax.linearize(gradient, u)
     inverse = _factored(product, u, space, eps) if factor else _by_cg(product, u, space, eps, precondition)
 
-    # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
-    weakest, regular = inverse.times(inverse.arbitrary, False)
     # Along a curved valley of solutions the curvature is only as large as the error in u, and a Newton step removes it.
-    better = space.nearest(vectors.subtract(u, inverse.times(g, True)[0]))
-    there, here = (
-        vectors.dot(weakest, jax.jvp(gradient, (better,), (weakest,))[1]),
-        vectors.dot(weakest, inverse.arbitrary),
-    )
-    regular &= (there / here <= DRIFT) & (there / here >= 1 / DRIFT) | (vectors.max_abs(inverse.arbitrary) == 0)
+    better = space.nearest(vectors.subtract(u, inverse.times(g)[0]))
+    there = jax.jvp(gradient, (better,), (inverse.weakest,))[1]
+    drift = vectors.dot(inverse.weakest, there) / vectors.dot(inverse.weakest, product(inverse.weakest))
+    steady = (drift <= DRIFT) & (drift >= 1 / DRIFT) | (vectors.max_abs(inverse.weakest) == 0)
 
-    v, solved = inverse.times(b, False)
-    v = vectors.scale(jnp.where(solved & regular, 1, jnp.nan), v)
+    v, solved = inverse.times(b)
+    v = vectors.scale(jnp.where(solved & inverse.regular & steady, 1, jnp.nan), v)
     return vectors.where(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
 
 
@@ -70,12 +67,14 @@ def _factored(product: Operator, u: Vector, space: Subspace, eps: float) -> _Inv
     unit = jnp.diag((~is_free).astype(matrix.dtype))
     values, eigenvectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None, :] + unit)
     basis = jnp.matmul(eigenvectors.T, scales[:, None] * axes, precision="highest")
-    regular = jnp.min(abs(values)) > SINGULAR * eps * jnp.max(abs(values))
+    least = jnp.argmin(abs(values))
 
-    def times(b: Vector, roughly: bool) -> tuple[Vector, Flag]:
-        return vectors.unflat(vectors.matvec(basis.T, vectors.matvec(basis, vectors.flat(b)) / values), u), regular
+    def times(b: Vector) -> tuple[Vector, Flag]:
+        return vectors.unflat(vectors.matvec(basis.T, vectors.matvec(basis, vectors.flat(b)) / values), u), jnp.bool_(
+            True
+        )
 
-    return _Inverse(times, vectors.unflat(vectors.matvec(axes.T, signs_like(scales, jnp.int32(0)) / scales), u))
+    return _Inverse(times, vectors.unflat(basis[least], u), abs(values[least]) > SINGULAR * eps * jnp.max(abs(values)))
 
 
 def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, precondition: Operator | None) -> _Inverse:
@@ -89,14 +88,12 @@ def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, preconditi
         assert precondition is not None
         return vectors.weighted(inverses, space.project(precondition(space.project(vectors.weighted(inverses, w)))))
 
-    def times(b: Vector, roughly: bool) -> tuple[Vector, Flag]:
-        b = vectors.weighted(scales, space.project(b))
-        size: Scalar = vectors.max_abs(b)
-        b = vectors.scale(jnp.where(size > 0, 1 / size, 1), b)
+    def times(b: Vector) -> tuple[Vector, Flag]:
+        b, size = _normalised(vectors.weighted(scales, space.project(b)))
         w, _ = jax.scipy.sparse.linalg.cg(
             scaled,
             b,
-            tol=ROUGH if roughly else eps**0.75,
+            tol=eps**0.75,
             maxiter=min(10 * vectors.size(b) + 100, MAX_STEPS),
             M=None if precondition is None else preconditioner,
         )
@@ -104,7 +101,18 @@ def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, preconditi
         solved = vectors.dot(residual, residual) <= RESIDUAL**2 * eps * vectors.dot(b, b)
         return space.project(vectors.weighted(scales, vectors.scale(size, w))), solved
 
-    return _Inverse(times, space.project(vectors.weighted(inverses, signs_like(u, jnp.int32(-1)))))
+    def inverse_iteration(w: Vector, _: None) -> tuple[Vector, Flag]:
+        v, solved = times(vectors.weighted(inverses, w))
+        return _normalised(vectors.weighted(inverses, v))[0], solved
+
+    # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
+    w, solved = lax.scan(inverse_iteration, signs_like(u, jnp.int32(-1)), length=INVERSE_ITERATIONS)
+    return _Inverse(times, vectors.weighted(scales, w), jnp.asarray(solved)[0])
+
+
+def _normalised(v: Vector) -> tuple[Vector, Scalar]:
+    size = vectors.max_abs(v)
+    return vectors.scale(jnp.where(size > 0, 1 / size, 1), v), size
 
 
 def _equilibrated(product: Operator, u: Vector) -> Vector:

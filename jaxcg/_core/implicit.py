@@ -119,8 +119,12 @@ def _solved(residual: Operator, b: Vector, chart: Chart, region: Region, precond
     def axes() -> Array:
         return spanning_axes(free, model, region.is_curved)
 
+    def nearest(u: Vector) -> Vector:
+        u = chart.nearest(u)
+        return charts.beside(u, residual(u))
+
     def solve(_: Callable, b: Vector) -> Vector:
-        space = hessian.Subspace(on_reals(free), axes, on_reals(chart.nearest))
+        space = hessian.Subspace(on_reals(free), axes, on_reals(nearest))
         factor = unknowns <= MAX_MATRIX and runs * unknowns**2 <= MAX_FACTORED
         inverse = precondition and on_reals(precondition)
         return hessian.solve(on_reals(gradient), origin, b, space, vectors.epsilon(model), factor, inverse)
@@ -128,8 +132,14 @@ def _solved(residual: Operator, b: Vector, chart: Chart, region: Region, precond
     def product(v: Vector) -> Vector:
         return jax.jvp(on_reals(lambda u: moving(residual(u))), (origin,), (on_reals(free)(v),))[1]
 
-    origin = vectors.to_reals(model)
-    return vectors.from_reals(lax.custom_linear_solve(product, vectors.to_reals(b), solve, symmetric=True), b)
+    origin, parts = vectors.to_reals(model), _tied(vectors.to_reals(b))
+    return vectors.from_reals(lax.custom_linear_solve(product, parts, solve, symmetric=True), b)
+
+
+def _tied(b: Vector) -> Vector:
+    """`b`, with each leaf seeming to depend on all. JAX cannot transpose a solve if one leaf is a constant 0."""
+    total = sum(jnp.sum(leaf).astype("float32") for leaf in jax.tree.leaves(b))
+    return jax.tree.map(lambda leaf: jnp.where(False, jnp.asarray(total, leaf.dtype), leaf), b)
 
 
 def _moving(residual: Operator, chart: Chart, region: Region) -> Operator:
