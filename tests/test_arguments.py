@@ -107,7 +107,8 @@ def test_pairs_that_would_pin_an_unknown_are_refused_with_both_readings(bounds):
 def test_other_spellings_that_could_be_pairs_keep_their_reading_and_warn():
     with pytest.warns(UserWarning, match="two ways") as caught:
         assert solve(((0, 1), (2, 5))) == [2, 3]
-    assert caught[0].filename == __file__
+        jaxcg.sweep(jnp.sum, np.ones((1, 2)), bounds=((0, 1), (2, 5)), betas=["SD"], gtol=1e-3)
+    assert [each.filename for each in caught] == [__file__] * 2
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Users' bounds, checked and turned into a region."""
 
+import inspect
 import numbers
+import traceback
 import warnings
 from typing import Any
 
@@ -13,8 +15,6 @@ from jaxcg._base import checks, internals, vectors
 from jaxcg._base.types import Vector
 from jaxcg._core.region import Box, Region
 from jaxcg._input.start import is_stand_in
-
-_CALLER = 7  # frames from the warning up to the call of `minimize` or `sweep`
 
 
 def region(bounds: Any, x0: Vector) -> Region:
@@ -74,7 +74,13 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
     )
     if ((as_sides[:, 0] >= as_sides[:, 1]) & (as_pairs[:, 0] < as_pairs[:, 1])).any():
         raise ValueError(message)
-    warnings.warn(message, stacklevel=_CALLER)
+    warnings.warn(message, stacklevel=_users_level())
+
+
+def _users_level() -> int:
+    """The `stacklevel` of the nearest caller outside jaxcg."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((level for level, module in enumerate(modules) if module.partition(".")[0] != "jaxcg"), 1)
 
 
 def _side(bound: Any, x0: Vector, default: float) -> Vector:
