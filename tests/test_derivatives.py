@@ -295,6 +295,26 @@ def test_a_curved_valley_of_solutions_has_no_derivative(n, gtol, x64):
     assert np.isfinite(values).all() and np.isnan(slopes).all()
 
 
+def test_a_valley_along_an_axis_has_no_derivative():
+    def solve(t, x0):  # with no amplitude, any rate will do
+        times = np.linspace(0, 1, 9)
+
+        def fun(x):
+            return jnp.sum((x[0] * jnp.exp(-x[1] * times) - t * times) ** 2) + jnp.sum((x[2:] - t) ** 2)
+
+        return jaxcg.minimize(fun, x0, gtol=1e-5).x[1]
+
+    starts = np.random.default_rng(0).uniform(0.5, 1, (20, 6))
+    assert np.isnan(jax.jit(jax.vmap(jax.grad(solve), (None, 0)))(0.0, starts)).all()
+
+
+def test_a_squared_norm_whose_gradient_is_nan_at_the_minimiser():
+    def solve(t):
+        return jaxcg.minimize(lambda x: jnp.linalg.norm((x - t) * np.array([1, 3])) ** 2, np.zeros(2), gtol=1e-6).x
+
+    assert_both_modes(lambda t: solve(t + 1), [1, 1])
+
+
 def test_a_symmetry_of_a_manifold_leaves_only_the_value_a_derivative():
     a = spd(5, 10)[0]
 

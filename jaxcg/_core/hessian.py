@@ -21,7 +21,7 @@ RESIDUAL = 10  # times the root of eps: the most for the true relative residual 
 DRIFT = 4  # the curvature may change by this factor over a Newton step; near the minimum of a power it is under e
 SCALINGS = 10  # each halves the logarithm of the error in the scales, so these cross the range of float64
 PROBES = 4  # for each scaling, since one random vector may all but cancel in a row
-INVERSE_ITERATIONS = 2  # after one, the many stiff directions together may still outweigh the weakest
+POWERS = 2  # steps of the power method; after one, all the other directions together may still outweigh the first
 MAX_STEPS = 50_000  # of CG
 COLUMNS_AT_ONCE = 16  # of the matrix, since each needs the memory of a gradient
 
@@ -36,7 +36,7 @@ class Subspace(NamedTuple):
 
 class _Inverse(NamedTuple):
     times: Callable[[Vector], tuple[Vector, Flag]]  # H⁻¹b, and whether that succeeded
-    weakest: Vector  # a direction of the least curvature
+    valley: Callable[[Operator], Vector]  # from the Hessian nearby to the direction most likely to be a valley's
     regular: Flag
 
 
@@ -48,13 +48,13 @@ def solve(
     inverse = _factored(product, u, space, eps) if factor else _by_cg(product, u, space, eps, precondition)
 
     # Along a curved valley of solutions the curvature is only as large as the error in u, and a Newton step removes it.
-    better = space.nearest(vectors.subtract(u, inverse.times(g)[0]))
-    there = jax.jvp(gradient, (better,), (inverse.weakest,))[1]
-    drift = vectors.dot(inverse.weakest, there) / vectors.dot(inverse.weakest, product(inverse.weakest))
-    steady = (drift <= DRIFT) & (drift >= 1 / DRIFT) | (vectors.max_abs(inverse.weakest) == 0)
+    nearby = jax.linearize(gradient, space.nearest(vectors.subtract(u, inverse.times(g)[0])))[1]
+    valley = inverse.valley(nearby)
+    drift = vectors.dot(valley, nearby(valley)) / vectors.dot(valley, product(valley))
+    in_valley = (drift > DRIFT) | (drift < 1 / DRIFT)  # a NaN, as of `norm` at 0, says nothing
 
     v, solved = inverse.times(b)
-    v = vectors.scale(jnp.where(solved & inverse.regular & steady, 1, jnp.nan), v)
+    v = vectors.scale(jnp.where(solved & inverse.regular & ~in_valley, 1, jnp.nan), v)
     return vectors.where(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
 
 
@@ -67,14 +67,22 @@ def _factored(product: Operator, u: Vector, space: Subspace, eps: float) -> _Inv
     unit = jnp.diag((~is_free).astype(matrix.dtype))
     values, eigenvectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None, :] + unit)
     basis = jnp.matmul(eigenvectors.T, scales[:, None] * axes, precision="highest")
-    least = jnp.argmin(abs(values))
 
     def times(b: Vector) -> tuple[Vector, Flag]:
-        return vectors.unflat(vectors.matvec(basis.T, vectors.matvec(basis, vectors.flat(b)) / values), u), jnp.bool_(
-            True
-        )
+        coordinates = vectors.matvec(basis, vectors.flat(b)) / values
+        return vectors.unflat(vectors.matvec(basis.T, coordinates), u), jnp.bool_(True)
 
-    return _Inverse(times, vectors.unflat(basis[least], u), abs(values[least]) > SINGULAR * eps * jnp.max(abs(values)))
+    def most_changed(nearby: Operator) -> Vector:
+        """By the power method. A valley along an axis is not the weakest direction, once that axis is scaled."""
+
+        def power(v: Vector, _: None) -> tuple[Vector, None]:
+            v = vectors.subtract(times(nearby(v))[0], v)
+            return vectors.scale(1 / jnp.max(abs(vectors.matvec(axes, vectors.flat(v))) / scales), v), None
+
+        start = vectors.matvec(axes.T, scales * signs_like(scales, jnp.int32(0)))
+        return lax.scan(power, vectors.unflat(start, u), length=POWERS)[0]
+
+    return _Inverse(times, most_changed, jnp.min(abs(values)) > SINGULAR * eps * jnp.max(abs(values)))
 
 
 def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, precondition: Operator | None) -> _Inverse:
@@ -106,8 +114,9 @@ def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, preconditi
         return _normalised(vectors.weighted(inverses, v))[0], solved
 
     # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
-    w, solved = lax.scan(inverse_iteration, signs_like(u, jnp.int32(-1)), length=INVERSE_ITERATIONS)
-    return _Inverse(times, vectors.weighted(scales, w), jnp.asarray(solved)[0])
+    w, solved = lax.scan(inverse_iteration, signs_like(u, jnp.int32(-1)), length=POWERS)
+    # The weakest direction must do: among so many unknowns, one that crosses a kink would be the most changed.
+    return _Inverse(times, lambda _: vectors.weighted(scales, w), jnp.asarray(solved)[0])
 
 
 def _normalised(v: Vector) -> tuple[Vector, Scalar]:
