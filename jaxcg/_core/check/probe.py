@@ -144,5 +144,5 @@ class Tries(NamedTuple):
         stride, turns = jnp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
         most = jnp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, jnp.fmax(limits.room, 1))
         factor = jnp.where(turns, -1, jnp.minimum(jnp.exp(jnp.clip(wanted, -stride, stride)), most))
-        later = Tries(jnp.where(turns, 0, self.made + 1), jnp.copysign(stride, wanted), self.turned | turns)
+        later = Tries(jnp.where(turns, 0, self.made + 1), jnp.where(wanted < 0, -stride, stride), self.turned | turns)
         return vectors.where(kind >= MEASURED, Tries.first(stride), later), factor
