@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jaxcg._base.version  # noqa: F401  (refuses an old JAX before anything trips over it)
 from jaxcg import manifolds, rules
 from jaxcg._core.state import State
-from jaxcg._minimize import minimize
+from jaxcg._minimize import least_squares, minimize
 from jaxcg._result import History, Result, Status
 from jaxcg._runtime.live import Iterate
 from jaxcg._stepwise import Solver, solver
@@ -28,8 +28,8 @@ __version__ = "0.1.0"
 __all__ = [
     "ApproximateWolfe", "Armijo", "Comparison", "Direction", "Exact", "GeneralizedWolfe", "History", "Iterate",
     "Products", "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg",
-    "compare", "load_state", "manifolds", "minimize", "plot_history", "problems", "rules", "save_state", "scale_by_cg",
-    "scipy_method", "solver", "sweep",
+    "compare", "least_squares", "load_state", "manifolds", "minimize", "plot_history", "problems", "rules",
+    "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
 ]  # fmt: skip
 
 # These load optax, SciPy, matplotlib or the test functions, so they wait until they are asked for.

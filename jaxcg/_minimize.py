@@ -56,3 +56,33 @@ def minimize(
         prepare.check_starts(area, start.x)  # it ends its solve at once, and a check ahead would slow the others
     debugging.blame(given, result.x, result.fun, result.grad_norm)
     return for_user(result, start.constants)
+
+
+@offers(*(name for name in Choices._fields if name != "residuals"), hints={"residuals": "They are implied."})
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise half the sum of the squares of residuals, or of a robust loss. It is `minimize` with `residuals=True`.
+
+    Args:
+        fun: `fun(x, *args)`, the residuals: an array or a pytree of them, real or complex.
+        x0: The start, as in `minimize`.
+        args: Further arguments of `fun`, such as the data.
+        callback: Called after each iteration with an `Iterate`. Returning True or raising StopIteration ends the solve.
+        progress: Whether to show a live bar. It needs a plain call.
+        **options
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> t, y = jnp.array([0, 1, 2, 3]), jnp.array([1.1, 2.9, 5.2, 6.8])
+        >>> fit = jaxcg.least_squares(lambda x: x[0] + x[1] * t - y, [0, 0], covariance=True)
+        >>> print(f"{fit.x[1]:.2f} +/- {fit.stderr[1]:.2f}")
+        1.94 +/- 0.09
+    """
+    return minimize(fun, x0, args, callback=callback, progress=progress, residuals=True, **options)

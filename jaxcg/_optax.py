@@ -26,7 +26,9 @@ from jaxcg.line_search.state import FAILED
 from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
-_HINTS = {"fixed": "Freeze parameters as optax does, with optax.masked or optax.partition."}
+_HINTS = {"fixed": "Freeze parameters as optax does, with optax.masked or optax.partition."} | dict.fromkeys(
+    ("residuals", "loss", "f_scale", "covariance"), "Use jaxcg.least_squares or jaxcg.minimize."
+)
 
 
 class CGState(NamedTuple):

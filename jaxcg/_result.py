@@ -3,13 +3,14 @@
 import dataclasses
 import enum
 import operator
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxcg._base.checks import is_traced
+from jaxcg._base.printing import with_errors
 from jaxcg._base.types import Tree, Vector
 
 T = TypeVar("T", bound=type)
@@ -73,8 +74,11 @@ class History(NamedTuple):
     njev: Array
 
 
-def explained(status: Status, noise: float) -> str:
-    """The status in words, with the size of any error in f that the convergence check met."""
+def explained(status: Status, noise: float, not_finite: int = 0) -> str:
+    """The status in words, with any error in f that the convergence check met, or residuals that are not finite."""
+    if status == Status.NOT_FINITE and not_finite:
+        subject = "1 residual is" if not_finite == 1 else f"{not_finite} residuals are"
+        return f"{subject} not finite. Look for NaN or inf in the data, and check that the model is defined at x."
     if status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT) or not 0 < noise < np.inf:
         return status.message
     size = format(float(f"{noise:.1g}"), "g")
@@ -112,6 +116,10 @@ class Result:
         success: Whether `status` is `CONVERGED`, `SMALL_DECREASE` or `SMALL_STEP`.
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: A `History`, with `history=True`.
+        covariance: With `covariance=True`, a matrix in the order of `jax.flatten_util.ravel_pytree(x)`. It is
+            s^2 (J'J)^-1 for residuals, and otherwise the inverse Hessian. After a failed solve it is NaN.
+        stderr: The roots of its diagonal, shaped like `x`. An unknown that is fixed or held by a bound has 0, and one
+            that the data do not determine has inf.
     """
 
     x: Vector
@@ -126,24 +134,39 @@ class Result:
     aux: Tree
     history: History | None
     _noise: dataclasses.InitVar[Array | None] = None
+    if TYPE_CHECKING:  # which would not take an init-only variable for an attribute
+        covariance: Array | None = None
+        stderr: Vector = None
+    else:
+        covariance: dataclasses.InitVar[Array | None] = None
+        stderr: dataclasses.InitVar[Vector] = None
+    _not_finite: dataclasses.InitVar[Array | None] = None  # the number of such residuals
 
-    def __post_init__(self, _noise: Array | None) -> None:
-        object.__setattr__(self, "_noise", _noise)
+    def __post_init__(  # type: ignore[override]
+        self, _noise: Array | None, covariance: Array | None, stderr: Vector, _not_finite: Array | None
+    ) -> None:
+        vars(self).update(_noise=_noise, covariance=covariance, stderr=stderr, _not_finite=_not_finite)
 
     @property
     def message(self) -> str:
         """The status in words. For a batch, a line for each status with its number of runs."""
-        if np.ndim(self.status) == 0:
-            return explained(Status(int(self.status)), float(vars(self).get("_noise") or 0))
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        status, noise, faults = np.asarray(self.status), vars(self).get("_noise"), vars(self).get("_not_finite")
+        faults = 0 if faults is None else int(np.sum(np.asarray(faults)))
+        if status.ndim == 0:
+            return explained(Status(int(status)), float(noise or 0), faults)
+        codes, counts = np.unique(status, return_counts=True)
         return "\n".join(
-            f"{n} of {counts.sum()}: {Status(code).message}" for code, n in zip(codes, counts, strict=True)
+            f"{n} of {status.size}: {explained(Status(code), 0, faults)}" for code, n in zip(codes, counts, strict=True)
         )
 
     def __repr__(self) -> str:
-        shown = {name: getattr(self, name) for name in ("success", "fun", "x", "grad_norm", "nit", "nfev", "njev")}
+        errors = () if vars(self).get("stderr") is None else ("stderr",)
+        names = "success", "fun", "x", *errors, "grad_norm", "nit", "nfev", "njev"
+        shown = {name: getattr(self, name) for name in names}
         if isinstance(self.status, Array | np.ndarray) and not is_traced(self) and _is_local(self):
             shown = {"message": self.message} | {name: jax.device_get(value) for name, value in shown.items()}
+            if errors and self.status.ndim == 0:
+                shown["x"] = with_errors(shown["x"], shown.pop("stderr"))
         with np.printoptions(threshold=12, precision=8):
             lines = [f"{name:>11}: " + str(value).replace("\n", "\n" + " " * 13) for name, value in shown.items()]
         return "\n".join([type(self).__name__, *lines])

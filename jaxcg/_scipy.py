@@ -16,6 +16,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxcg._base import checks
 from jaxcg._input.bounds import region
+from jaxcg._input.covariance import check_size
 from jaxcg._input.differences import HostObjective
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import traced_rule
@@ -30,6 +31,7 @@ ITERATIONS_PER_UNKNOWN = 200  # SciPy's default, as are these constants of the s
 C1, C2 = 1e-4, 0.4
 
 _USER = 5  # frames from a helper here up to the caller of SciPy's minimize
+_REFUSED = {"precondition", "precondition_at", "manifold", "fixed", "residuals", "loss", "f_scale"}
 _OURS = "beta", "line_search", "restart", "memory", "rtol", "xtol", "max_step", "max_evals", "noise"
 _STATUSES = dict.fromkeys(SUCCESSES, 0) | {
     Status.MAX_ITERATIONS: 1,
@@ -69,6 +71,7 @@ def scipy_method(
     maxfun: float | None = None,
     maxcor: int | None = None,
     maxls: int | None = None,
+    covariance: bool = False,
     **options: Any,
 ) -> OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG" or "L-BFGS-B". It works in float64.
@@ -88,6 +91,7 @@ def scipy_method(
         maxfun: Stop after the iteration that brings `nfev` to this.
         maxcor: Another name for `memory`.
         maxls: The most trials in a search. Two searches in a row that need more end the solve.
+        covariance: Whether to fill `hess_inv` with the inverse Hessian, by differences of the gradient.
         **options
 
     Examples:
@@ -101,6 +105,8 @@ def scipy_method(
         raise ValueError("x0 must be real for scipy_method; jaxcg.minimize takes complex unknowns")
     x0 = as_start(np.asarray(x0, float).ravel()).x
     lower, upper = _sides(bounds, len(x0))
+    if covariance:
+        check_size(len(x0))
     choices = _choices(options, c1, c2, maxcor, ITERATIONS_PER_UNKNOWN * len(x0) if maxiter is None else maxiter)
     if choices.max_evals is not None and jac is None:
         raise ValueError("max_evals needs jac: finite differences cost a varying number of evaluations. Use maxfun.")
@@ -128,12 +134,16 @@ def scipy_method(
                 status = Status.STOPPED_BY_CALLBACK
             if status != Status.RUNNING:
                 break
+        extras: dict[str, Any] = {"allvecs": visited} if return_all else {}
+        if covariance:
+            found = status in SUCCESSES and host.inverse_hessian(objective, now, choices.noise)
+            extras["hess_inv"] = np.full((len(x0),) * 2, np.nan) if found is False else found
 
     gradient = np.where(lower == upper, np.nan, now.jac) if jac is None else now.jac  # no difference was taken
     result = OptimizeResult(
         x=now.x.copy(), fun=now.fun, jac=gradient, nit=nit, nfev=objective.nfev, njev=objective.njev,
         status=_STATUSES[status], success=status in SUCCESSES, message=explained(status, now.noise),
-        **({"allvecs": visited} if return_all else {}),
+        **extras,
     )  # fmt: skip
     if disp:
         _report(result)
@@ -143,7 +153,7 @@ def scipy_method(
 def _refuse_or_warn(constraints: Any, has_hessian: bool, options: dict[str, Any]) -> None:
     if constraints:
         raise ValueError("jaxcg.scipy_method cannot handle constraints, only bounds. Try method='SLSQP'.")
-    for name in {"precondition", "precondition_at", "manifold", "fixed"} & options.keys():
+    for name in _REFUSED & options.keys():
         raise ValueError(f"jaxcg.scipy_method does not take {name}; use jaxcg.minimize")
     if unknown := [name for name in options if name not in _OURS]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=_USER)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jaxcg._core.state import State
 from jaxcg._input import debugging, prepare
 from jaxcg._input.options import Choices
-from jaxcg._input.problem import Problem
+from jaxcg._input.problem import Problem, needs_completion
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import Start, as_given, as_start, for_user
 from jaxcg._result import Result
@@ -46,26 +46,33 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
         2.0
     """
     choices = Choices(**options)
-    choices.settings()  # so that a mistake shows before any work
+    _, settings = choices.settings()  # so that a mistake shows before any work
     problem = Problem.of(fun, args, choices)
 
     def init(x0: Any) -> State:
         start = as_start(x0, choices.fixed)
         given = problem.with_args(start.args)
-        prepared = prepare.whole(given, start, choices)
-        prepare.check_starts(prepared.region, start.x)
-        state = steps.initial(prepared.problem, start.x, *prepared[1:])
+        first = prepare.whole(given, start, choices)
+        prepare.check_starts(first.region, start.x)
+        state = steps.initial(first.problem, start.x, *first[1:])
         debugging.blame(given, state.x, state.fun, state.grad_norm)
         return state._replace(constants=start.constants)
 
-    def step(state: State, iterations: int = 1) -> State:
+    def prepared(state: State) -> prepare.Prepared:
         mask = None if choices.fixed is None else as_start(as_given(state.x), choices.fixed).mask
         start = Start(state.point.x, state.constants, mask)
-        prepared = prepare.whole(problem.with_args(start.args), start, choices)
-        later = steps.advance(prepared.problem, state._replace(constants=None), *prepared[1:], iterations)
+        return prepare.whole(problem.with_args(start.args), start, choices)
+
+    def step(state: State, iterations: int = 1) -> State:
+        now = prepared(state)
+        later = steps.advance(now.problem, state._replace(constants=None), *now[1:], iterations)
         return later._replace(constants=state.constants)
 
     def result(state: State) -> Result:
-        return for_user(steps.result(state._replace(constants=None)), state.constants)
+        bare = state._replace(constants=None)
+        if not needs_completion(problem, settings):
+            return for_user(steps.result(bare), state.constants)
+        now = prepared(state)
+        return for_user(steps.completed(now.problem, bare, now.region, now.options), state.constants)
 
     return Solver(init, step, result)

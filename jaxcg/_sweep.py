@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
-from jaxcg._input import arguments, debugging, prepare
+from jaxcg._input import arguments, covariance, debugging, prepare
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -90,9 +90,13 @@ def sweep(
     area, problem = prepare.region(choices[0], x0, start.mask), prepare.problem(given, x0, row)
     prepare.check_starts(area, rows[0], several=True)
 
+    constants = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.constants)
+    count = len(listed) * len(jax.tree.leaves(start.x)[0])
+
     def run(positions: list[int]) -> Result:
         menu = Menu.of([prepare.method(settings[k][0], x0) for k in positions])
-        return spreading.solve(problem, Batch(rows, area, menu, settings[positions[0]][1]), chunk, progress)
+        options = covariance.settled(settings[positions[0]][1], x0, constants, start.mask, area, count)
+        return spreading.solve(problem, Batch(rows, area, menu, options), chunk, progress)
 
     # The default method has a state of its own shape, so it cannot share a program with named rules.
     groups = [[k for k, each in enumerate(choices) if each.is_default == kind] for kind in (True, False)]

@@ -159,7 +159,8 @@ def test_pickled_results_open(release):
     result, runs = (pickle.loads((release / f"{name}.pickle").read_bytes()) for name in ("result", "runs"))
     assert isinstance(result, jaxcg.Result) and "Converged" in repr(result)
     assert result.history.fun[result.nit] == result.fun and result.aux == result.x[0]
-    assert isinstance(runs, jaxcg.Runs) and runs.x.shape == (2, 2, 3)
+    assert isinstance(runs, jaxcg.Runs) and runs.x.shape == (2, 2, 3) and "Converged" in repr(runs)
+    assert result.covariance is None and runs.best().stderr is None
     assert_allclose(runs.best().x, 1, atol=1e-5)
 
 

@@ -14,6 +14,7 @@ from jaxcg._base import vectors
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.metric import Move
 from jaxcg._input import cost
+from jaxcg._runtime import native
 from jaxcg._runtime.programs import Program
 
 
@@ -22,7 +23,7 @@ def test_the_stored_steps_give_the_bfgs_matrix():
     metric, steps = LimitedMemory(3, lambda x, v: v), np.random.default_rng(1).normal(size=(5, 6))
     pairs = metric.blank(g)
     for s in steps:
-        pairs, mg, *_ = metric.apply(pairs, Move(g, s, g, a @ s, jnp.nan, lambda v: v, jnp.bool_(False)))
+        pairs, mg, *_ = metric.apply(pairs, Move(g, s, g, a @ s, jnp.nan, lambda v: v, jnp.bool_(False), 0, 1))
     inverse = np.eye(6) * (s @ a @ s) / (s @ a @ a @ s)
     for s in steps[-3:]:
         turn = np.eye(6) - np.outer(s, a @ s) / (s @ a @ s)
@@ -70,6 +71,27 @@ def test_a_function_that_calls_a_library_takes_the_same_steps():
     assert_allclose(plain.x, apart.x, atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda x: jaxcg.minimize(rosenbrock, x, bounds=(0, 2)),
+        lambda x: jaxcg.minimize(rosenbrock, jnp.tile(x, 500)),
+        lambda x: jaxcg.least_squares(jnp.sin, x, loss="huber"),
+    ],
+)
+def test_the_default_solve_can_be_one_native_function(solve, monkeypatch):
+    """One operation outside the list makes it ten times slower on JAX 0.10."""
+    others = []
+
+    def suits(closed):
+        others.append({each.primitive.name for each in native.equations(closed) if not native._fits(each)})
+        return False
+
+    monkeypatch.setattr(native, "suits", suits)
+    jax.eval_shape(solve, np.ones(3))
+    assert others and not any(others)
+
+
 def test_a_small_solve_inside_any_program():
     """On JAX 0.10 these would abort the process, if the hint met constants, repeated inputs or a batch."""
 
@@ -102,6 +124,7 @@ def test_a_sweep_shows_a_bar(capsys):
 def test_ctrl_c_ends_a_sweep_that_would_take_hours():
     program = """
 import signal, numpy as np, jaxcg
+from jaxcg._runtime import native
 from jaxcg._runtime.programs import Program
 signal.signal(signal.SIGINT, signal.default_int_handler)
 fun, call = jaxcg.problems.get("gen_rosenbrock").fun, Program.__call__

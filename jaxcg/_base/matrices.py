@@ -65,5 +65,37 @@ def factors(a: Array) -> tuple[Array, Array]:
     return jnp.tril(adjoint(rows[..., :n])), rows[..., n:]
 
 
+def norms(rows: Array) -> Array:
+    """Of each row, even if its square is beyond the floats."""
+    largest = jnp.max(abs(rows), axis=1)
+    scaled = rows * jnp.where(largest > 0, 1 / largest, 1)[:, None]
+    return largest * jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
+
+
+def damped_least_squares(columns: Array, r: Array, damping: Array | float) -> tuple[Array, Array]:
+    """Rows B with B'B = (J'J + damping)⁻¹, and the d that minimises |Jd + r|² + damping |d|². `columns` is J'.
+
+    Both come from the QR factors of [J, r; root I, 0], since J'J would square the condition number.
+    """
+    (n, m), root = columns.shape, jnp.sqrt(damping).astype(columns.dtype)
+    stacked = jnp.hstack([jnp.vstack([columns, r[None]]), root * jnp.eye(n + 1, n, dtype=columns.dtype)])
+    if stacked.size > MAX_REDUCED or jax.default_backend() != "cpu":
+        upper = jnp.linalg.qr(stacked.T, mode="r")
+        right = jnp.hstack([_identity_like(upper[:n, :n]), -upper[:n, n:]])
+        solved = lax.linalg.triangular_solve(upper[:n, :n], right, left_side=True)
+        return solved[:, :n].T, solved[:, n]
+
+    def orthogonalise(k: Array, rows: Array) -> Array:
+        row, place = lax.dynamic_index_in_dim(rows, k, keepdims=False), jnp.arange(n + 1, dtype="int32")
+        shares = vectors.matvec(rows, row)
+        square = lax.dynamic_index_in_dim(shares, k, keepdims=False)
+        factors = jnp.where(place == k, lax.rsqrt(square), 1)
+        return factors[:, None] * rows - jnp.where(place > k, shares / square, 0)[:, None] * row[None, :]
+
+    # Modified Gram-Schmidt, in which the last n columns record what has been done to the rest.
+    rows = vectors.while_loop(lambda c: c[0] < n, lambda c: (c[0] + 1, orthogonalise(*c)), (jnp.int32(0), stacked))[1]
+    return rows[:n, m:] / root, rows[n, m:] / root
+
+
 def _identity_like(a: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)

@@ -95,12 +95,19 @@ def _terms(answer: Scalar | Direction, s: Products, m: Applied, move: Move) -> t
 
 
 def quasi_newton_turn(
-    metric: Metric, region: Region, last: Heading, old: Point, new: Point, step: Scalar, forget: Flag
+    metric: Metric,
+    region: Region,
+    last: Heading,
+    old: Point,
+    new: Point,
+    step: Scalar,
+    forget: Flag,
+    allowance: Count,
 ) -> Heading:
     """The heading -Mg, for a metric that has learnt the last step. The default rule would add nothing to it."""
     unit = last.unit if isinstance(metric, Full) else rounding.unit(last.unit, new)  # a basis has the units of f in it
     move = _move(region, last, old, new, step, unit, forget)
-    m = metric.apply(last.kept, move)
+    m = metric.apply(last.kept, move._replace(allowance=allowance))
     direction = region.inward(new.x, vectors.scale(-1, m.mg))
     slope = vectors.dot(move.g, direction)
     return last._replace(unit=unit).along(direction, slope / unit, -slope, m.newton, m.kept)
@@ -114,7 +121,7 @@ def _move(region: Region, last: Heading, old: Point, new: Point, step: Scalar, u
     else:
         s, g, y = vectors.subtract(new.x, old.x), restrict(g), restrict(y)
     fall, forget = unit * rounding.clear_fall(old, new), forget | (unit != last.unit)
-    return Move(new.x, s, vectors.scale(unit, g), vectors.scale(unit, y), fall, restrict, forget)
+    return Move(new.x, s, vectors.scale(unit, g), vectors.scale(unit, y), fall, restrict, forget, new.fun, step)
 
 
 def _products(move: Move, m: Applied, d: Vector, dd: Scalar, step: Scalar) -> Products:

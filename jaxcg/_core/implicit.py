@@ -88,8 +88,12 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
         functools.partial(outputs, offset), (chart.origin, parameters), (shift, changes)
     )
 
-    found = _nan_unless(result.success, (dx, dfun, vectors.conj(djac), daux), _given((tangents[:2], tangents[3])))
+    causes = _given((tangents[:2], tangents[3]))
+    found = _nan_unless(result.success, (dx, dfun, vectors.conj(djac), daux), causes)
     fields = dict(zip(("x", "fun", "jac", "aux"), found, strict=True))
+    # The errors have no derivative here, and 0 would pass for one.
+    errors = vectors.zeros_like({"covariance": result.covariance, "stderr": result.stderr})
+    fields |= {} if result.covariance is None else _nan_unless(jnp.bool_(False), errors, causes)
     return result, dataclasses.replace(jax.tree.map(_no_change, result), **fields)
 
 

@@ -17,6 +17,7 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
 from jaxcg._core import direction, stopping
 from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
+from jaxcg._core.check.tolerances import negligible
 from jaxcg._core.direction import Heading
 from jaxcg._core.method import Chosen, Method
 from jaxcg._core.point import Objective, Point
@@ -77,6 +78,8 @@ def conclude(setup: Setup, last: State, point: Point) -> Turned:
         else last.restarts + ((last.nit > 0) & (last.heading.beta == 0) & moved).astype("int32"),
         njev=last.njev + (line.trials if options.joint else line.slopes),
     )
+    if (jacobians := setup.metric.evaluations(state.heading.kept)) is not None:
+        state = state._replace(nfev=state.nfev + jacobians, njev=state.njev + jacobians)
     sure = (
         setup.quasi_newton and not options.own_search and last.heading.newton & first_step.was_whole(line, point.slope)
     )
@@ -93,7 +96,10 @@ def _turn(setup: Setup, last: State, point: Point) -> Heading:
             crawls = setup.schedule.is_routine(last.nit + 1)
             heading = heading._replace(kept=vectors.where(crawls, setup.metric.blank(point.x), heading.kept))
             forget |= crawls
-        return direction.quasi_newton_turn(setup.metric, setup.region, heading, last.point, point, line.step, forget)
+        allowance = setup.options.max_evals - last.nfev - line.trials
+        return direction.quasi_newton_turn(
+            setup.metric, setup.region, heading, last.point, point, line.step, forget, allowance
+        )
     if progress is not None and not setup.schedule.newton:
         # A slow rule's lack of progress would prove nothing.
         rule = Chosen((method.rule, DEFAULT), progress.has_checked.astype("int32"))
@@ -112,9 +118,12 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
         stuck = stopping.is_stuck(record, line, point, state.nit)
         return state._replace(status=first_of(ends(outcome), ends(budget), (stuck, trouble))), no, no
 
+    floor = setup.metric.floor(state.heading.kept)
     progress = progress.after(record, line, point, norm, setup.noise)
     spent, verdict = ends(budget)[0], progress.verdict
-    stalled = progress.has_stalled(setup.schedule, record, norm, state.nit) | spent & (norm <= stopping.SMALL_GRADIENT)
+    small = norm <= record.tolerance if floor is None else -state.heading.slope <= negligible(point) + floor
+    stalled = progress.has_stalled(setup.schedule, record, small, norm, state.nit)
+    stalled |= spent & (norm <= stopping.SMALL_GRADIENT)
     due = ~ends(outcome)[0] & (
         stalled & (verdict == UNCHECKED) | ~stalled & ~spent & moved & setup.schedule.is_routine(state.nit)
     )
@@ -157,12 +166,21 @@ def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Sea
 
 
 def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> tuple[Search, Point]:
-    x, velocity = setup.region.path(state.x, line.step, state.heading.direction)
+    x, velocity = trial(setup, state, line)
     return take_gradient(setup, state, line, x, *objective.value_and_grad(x), velocity)
 
 
+def trial(setup: Setup, state: State, line: Search) -> tuple[Vector, Vector]:
+    """The point that the search asks for, and the velocity there, as in `Region.path`."""
+    d, a = state.heading.direction, setup.metric.acceleration(state.heading.kept)
+    if a is None:
+        return setup.region.path(state.x, line.step, d)
+    x = setup.region.path(state.x, line.step, vectors.add_scaled(d, line.step / 2, a))[0]
+    return x, setup.region.inward(x, vectors.add_scaled(d, line.step, a))
+
+
 def trial_x(setup: Setup, state: State, line: Search) -> Vector:
-    return setup.region.path(state.x, line.step, state.heading.direction)[0]
+    return trial(setup, state, line)[0]
 
 
 def take_value(setup: Setup, state: State, line: Search, value: Scalar) -> Search:

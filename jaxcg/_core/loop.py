@@ -57,7 +57,7 @@ def run(
 
     def one_pass(solve: Solve) -> Solve:
         state = solve.state._replace(search=iteration.finish_probing(objective, setup, solve.state))
-        x, velocity = setup.region.path(state.x, state.search.step, state.heading.direction)
+        x, velocity = iteration.trial(setup, state, state.search)
         outputs = objective.value_and_grad(x)
         return call(lambda solve: take_gradient(setup, solve, x, *outputs, velocity), solve._replace(state=state))
 
@@ -96,13 +96,14 @@ def _place(setup: Setup, solve: Solve) -> Place:
     assert state.progress is not None
     known = state.progress.start, state.record.evidence.first_size, setup.noise
     steps = jnp.where(solve.decisive, CG_STEPS + state.nit // CG_SHARE, 0)
-    return Place(setup.region, state.point, *known, options.autodiff, steps)
+    return Place(setup.region, state.point, *known, options.autodiff, setup.gauss_newton, steps)
 
 
 def _begun(setup: Setup, solve: Solve) -> Solve:
     state = solve.state
     check, probe = Check.first(setup.directions, _place(setup, solve), setup.scale(state.heading.kept))
-    state = state._replace(heading=state.heading._replace(direction=probe, slope=-jnp.ones_like(state.fun)))
+    kept = setup.metric.straightened(state.heading.kept)
+    state = state._replace(heading=state.heading._replace(direction=probe, slope=-jnp.ones_like(state.fun), kept=kept))
     return Solve(_within_budget(setup, state), check, jnp.bool_(True), solve.decisive)
 
 
@@ -126,7 +127,10 @@ def _within_budget(setup: Setup, state: State) -> State:
 def _judged(setup: Setup, state: State, check: Check, at: Place, decisive: Flag) -> State:
     """Take the verdict, and head for the minimum that the check has found."""
     assert state.progress is not None
-    progress, kept = state.progress.after_check(check, at, state.grad_norm, decisive), state.heading.kept
+    kept = state.heading.kept
+    if (decrease := setup.metric.decrease(kept)) is not None:
+        check = check.resolved_by(decrease, at)
+    progress = state.progress.after_check(check, at, state.grad_norm, decisive)
     if (scale := setup.scale(kept)) is not None:
         kept = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
     step, zero = setup.region.inward(state.x, state.heading.direction), jnp.zeros_like(state.fun)

@@ -50,6 +50,7 @@ class Options:
     preconditioner_varies: bool = _static(False)
     autodiff: bool = _static(True)  # whether the gradient comes from JAX
     joint: bool = _static(False)  # whether every value comes with its gradient
+    covariance: int | None = _static(None)  # if it is wanted, the least number of residuals that will do
 
 
 class Chosen(NamedTuple):

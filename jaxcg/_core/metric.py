@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Flag, Scalar, Tree, Vector
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.region import Operator, Preconditioner
 
 
@@ -25,6 +25,9 @@ class Move(NamedTuple):
     fall: Scalar  # of f, or NaN where rounding hides it
     restrict: Operator  # to the directions in which x is free to move
     forget: Flag  # whether the past is void
+    fun: Scalar  # f at x
+    multiple: Scalar  # of the last direction, that the search took
+    allowance: Count | int = 0  # evaluations of the objective that the budget has left for a metric
 
 
 class Applied(NamedTuple):
@@ -52,6 +55,26 @@ class Metric:
     def rescaled(self, kept: Any, scale: Tree) -> Tree:
         """`kept`, with the scale that the convergence check has measured."""
         return kept
+
+    def acceleration(self, kept: Any) -> Vector | None:
+        """The a of the path x + t d + t² a / 2, if the search is not to follow a line."""
+        return None
+
+    def straightened(self, kept: Any) -> Tree:
+        """`kept` with no acceleration, for a direction that is not this metric's."""
+        return kept
+
+    def evaluations(self, kept: Any) -> Count | None:
+        """Those of the objective, with its derivatives, that the last `apply` made."""
+        return None
+
+    def decrease(self, kept: Any) -> Scalar | None:
+        """The most by which f can still fall, if the metric knows that without the convergence check."""
+        return None
+
+    def floor(self, kept: Any) -> Scalar | None:
+        """What rounding x does to f, if M is good enough for its step to tell when no more than that is left."""
+        return None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -77,6 +77,10 @@ class Region:
         """The step from x to a point nearby."""
         return vectors.subtract(other, x)
 
+    def lifted(self, x: Vector, step: Vector) -> Vector:
+        """A step as a change of the entries of x."""
+        return step
+
     def sizes(self, x: Vector) -> Vector:
         """What stands for x in judging steps and rounding."""
         return x

@@ -10,16 +10,20 @@ from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.check.gram_schmidt import GramSchmidt
 from jaxcg._core.check.linear_cg import LinearCG, OneStep
 from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
+from jaxcg._core.gauss_newton import GaussNewton
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
 from jaxcg._core.metric import Metric, Preconditioned, Scaled
 from jaxcg._core.point import Costs
 from jaxcg._core.quasi_newton import Full
 from jaxcg._core.region import Preconditioner, Region
+from jaxcg._core.residuals import Fit
 from jaxcg.line_search.conditions import LOOSE
 
 MAX_MATRIX = 512  # unknowns: beyond, the n gradients that fill a matrix cost more than a whole solve
 HUGE = 1_000_000  # unknowns: from here on there is room for only a few vectors
+MAX_JACOBIAN = 2**25  # entries, of which a solve holds a few copies
+ROWS_PER_COLUMN = 8  # of a Jacobian by reverse mode: with more, one costs what BFGS needs to learn the whole Hessian
 ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
 ROUTINE_MANY = 200  # iterations, beside which a check costs little
 
@@ -49,19 +53,24 @@ class Setup(NamedTuple):
         region: Region,
         precondition: Preconditioner | None = None,
         costs: Costs = Costs(),  # noqa: B008
+        fit: Fit | None = None,
     ) -> "Setup":
         unknowns, default = vectors.real_size(x), options.memory is None
         # Without the check to measure a large matrix, BFGS learns it more slowly than L-BFGS gets to the answer.
         affordable = ITERATION + (costs.both if options.gtol is None else 0)
-        are_few = unknowns <= MAX_MATRIX and unknowns**2 <= affordable and not vectors.is_explicitly_sharded(x)
+        fits_matrix = unknowns <= MAX_MATRIX and not vectors.is_explicitly_sharded(x)
+        gauss_newton = default and precondition is None and fits_matrix and _jacobian_pays(fit, unknowns)
+        are_few = gauss_newton or (fits_matrix and unknowns**2 <= affordable)
         precondition = None if precondition is None else region.preconditioner(precondition)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
         directions: Any = GramSchmidt if are_few else LinearCG if unknowns < HUGE else OneStep
         directions = directions if options.gtol is None else None
-        full = learns and are_few and not region.is_curved
+        full = gauss_newton or (learns and are_few and not region.is_curved)
 
         metric: Metric
-        if full:
+        if fit is not None and gauss_newton:
+            metric = GaussNewton(fit, region.cast_like(x), not region.is_curved and options.max_step is None)
+        elif full:
             metric = Full()
         elif quasi_newton or options.memory:
             metric = LimitedMemory(options.memory or _memory(unknowns, costs), precondition, alone=default)
@@ -70,7 +79,9 @@ class Setup(NamedTuple):
         else:
             metric = Scaled() if directions is LinearCG else Metric()
 
-        if full:
+        if gauss_newton:
+            schedule = PROMPT  # the Jacobian renews its metric
+        elif full:
             schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4), restarts=directions is None)
         else:
             schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else None, newton=are_few and not learns)
@@ -79,11 +90,18 @@ class Setup(NamedTuple):
         if quasi_newton and not options.own_search:
             worth_probing = costs.value <= PROBE_SHARE * (costs.both + ITERATION * full) and not options.joint
             worth_probing &= options.noise is None  # slopes are then the better guide
+            worth_probing &= not gauss_newton  # its steps are whole as a rule
             search = LOOSE._conditions() if worth_probing else LOOSE._conditions()._replace(probes=None)
+            if gauss_newton:  # f can fall by so many orders in a step that its recent size says nothing of its error
+                search = search._replace(slack=0.0)
         search, restarts, options = _in_type_of(x, (search, method.restarts, options))
         method = Method(method.rule, search, restarts)
         rescales = full or (not are_few and unknowns < HUGE)
         return cls(method, options, region.cast_like(x), metric, quasi_newton, directions, schedule, rescales)
+
+    @property
+    def gauss_newton(self) -> bool:
+        return isinstance(self.metric, GaussNewton)
 
     @property
     def noise(self) -> Scalar | float:
@@ -91,6 +109,12 @@ class Setup(NamedTuple):
 
     def scale(self, kept: Tree) -> Tree:
         return self.metric.scale(kept) if self.rescales else None
+
+
+def _jacobian_pays(fit: Fit | None, unknowns: int) -> bool:
+    if fit is None or fit.count * unknowns > MAX_JACOBIAN:
+        return False
+    return fit.by_columns or fit.count <= ROWS_PER_COLUMN * unknowns
 
 
 def _memory(unknowns: int, costs: Costs) -> int:

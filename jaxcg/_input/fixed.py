@@ -4,6 +4,7 @@ A leaf that is fixed whole becomes an argument. Fixed entries of other leaves st
 """
 
 import dataclasses
+import math
 import sys
 from typing import Any, NamedTuple
 
@@ -54,6 +55,15 @@ def taken_from(args: tuple) -> tuple[Constants | None, tuple]:
     """The constants that a front end has put among the arguments, and the user's own."""
     constants = [arg for arg in args if isinstance(arg, Constants)]
     return (constants[0] if constants else None), tuple(arg for arg in args if not isinstance(arg, Constants))
+
+
+def places(x: Vector, constants: Constants | None, leading: int = 0) -> tuple[np.ndarray, int]:
+    """Where the unknowns stand among all the numbers of the start, fixed leaves included, and how many those are."""
+    nodes = jax.tree.leaves(x, is_leaf=is_hole)
+    fixed = iter(jax.tree.leaves(constants))
+    leaves = [next(fixed) if is_hole(node) else node for node in nodes]
+    sizes = [0 if checks.is_key(leaf) else math.prod(leaf.shape[leading:]) for leaf in leaves]
+    return np.flatnonzero(~np.repeat(list(map(is_hole, nodes)), sizes)), sum(sizes)
 
 
 def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:

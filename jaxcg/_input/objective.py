@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,22 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
-from jaxcg._input import fixed
+from jaxcg._core.residuals import Residuals
+from jaxcg._input import fixed, residuals
 from jaxcg._input.start import as_given, as_gradient, is_stand_in
 
-Outputs = tuple[Scalar, tuple[Tree, Vector | None]]  # the value, then aux and any gradient that came with it
+_IF_RESIDUALS = "If these are residuals, use jaxcg.least_squares or residuals=True."
+
+
+class Extras(NamedTuple):
+    """What comes with the value."""
+
+    aux: Tree
+    derivative: Tree  # if the user gave it: the gradient, or the Jacobian of residuals
+    residuals: Residuals | None
+
+
+Outputs = tuple[Scalar, Extras]
 
 
 def called(function: Callable, x: Vector, args: tuple, *between: Tree) -> Any:
@@ -23,26 +35,34 @@ def called(function: Callable, x: Vector, args: tuple, *between: Tree) -> Any:
     return function(as_given(x, constants), *between, *args)
 
 
-def outputs(fun: Callable, joint: bool, has_aux: bool, x: Vector, args: tuple) -> Outputs:
-    value, aux, grad = called(fun, x, args), None, None
+def outputs(
+    fun: Callable, joint: bool, has_aux: bool, x: Vector, args: tuple, loss: str | None = None, scale: Any = None
+) -> Outputs:
+    """`fun` gives residuals if there is a `loss`, and with them their derivative if it is `joint`."""
+    value, aux, derivative, r = called(fun, x, args), None, None, None
     if joint:
-        value, grad = _pair(value, "jac=True", "(value, gradient)")
-        grad = shaped_like(grad, x, "jac")
+        value, derivative = _pair(value, "jac=True", "(value, gradient)")
     if has_aux:
         value, aux = _pair(value, "has_aux=True", "((value, aux), gradient)" if joint else "(value, aux)")
-    return _real_scalar(value, vectors.scalar_type(x)), (aux, grad)
+    if loss is not None:
+        r = residuals.checked(value, loss, scale, x)
+    derivative = checked_derivative(derivative, r, x, args) if joint else None
+    return _real_scalar(value, vectors.scalar_type(x)) if r is None else r.fun, Extras(aux, derivative, r)
+
+
+def checked_derivative(given: Tree, r: Residuals | None, x: Vector, args: tuple) -> Tree:
+    if r is None:
+        return shaped_like(given, x, "jac")
+    return residuals.given_jacobian(given, r, x, fixed.taken_from(args)[0])
 
 
 def value_and_grad(function: Callable[[Vector], Outputs], jac: Any, x: Vector) -> tuple[Scalar, Vector, Tree]:
-    """The value, the direction of steepest ascent and aux. `jac` is as in `minimize`, but a function of x alone."""
-    if jac is None or jac is False:
-        (value, (aux, _)), grad = _reverse_mode(function, x)
+    """The value, the direction of steepest ascent and aux. With `jac=True`, `function` gives the derivative."""
+    if jac is True:
+        value, (aux, grad, r) = function(x)
+        grad = grad if r is None else residuals.gradient(r, grad, x)
     else:
-        value, (aux, grad) = function(x)
-        if callable(jac):
-            grad = shaped_like(jac(x), x, "jac")
-        elif jac == "forward":
-            grad = _forward_mode(lambda x: function(x)[0], x)
+        (value, (aux, _, _)), grad = _forward_mode(function, x) if jac == "forward" else _reverse_mode(function, x)
     return value, vectors.conj(grad), aux
 
 
@@ -75,12 +95,16 @@ def _pair(output: Any, option: str, wanted: str) -> tuple:
 
 def _real_scalar(value: Any, dtype: Any) -> Scalar:
     if isinstance(value, tuple):
-        raise TypeError("fun must return a real scalar, but returned a tuple. Did you mean has_aux=True or jac=True?")
+        raise TypeError(
+            "fun must return a real scalar, but returned a tuple. "
+            "Did you mean has_aux=True or jac=True? " + _IF_RESIDUALS
+        )
     if not isinstance(value, Array | np.ndarray | np.number | int | float):
-        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}")
+        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}. {_IF_RESIDUALS}")
     if jnp.size(value) != 1 or jnp.iscomplexobj(value):
         raise ValueError(
-            f"fun must return a real scalar, but returned {jnp.result_type(value)} of shape {jnp.shape(value)}"
+            f"fun must return a real scalar, but returned {jnp.result_type(value)} of shape {jnp.shape(value)}. "
+            + _IF_RESIDUALS
         )
     return jnp.asarray(value, dtype).reshape(())
 
@@ -89,12 +113,19 @@ def _reverse_mode(function: Callable, x: Vector) -> Any:
     try:
         return jax.value_and_grad(function, has_aux=True)(x)
     except (ValueError, NotImplementedError) as error:
+        if jax.eval_shape(function, x)[1].residuals is not None:
+            with contextlib.suppress(ValueError, NotImplementedError, TypeError):
+                return _forward_mode(function, x)
         raise ValueError(
             'JAX cannot differentiate fun in reverse mode. If it has a while_loop, pass jac="forward"; '
             f"otherwise pass its gradient as jac. JAX said: {error}"
         ) from error
 
 
-def _forward_mode(function: Callable, x: Vector) -> Vector:
-    slopes = jax.jacfwd(lambda parts: function(vectors.from_reals(parts, x)))(vectors.to_reals(x))
-    return vectors.conj(vectors.from_reals(slopes, x))
+def _forward_mode(function: Callable, x: Vector) -> Any:
+    def value(parts: Vector) -> tuple[Scalar, Outputs]:
+        outputs = function(vectors.from_reals(parts, x))
+        return outputs[0], outputs
+
+    slopes, outputs = jax.jacfwd(value, has_aux=True)(vectors.to_reals(x))
+    return outputs, vectors.conj(vectors.from_reals(slopes, x))

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 from jaxcg import rules
 from jaxcg._base import checks
 from jaxcg._core.method import Method, Options
+from jaxcg._core.residuals import LOSSES
 from jaxcg._core.restarts import POWELL, SPARING, Restarts
 from jaxcg.line_search.conditions import LOOSE, SEARCHES, Exact, GeneralizedWolfe, LineSearch, StrongWolfe
 from jaxcg.rules import Products, Rule
@@ -99,6 +100,18 @@ class Choices(NamedTuple):
         "True where an unknown keeps its start: booleans or boolean arrays, as a prefix of the pytree of one start.",
     ] = None
     history: Annotated[bool, "Whether to record a `History`."] = False
+    residuals: Annotated[
+        bool,
+        """Whether `fun` returns residuals r, as an array or a pytree, so that f is the sum of |r|^2 / 2. A `jac` then
+        gives their Jacobian.""",
+    ] = False
+    loss: Annotated[
+        str, """With residuals: "linear", or "huber", "soft_l1" or "cauchy", which give outliers less weight."""
+    ] = "linear"
+    f_scale: Annotated[float, "The size of residual beyond which a robust loss gives less weight."] = 1.0
+    covariance: Annotated[
+        bool, "Whether to fill `covariance` and `stderr`, for residuals or for a negative log-likelihood."
+    ] = False
 
     @property
     def is_default(self) -> bool:
@@ -107,6 +120,19 @@ class Choices(NamedTuple):
 
     def settings(self) -> tuple[Method, Options]:
         return self.method(), self.options()
+
+    def checked_loss(self) -> str | None:
+        """Its name, or None for an objective that is a scalar."""
+        if not isinstance(self.loss, str):
+            raise TypeError(f"loss must be one of {', '.join(LOSSES)}, not {self.loss!r}")
+        loss = checks.lookup({name: name for name in LOSSES}, self.loss, "loss")
+        checks.require("The loss", "0 < f_scale < inf", lambda f_scale: 0 < f_scale < math.inf, f_scale=self.f_scale)
+        if not self.residuals and (loss != "linear" or checks.is_traced(self.f_scale) or self.f_scale != 1):
+            raise ValueError(
+                "loss and f_scale act on each residual, so they cannot apply to a scalar objective. "
+                "Return the residuals from fun, and use jaxcg.least_squares or residuals=True."
+            )
+        return loss if self.residuals else None
 
     def search(self) -> LineSearch:
         search = self.line_search
@@ -133,6 +159,7 @@ class Choices(NamedTuple):
         shaping = {
             "norm": self.norm,
             "memory": self.memory,
+            "covariance": self.covariance,
             "maxiter, with history=True,": self.history and self.maxiter,
         }
         for name, value in shaping.items():
@@ -167,6 +194,7 @@ class Choices(NamedTuple):
             noise=None if not checks.is_traced(self.noise) and self.noise == 0 else checks.real("noise", self.noise),
             autodiff=not (self.jac is True or callable(self.jac)),
             joint=self.jac is True,
+            covariance=0 if self.covariance else None,
         )
 
     def _built_in_name(self) -> str:

@@ -15,7 +15,7 @@ from jaxcg._base.types import Tree, Vector
 from jaxcg._core.curved import Curved
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
-from jaxcg._input import debugging, manifold
+from jaxcg._input import covariance, debugging, manifold
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
 from jaxcg._input.start import Start
@@ -33,6 +33,7 @@ class Prepared(NamedTuple):
 def whole(given: Problem, start: Start, choices: Choices) -> Prepared:
     chosen, options = settings(choices)
     area = region(choices, start.x, start.mask)
+    options = covariance.settled(options, start.x, start.constants, start.mask, area)
     return Prepared(problem(given, start.x), area, method(chosen, start.x), options)
 
 
@@ -95,6 +96,7 @@ def settings(choices: Choices) -> tuple[Method, Options]:
             bounds=None,
             manifold=None,
             fixed=None,
+            f_scale=1.0,
             jac=abs if callable(choices.jac) else choices.jac is True,
         )
         try:

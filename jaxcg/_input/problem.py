@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from jaxcg._base import internals, vectors
+from jaxcg._base import checks, internals, vectors
 from jaxcg._base.types import Scalar, Tree, Vector
-from jaxcg._core import implicit, state
+from jaxcg._core import covariance, implicit, state
 from jaxcg._core import loop as _loop
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Costs, Objective
 from jaxcg._core.region import Preconditioner, Region
+from jaxcg._core.residuals import Fit, Residuals
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import arguments, cost, fixed, objective
+from jaxcg._input import arguments, cost, fixed, objective, residuals
+from jaxcg._input.covariance import check_residuals
 from jaxcg._input.options import Choices, is_built_in
 from jaxcg._input.start import as_given, as_gradient
 from jaxcg._input.tracing import Traced, trace
@@ -35,6 +37,8 @@ class Functions(NamedTuple):
     data: list  # the numbers and arrays of args
     jac: bool | str | None
     precondition: Traced | None
+    with_jacobian: Traced | None  # `outputs` with the user's Jacobian of residuals
+    loss: str | None
 
     def traced(self, x: Vector, row: tuple = ()) -> "Functions":
         return self
@@ -48,6 +52,8 @@ class Problem(NamedTuple):
     precondition: Callable | None = None
     precondition_at: Callable | None = None
     traces: tuple = ()  # JAX's own, if the functions are jitted
+    loss: str | None = None  # None for a scalar objective
+    f_scale: Any = None
 
     @classmethod
     def of(cls, fun: Callable, args: Any, choices: Choices) -> "Problem":
@@ -63,7 +69,9 @@ class Problem(NamedTuple):
                 "precondition_at must be a function, (x, v, *args) -> an approximate inverse Hessian times v"
             )
         args = args if isinstance(args, tuple) else (args,)
-        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at)
+        loss = choices.checked_loss()
+        scale = None if loss in (None, "linear") else checks.real("f_scale", choices.f_scale)
+        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at, (), loss, scale)
 
     def with_args(self, more: tuple) -> "Problem":
         return self._replace(args=self.args + more) if more else self
@@ -91,11 +99,18 @@ class Problem(NamedTuple):
         arguments.first_that_works(lambda args: self._value_and_grad(x, args + row), self.args)
 
     def _outputs(self, x: Vector, args: tuple) -> objective.Outputs:
-        return objective.outputs(self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args)
+        return objective.outputs(
+            self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args, self.loss, self.f_scale
+        )
+
+    def _with_derivative(self, x: Vector, args: tuple) -> objective.Outputs:
+        (value, extras), x = self._outputs(x, args), vectors.as_arrays(x)
+        derivative = objective.checked_derivative(objective.called(self.jac, x, args), extras.residuals, x, args)
+        return value, extras._replace(derivative=derivative)
 
     def _value_and_grad(self, x: Vector, args: tuple) -> tuple:
-        jac = (lambda x: objective.called(self.jac, x, args)) if callable(self.jac) else self.jac
-        return objective.value_and_grad(lambda x: self._outputs(x, args), jac, vectors.as_arrays(x))
+        function, jac = (self._with_derivative, True) if callable(self.jac) else (self._outputs, self.jac)
+        return objective.value_and_grad(lambda x: function(x, args), jac, vectors.as_arrays(x))
 
     def _traced(self, args: tuple, x: Vector, row: tuple) -> Functions:
         data, merge = arguments.split(args)
@@ -106,8 +121,12 @@ class Problem(NamedTuple):
         value, gradient = traced("fun", self._outputs), None
         if callable(self.jac) or value.code.has_rules:
             gradient = traced("jac" if callable(self.jac) else "fun", self._value_and_grad, pure=True)
-        jac = None if callable(self.jac) else self.jac
-        return Functions(value, gradient, data, jac, self._preconditioner(merge, data, x, row))
+        jac, with_jacobian = None if callable(self.jac) else self.jac, None
+        if self.loss is not None and (callable(self.jac) or self.jac is True):
+            with_jacobian = traced("jac", self._with_derivative) if callable(self.jac) else value
+        return Functions(
+            value, gradient, data, jac, self._preconditioner(merge, data, x, row), with_jacobian, self.loss
+        )
 
     def _preconditioner(self, merge: Callable, data: list, x: Vector, row: tuple) -> Traced | None:
         if self.precondition is None and self.precondition_at is None:
@@ -125,6 +144,11 @@ class Problem(NamedTuple):
         return trace(name, apply, data, x, row, x)
 
 
+def needs_completion(problem: Problem | Functions, options: Options) -> bool:
+    """Whether `covariance.completed` adds anything to its result."""
+    return problem.loss is not None or options.covariance is not None
+
+
 def traced_rule(rule: Any, x: Vector) -> Any:
     """A user's own rule as it is now."""
     if is_built_in(rule):
@@ -138,7 +162,7 @@ def traced_rule(rule: Any, x: Vector) -> Any:
 def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Preconditioner | None, Vector]:
     """The objective, the preconditioner, and the start in the type that the iterates will have."""
     x0 = vectors.as_arrays(x0)
-    outputs, both, data, jac, inverse = problem.traced(x0, row)
+    outputs, both, data, jac, inverse, with_jacobian, _ = problem.traced(x0, row)
     if axes := vectors.varying_axes((outputs, both, data, row)) - vectors.varying_axes(x0):
         return bind(problem, vectors.vary(x0, axes), row)  # or shard_map would add up the devices' gradients
     value = Partial(_value, outputs, data, row)
@@ -148,11 +172,32 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
             "To spread one problem over devices, leave shard_map out and pass a sharded x0."
         )
     precondition = None if inverse is None else Partial(_call, inverse, data, row)
+    fit = _fit(outputs, with_jacobian, data, row, x0)
     if both is None:
         both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row, pure=True)
         data = outputs, data  # type: ignore[assignment]
     costs = Costs(cost.of(outputs.code.jaxpr), cost.of(both.code.jaxpr))
-    return Objective(value, Partial(_call, both, data, row), costs), precondition, x0
+    return Objective(value, Partial(_call, both, data, row), costs, fit), precondition, x0
+
+
+def _fit(outputs: Traced, with_jacobian: Traced | None, data: list, row: tuple, x: Vector) -> Fit | None:
+    shapes = outputs.outputs.unflatten([each.aval for each in outputs.code.jaxpr.outvars])[1].residuals
+    if shapes is None:
+        return None
+    function, count = Partial(_residuals, outputs, data, row), vectors.real_size(shapes.values)
+    if with_jacobian is not None:
+        return Fit(function, Partial(_products, with_jacobian, data, row), count, True)
+    by_columns = not outputs.code.has_rules or residuals.has_forward_mode(function, x)
+    return Fit(function, Partial(residuals.linearised, function), count, by_columns)
+
+
+def _residuals(outputs: Traced, data: list, row: tuple, x: Vector) -> Residuals:
+    return outputs(data, x, row)[1].residuals
+
+
+def _products(with_jacobian: Traced, data: list, row: tuple, x: Vector, directions: Vector) -> residuals.Linearised:
+    _, jacobian, r = with_jacobian(data, x, row)[1]
+    return residuals.products(r, jacobian, directions)
 
 
 def _call(function: Traced, data: Tree, row: tuple, x: Vector, *more: Vector) -> Tree:
@@ -169,6 +214,7 @@ def _differentiated(jac: Any, given: tuple[Traced, list], x: Vector, row: tuple)
 
 
 def blank(objective: Objective, setup: Setup, x0: Vector) -> State:
+    check_residuals(objective.fit, setup.options, x0)
     aux = jax.eval_shape(objective.value_and_grad, x0)[2]
     return vectors.vary(state.blank(setup, x0, aux), vectors.varying_axes(x0))
 
@@ -186,9 +232,10 @@ def solve(
     """The whole solve with its derivatives, ready to be compiled."""
 
     def run(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
-        setup = Setup.of(x0, settings[0], settings[1], region, precondition, objective.costs)
+        setup = Setup.of(x0, settings[0], settings[1], region, precondition, objective.costs, objective.fit)
         return state.result(loop(objective, setup, blank(objective, setup, x0)))
 
     objective, precondition, x0 = bind(problem, x0, row)
-    found = call(run, *jax.lax.stop_gradient((objective, region, precondition, x0, (method, options))))
+    given = jax.lax.stop_gradient((objective, region, precondition, x0, (method, options)))
+    found = covariance.completed(given[0], given[1], given[4][1], call(run, *given))
     return implicit.differentiable(implicit.Plan(options.gtol is not None), objective, region, precondition, x0, found)

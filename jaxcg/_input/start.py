@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Tree, Vector
+from jaxcg._input import covariance
 from jaxcg._input.fixed import Constants, Hole, split
 
 
@@ -89,6 +90,10 @@ def for_user(outcome: Any, constants: Constants | None = None) -> Any:
     if isinstance(outcome.x, Array):
         return outcome
     whole = {"x": as_given(outcome.x, constants), "jac": as_gradient(outcome.jac, constants)}
+    if getattr(outcome, "covariance", None) is not None:
+        with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+            errors = {"stderr": outcome.stderr} if constants is None else covariance.with_constants(outcome, constants)
+        whole |= errors | {"stderr": as_gradient(errors["stderr"])}
     return type(outcome)(**_fields(outcome) | whole)
 
 

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxcg._base.types import Scalar
 from jaxcg._core import iteration, loop
+from jaxcg._core.inverse_hessian import Passes, Solution
 from jaxcg._core.loop import Solve
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import blank
@@ -67,6 +68,34 @@ def iterates(objective: HostObjective, x0: np.ndarray, *fixed: Any) -> Iterator[
                 0.0 if progress is None else float(progress.noise),
             )
             trials = 0
+
+
+def inverse_hessian(objective: HostObjective, last: Report, noise: float) -> np.ndarray:
+    """At a solution, by central differences of the gradient."""
+    x, lower, upper, eps = last.x, objective.lower, objective.upper, float(objective.eps)
+    free = ~((x <= lower) & (last.jac >= 0) | (x >= upper) & (last.jac <= 0) | (lower == upper))
+    at = Solution(abs(x), np.where(free, last.jac, 0), free, last.fun, noise)  # type: ignore[arg-type]
+    with own_settings():
+        passes = jax.device_get(_first_pass(at, eps))
+    while passes.running:
+        with own_settings():
+            centre, lengths = x + np.asarray(passes.offset), passes.lengths[:, None]
+        s, y = np.zeros((2, len(x), len(x)))
+        for k in np.flatnonzero(np.any(passes.rows * free, axis=1)):
+            ends = [np.clip(centre + sign * lengths[k] * passes.rows[k] * free, lower, upper) for sign in (1, -1)]
+            s[k], y[k] = (
+                np.subtract(*ends),
+                np.subtract(*(objective.gradient(end, objective.value(end)) for end in ends)),
+            )
+        with own_settings():
+            passes = jax.device_get(_next_pass(passes, at, eps, s / (2 * lengths), y / (2 * lengths), True))
+    with own_settings():
+        return np.array(_inverse(passes, at, eps))
+
+
+_first_pass = jax.jit(Passes.first, static_argnums=1)
+_next_pass = jax.jit(Passes.after, static_argnums=(2, 5))
+_inverse = jax.jit(lambda passes, at, eps: passes.factors(at, eps).covariance()[0], static_argnums=2)
 
 
 def _piece(function: Callable) -> Callable:

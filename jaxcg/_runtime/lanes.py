@@ -1,5 +1,6 @@
 """Two ways to run many solves in one compiled program: in turn, or side by side in a pool that refills."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,14 +10,14 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Vector
-from jaxcg._core import implicit, iteration, loop
+from jaxcg._core import covariance, implicit, iteration, loop
 from jaxcg._core.loop import Solve
 from jaxcg._core.method import Menu, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import result
-from jaxcg._input.problem import Functions, Problem, bind, blank
+from jaxcg._input.problem import Functions, Problem, bind, blank, needs_completion
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native
 
@@ -57,7 +58,7 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
         x0, args, position = batch.lane(k)
         traced = bind(problem, x0, args), batch.region, batch.menu.choose(position), batch.options
         (objective, precondition, x0), region, method, options = lax.stop_gradient(traced)
-        return objective, Setup.of(x0, method, options, region, precondition, objective.costs), x0
+        return objective, Setup.of(x0, method, options, region, precondition, objective.costs, objective.fit), x0
 
     @jax.vmap
     def with_derivatives(k: Count, found: Result) -> Result:
@@ -71,12 +72,20 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
         objective, setup, x0 = prepare(k)
         return result(loops.run(objective, setup, blank(objective, setup, x0)))
 
+    def completed(k: Count, found: Result) -> Result:
+        objective, setup, _ = prepare(k)
+        row = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, k, keepdims=False), found)
+        return covariance.completed(objective, setup.region, setup.options, row)
+
     def arranged(leaf: Array) -> Array:
         return leaf.reshape(batch.shape[::-1] + leaf.shape[1:]).swapaxes(0, 1)
 
     total = jnp.int32(len(lanes)) if batch.filled is None else batch.filled * batch.shape[0]
     width = min(width or _best_width(prepare), len(lanes))
     found = _in_turn(solve, len(lanes), total) if width == 1 else _pool(prepare, len(lanes), total, width)
+    if needs_completion(problem, batch.options):  # in a loop of its own, or its library calls would slow the solves
+        each = functools.partial(completed, found=found)
+        found = _in_turn(each, len(lanes), total) if width == 1 else lax.map(each, lanes, batch_size=width)
     return jax.tree.map(arranged, with_derivatives(lanes, found)), width
 
 
@@ -140,6 +149,6 @@ def _one_pass(objective: Objective, setup: Setup, solve: Solve) -> Solve:
     if setup.method.search.probes is not None:
         line = vectors.where(line.wants_value, iteration.probe(objective, setup, state, line), line)
     asking = solve._replace(state=state._replace(search=line))
-    x, velocity = setup.region.path(state.x, line.step, state.heading.direction)
+    x, velocity = iteration.trial(setup, state, line)
     answered = loop.take_gradient(setup, asking, x, *objective.value_and_grad(x), velocity)
     return vectors.where(state.running, vectors.where(line.wants_slope, answered, asking), solve)

@@ -21,7 +21,7 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import problem as _problem
 from jaxcg._input.fixed import Constants
-from jaxcg._input.problem import Functions, Problem
+from jaxcg._input.problem import Functions, Problem, needs_completion
 from jaxcg._input.start import for_user
 from jaxcg._result import Result, Status
 from jaxcg._runtime import bars, programs, steps
@@ -75,6 +75,8 @@ def solve(
                     if _is_running(state)
                     else state
                 )
+    if needs_completion(problem, options):
+        return steps.completed(problem, state, region, options)
     return steps.result(state)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcg._base import internals, vectors
 from jaxcg._base.types import Number, Vector
+from jaxcg._core import covariance
 from jaxcg._core import state as _state
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
@@ -36,16 +37,25 @@ def result(state: State) -> Result:
         return _state.result(state)
 
 
+def completed(problem: Problem | Functions, state: State, region: Region, options: Options) -> Result:
+    """`result`, with what must be worked out from the problem."""
+    return programs.call(_completed, problem, state.x, result(state), region, options)
+
+
+def _completed(problem: Problem | Functions, x: Vector, found: Result, region: Region, options: Options) -> Result:
+    return covariance.completed(bind(problem, x)[0], region, options, found)
+
+
 def _blank(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
     objective, precondition, x0 = bind(problem, x0)
-    return blank(objective, Setup.of(x0, method, options, region, precondition, objective.costs), x0)
+    return blank(objective, Setup.of(x0, method, options, region, precondition, objective.costs, objective.fit), x0)
 
 
 def _advance(
     problem: Problem | Functions, state: State, region: Region, method: Method, options: Options, iterations: Number
 ) -> State:
     objective, precondition, x = bind(problem, state.x)
-    setup = Setup.of(x, method, options, region, precondition, objective.costs)
+    setup = Setup.of(x, method, options, region, precondition, objective.costs, objective.fit)
     until = state.nit + jnp.asarray(iterations, state.nit.dtype)
     # Between iterations a search has no bracket. That is marked by infinities, which `jax_debug_infs` would report.
     state = _with_bracket(state, vectors.vary(no_bracket(state.fun), vectors.varying_axes(state)))

@@ -9,6 +9,7 @@ import jax
 
 from jaxcg._base.types import Tree
 from jaxcg._core.direction import Heading
+from jaxcg._core.gauss_newton import Model
 from jaxcg._core.limited_memory import DefaultPairs, Pairs
 from jaxcg._core.metric import Scales
 from jaxcg._core.quasi_newton import Basis
@@ -29,6 +30,8 @@ _KEPT: dict[type, Layout] = {
     Pairs: _same("kept.", _PAIRS),
     DefaultPairs: {f"memory.{name}": f"kept.{name}" for name in _PAIRS.split()},
     Basis: _same("kept.", "rows fitted"),
+    Model: _same("kept.", "basis.rows basis.fitted norms free damping slope curvature stiffness")
+    | _same("kept.", "floor wait acceleration decrease evaluations"),
     Scales: _same("kept.", "scale"),
 }
 _STATE = (

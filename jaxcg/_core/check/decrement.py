@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
@@ -17,6 +18,7 @@ from jaxcg._core.check.probe import (
     QUADRATIC,
     REVERSED,
     TOO_LONG,
+    TOO_SHORT,
     WINDOW,
     Limits,
     Measurement,
@@ -74,7 +76,7 @@ class Check(NamedTuple):
         target = vectors.shared(at.target(sizes) + 4 * WINDOW * slope_error)
         own, p = directions.conjugate(s, y, at.gradient, p, target)
         p = vectors.shared(p._replace(change=jnp.where(p.is_flat & at.autodiff, 0 * p.change, p.change)))
-        limits = self._limits(at, sizes, p, target, length, blocked)
+        limits = self._limits(at, sizes, s, p, target, length, blocked)
         kind = vectors.shared(self.tries.classify(p, limits))
         tries, factor = self.tries.after(kind, p, limits)
         done, falls, measured = kind >= MEASURED, kind == FALLS, kind == MEASURED
@@ -89,8 +91,9 @@ class Check(NamedTuple):
         step = vectors.scale(multiple, vectors.where(multiple == 0, vectors.zeros_like(s), s))
         step = step if self.step is None else vectors.add_scaled(self.step, 1, step)
 
-        bound, doubtful = self._bound(at, sizes, p, kind, length, slope_error, blocked)
-        directions, sizes = vectors.where(kind == TOO_LONG, (self.directions, self.sizes), (directions, sizes))
+        bound, doubtful = self._bound(at, sizes, p, kind, length, slope_error, limits)
+        void = (kind == TOO_LONG) | ~(target < jnp.inf)
+        directions, sizes = vectors.where(void, (self.directions, self.sizes), (directions, sizes))
         turn = directions.after(at, sizes, Measurement(kind, s, y, curvature, target))
         confirmed = MARGIN * p.misfit < -p.change
         lower = falls & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
@@ -112,7 +115,7 @@ class Check(NamedTuple):
         return later, vectors.where(later.finished, step, at.restrict(vectors.where(done, turn.step, again)))
 
     def _bound(
-        self, at: Place, sizes: Sizes, p: Probe, kind: Count, length: Scalar, slope_error: Scalar, blocked: Flag
+        self, at: Place, sizes: Sizes, p: Probe, kind: Count, length: Scalar, slope_error: Scalar, limits: Limits
     ) -> tuple[Scalar, Flag]:
         """The bound after this probe, and whether the direction ends with nothing better.
 
@@ -122,8 +125,9 @@ class Check(NamedTuple):
         by_slope = (kind > MEASURED) | ((kind == MEASURED) | (kind == MIXED)) & narrow & ~p.fits(QUADRATIC)
         reach = NEARBY * jnp.sqrt((sizes.terms + jnp.minimum(length, at.point.size)) / length)
         slope = abs(p.own_slope) + slope_error + jnp.sqrt(sizes.floor) * jnp.sqrt(p.size + sizes.floor)
-        promised = jnp.where(p.is_tail, abs(p.change), slope * jnp.where(p.is_flat | blocked, 1, reach))
+        promised = jnp.where(p.is_tail, abs(p.change), slope * jnp.where(p.is_flat | limits.blocked, 1, reach))
         convex = p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0)  # noise may spoil a shorter probe, but not this
+        convex &= (kind != TOO_SHORT) & (~limits.overshoots | (kind == MEASURED))  # or else the fit may be chance
         on_a_wall = 2 * jnp.sqrt((2 * self.decrease + at.least(sizes)) * p.size)  # what standing off the floor adds
         along_valley = (p.floor_curvature + self.opposite) / 2 - QUADRATIC * p.size - on_a_wall
         convex, curvature = convex | (along_valley > 0), jnp.where(along_valley > 0, along_valley, p.size)
@@ -132,14 +136,25 @@ class Check(NamedTuple):
         bound = vectors.shared(jnp.fmin(self.bound, bound))
         return bound, (kind > MEASURED) | (kind == MEASURED) & (bound < jnp.inf) & ~convex
 
-    def _limits(self, at: Place, sizes: Sizes, p: Probe, target: Scalar, length: Scalar, blocked: Flag) -> Limits:
+    def _limits(
+        self, at: Place, sizes: Sizes, s: Vector, p: Probe, target: Scalar, length: Scalar, blocked: Flag
+    ) -> Limits:
         f, nearby = at.point.size, NEARBY * jnp.sqrt((sizes.terms + at.point.size) / length)
         # Float32 can hide a valley whose floor lies far beyond x, so it looks as far as a step can be resolved.
         room = jnp.fmax(nearby, jnp.sqrt(f / length) / (MARGIN * at.eps)) if at.eps >= COARSE else nearby
         room = jnp.where(p.is_flat, jnp.where(self.tries.made == 0, MAX_FACTOR, 1), room)
         most = jnp.where(sizes.floor > 0, UNRESOLVED * f + at.eps**-1.5 * sizes.floor + at.eps * sizes.terms, jnp.inf)
         far = (nearby < 1 / 2) & ~p.is_flat
-        return Limits(target, most, at.tolerance(sizes), vectors.shared(room), far, blocked, sizes.error > 0)
+        beyond = jax.tree.map(lambda s, x, start: abs(x) < jnp.minimum(abs(s), abs(start)), s, *at.ends)
+        overshoots = vectors.any_of(beyond) & (p.size > f)
+        trusted = at.eps**0.5 * at.first_size  # an unknown may have shrunk by many orders while its curvature grew
+        room, noisy = vectors.shared(room), sizes.error > 0
+        return Limits(target, most, at.tolerance(sizes), room, far, overshoots, trusted, blocked, noisy)
+
+    def resolved_by(self, decrease: Scalar, at: Place) -> "Check":
+        """A Jacobian can measure the `decrease` along a valley that is too narrow for any probe."""
+        settled = (decrease <= at.loose_tolerance(self.sizes)) & (self.unresolved < jnp.inf)
+        return self._replace(unresolved=jnp.where(settled, 0, self.unresolved))
 
     def shows_minimum(self, at: Place) -> Flag:
         """Provided that values and slopes agree, and that the iteration finds no decrease either."""

@@ -96,6 +96,8 @@ class Limits(NamedTuple):
     tolerance: Scalar  # for the decrease that a misfit could hide
     room: Scalar  # the factor by which s may grow
     far: Flag  # whether s is longer than x
+    overshoots: Flag  # whether it moves an unknown that has shrunk by more than its size, and f by more than f
+    trusted: Scalar  # the most for s·y if it does, or its y would inflate the tolerances
     blocked: Flag  # by a bound, or by max_step
     noisy: Flag  # whether f has shown errors of its own
 
@@ -113,10 +115,12 @@ class Tries(NamedTuple):
 
     def classify(self, p: Probe, limits: Limits) -> Count:
         """The first kind that fits the probe."""
-        least, finite, most = limits.target / WINDOW, jnp.isfinite(p.misfit + p.size), limits.target * WINDOW
+        least, most = limits.target / WINDOW, limits.target * WINDOW
+        finite = jnp.isfinite(p.misfit + p.size + limits.target)
         explained = p.misfit <= (p.size + least) / 2  # by some slope between those at the two ends
         rough, short = (p.misfit > SMOOTH * (p.size + least)) & ~limits.far, p.size < least
         exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
+        exact &= ~limits.overshoots | (p.size <= limits.trusted)
         last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
         valley = ~short & ~p.fits(QUADRATIC) & (p.floor_curvature > 0)
@@ -139,7 +143,7 @@ class Tries(NamedTuple):
     def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:
         """The next try, and its factor: that which a quadratic would need, or a bisection once it has been overshot."""
         wanted = jnp.log(limits.target / jnp.where(kind <= TOO_SHORT, p.size, abs(p.own_curvature))) / 2
-        wanted = jnp.where(jnp.isnan(wanted), -jnp.inf, wanted)
+        wanted = jnp.where(jnp.isnan(wanted) | ~(limits.target < jnp.inf), -jnp.inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
         stride, turns = jnp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
         most = jnp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, jnp.fmax(limits.room, 1))

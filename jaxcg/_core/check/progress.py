@@ -102,10 +102,11 @@ class Progress(NamedTuple):
             error=sizes.error + at.value_error(sizes) / 2,
         )
 
-    def has_stalled(self, schedule: Schedule, record: Record, norm: Scalar, nit: Count) -> Flag:
+    def has_stalled(self, schedule: Schedule, record: Record, small: Flag, norm: Scalar, nit: Count) -> Flag:
+        """`small` says that the gradient suggests a minimum."""
         patience = schedule.patience + schedule.share * nit.astype(norm.dtype)
         patience = jnp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
-        small = (norm <= record.tolerance) & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
+        small = small & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
         stuck = (self.idle.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
         return small | stuck | self.has_checked & schedule.newton
 

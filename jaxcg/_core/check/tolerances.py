@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
@@ -30,6 +31,9 @@ class Sizes(NamedTuple):
     def of(cls, at: "Place", at_x: Scalar, at_start: Scalar) -> "Sizes":
         """An unknown may shrink while its curvature grows, so the start counts for little more than f was there."""
         most = MARGIN * at.first_size
+        if at.gauss_newton:  # it shrinks an amplitude by any factor in a step, so all unknowns must have shrunk
+            stays = jax.tree.map(lambda x, start: (start != 0) & (abs(x) > SHRUNK**0.5 * abs(start)), *at.ends)
+            at_start = jnp.where(vectors.any_of(stays), at_x, at_start)
         floor = at.eps**2 * at_x + min(at.eps, VANISHED) ** 2 * jnp.fmin(at_start, most)
         return cls(floor, jnp.where((at_x < SHRUNK * at_start) & (at_start <= most), at_start, at_x), 0 * floor)
 
@@ -43,6 +47,7 @@ class Place(NamedTuple):
     first_size: Scalar  # |f| there
     noise: Scalar | float  # as the user gave it, or else the Python number 0
     autodiff: bool  # whether a slope that stays 0 means a frozen unknown, and not a wrong gradient
+    gauss_newton: bool  # whether that is the method
     steps: Count  # that linear CG should take
 
     @property

@@ -1,0 +1,47 @@
+"""Values with their standard errors, as text."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxcg._base.types import Tree
+
+MAX_LINES = 30
+ERROR_DIGITS = 2
+
+
+def with_errors(x: Tree, stderr: Tree) -> str:
+    """A line for each number in `x`, named by its place."""
+    entries = list(itertools.islice(_entries(x, stderr), MAX_LINES))
+    widths = [max(map(len, column)) for column in zip(*entries, strict=True)]
+    lines = [
+        f"{name:{widths[0]}}  {value:>{widths[1]}} +/- {error}".lstrip(" " * (not widths[0]))
+        for name, value, error in entries
+    ]
+    rest = sum(map(np.size, jax.tree.leaves(stderr))) - len(lines)
+    return "\n".join(lines + [f"and {rest:,} more"] * (rest > 0))
+
+
+def _entries(x: Tree, stderr: Tree) -> Iterator[tuple[str, str, str]]:
+    values = dict(jax.tree.leaves_with_path(x))
+    for path, errors in jax.tree.leaves_with_path(stderr):
+        for index, error in np.ndenumerate(errors):
+            place = f"[{', '.join(map(str, index))}]" if index else ""
+            yield jax.tree_util.keystr(path) + place, *_rounded(values[path][index], float(error))
+
+
+def _rounded(value: np.number, error: float) -> tuple[str, str]:
+    """The value goes as far as the error's last digit, or as far as its own type does."""
+    if not (0 < error < math.inf and np.isfinite(value) and value != 0):
+        return str(value), f"{error:.{ERROR_DIGITS}g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + ERROR_DIGITS
+    digits = min(max(digits, ERROR_DIGITS), jax.numpy.finfo(value.dtype).precision + 1)
+    return _figures(float(value), digits), _figures(error, ERROR_DIGITS)
+
+
+def _figures(number: float, digits: int) -> str:
+    text = f"{number:#.{digits}g}"
+    return f"{float(text):.0f}" if 1 <= abs(number) < 1e6 and "e" in text else text.removesuffix(".")

@@ -1,0 +1,150 @@
+"""Levenberg and Marquardt's method as a metric: M is the inverse of J'J + mu D², and the search sets out along -Mg.
+
+The damping mu follows the step that the search accepts, as the radius of a trust region would. Where the residuals stay
+large, J'J is a poor Hessian and the method slows down, so BFGS then takes over from the same M (Fletcher and Xu 1987).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import matrices, vectors
+from jaxcg._base.types import Count, Scalar, Vector
+from jaxcg._core import damped_step
+from jaxcg._core.metric import Applied, Move
+from jaxcg._core.quasi_newton import Basis, Full
+from jaxcg._core.region import Region, spanning_axes
+from jaxcg._core.residuals import Fit
+from jaxcg._core.rounding import MARGIN
+
+POOR, GOOD = 1 / 4, 3 / 4  # of the predicted fall in f (Nocedal and Wright, algorithm 4.1)
+GROWTH = 3  # of the step after a good one (Nielsen 1999)
+MOST_RELIEF = 100  # of the damping in one iteration, since it may uncover directions that the last step did not show
+FADE = 3 / 4  # of D in one iteration: it holds back an unknown whose effect is vanishing, but not for ever
+MOST_HELD = 1e3  # D over the length of a column: with more, a frozen unknown would pass for one that has converged
+SMALL_FALL = 0.02  # of f: while it falls by more, the residuals may yet vanish
+MISFIT = 0.2  # of the curvature along a step: with this error in J'J, Gauss-Newton gains less than a digit a step
+BFGS_STEPS = 2  # for each unknown, and for four more, after which a Jacobian is tried again
+
+
+class Model(NamedTuple):
+    """The linear model at the last Jacobian, and the step d that it proposed."""
+
+    basis: Basis
+    norms: Array  # D: the largest that J's columns have lately been (Moré 1978)
+    free: Array  # the unknowns that no bound held
+    damping: Scalar
+    slope: Scalar  # g·d
+    curvature: Scalar  # |Jd|²
+    stiffness: Scalar  # the rise in mu that would halve d
+    floor: Scalar  # what rounding x does to f
+    wait: Count  # steps that are left to BFGS
+    acceleration: Vector  # this and the next two hold only at the point of that Jacobian
+    decrease: Scalar  # the most that the linear model leaves, if J has full rank, and otherwise inf
+    evaluations: Count
+
+    def damping_after(self, multiple: Scalar, fall: Scalar) -> Scalar:
+        """For the next step, once the search has taken a multiple of d."""
+        gain = fall / (multiple * (-self.slope - multiple * self.curvature / 2))
+        growth = multiple * jnp.where(gain > GOOD, GROWTH, jnp.where(gain < POOR, 1 / 2, 1))
+        damping = jnp.fmax(self.damping + (1 / growth - 1) * self.stiffness, self.damping / MOST_RELIEF)
+        return jnp.where((self.evaluations > 0) & (growth > 0), damping, self.damping)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussNewton(Full):
+    fit: Fit
+    region: Region
+    accelerates: bool
+
+    def blank(self, x: Vector) -> Any:
+        norms, zero, none = jnp.zeros_like(vectors.flat(x)), vectors.zero(x), jnp.int32(0)
+        basis, still = super().blank(x), vectors.zeros_like(x)
+        return Model(basis, norms, norms > 0, zero, zero, zero, zero, zero, none, still, zero, none)
+
+    def apply(self, model: Any, move: Move) -> Applied:
+        bfgs, free = super().apply(model.basis, move), self._free(move)
+        due = (model.wait <= 0) & ((model.evaluations > 0) | (move.fall > 0))
+        pays = due | (move.fall > SMALL_FALL * move.fun) | move.forget | jnp.any(free != model.free)
+
+        def renewed(last: tuple[Model, Vector]) -> tuple[Model, Vector]:
+            new = self._linearised(last[0], move)
+            # A Jacobian may be NaN where the gradient is not, as beside an infinite slope at a bound. BFGS goes on.
+            model, mg = vectors.where(jnp.isfinite(new[0].slope + new[0].stiffness), new, last)
+            return model._replace(free=free, wait=new[0].wait, evaluations=new[0].evaluations), mg
+
+        sg, sy = vectors.sums(vectors.times(move.s, move.g), vectors.times(move.s, move.y))
+        damping = model.damping_after(move.multiple, jnp.where(jnp.isnan(move.fall), sy / 2 - sg, move.fall))
+        model = self.straightened(model)._replace(
+            basis=bfgs.kept, damping=damping, wait=model.wait - 1, decrease=jnp.full_like(sg, jnp.inf)
+        )
+        model, mg = vectors.when(pays & (move.allowance > self.accelerates), renewed, (model, bfgs.mg))
+        return Applied(model, mg, move.s, model.basis.fitted)
+
+    def scale(self, model: Any) -> Array:
+        return super().scale(model.basis)
+
+    def rescaled(self, model: Any, rows: Array) -> Any:
+        return model._replace(basis=super().rescaled(model.basis, rows), norms=0 * model.norms)
+
+    def acceleration(self, model: Model) -> Vector | None:
+        return model.acceleration if self.accelerates else None
+
+    def straightened(self, model: Model) -> Model:
+        return model._replace(acceleration=vectors.zeros_like(model.acceleration), evaluations=jnp.int32(0))
+
+    def evaluations(self, model: Model) -> Count:
+        return model.evaluations
+
+    def floor(self, model: Model) -> Scalar:
+        return model.floor
+
+    def decrease(self, model: Model) -> Scalar:
+        return model.decrease
+
+    def _free(self, move: Move) -> Array:
+        ones = jnp.ones_like(vectors.flat(move.x))
+        return ones > 0 if self.region.is_curved else vectors.flat(move.restrict(vectors.unflat(ones, move.x))) > 0
+
+    def _linearised(self, model: Model, move: Move) -> tuple[Model, Vector]:
+        """The model at the new point, and Mg."""
+        x, is_curved = move.x, self.region.is_curved
+        axes = spanning_axes(move.restrict, x, is_curved)
+        r, changes = self.fit.linearised(x, jax.vmap(lambda v: self.region.lifted(x, vectors.unflat(v, x)))(axes))
+        columns = jax.vmap(r.reweighted)(changes)
+        lengths = matrices.norms(columns)
+        norms = jnp.clip(FADE * model.norms, lengths, MOST_HELD * lengths)
+        scales = jnp.where(lengths > 0, 1 / norms, 0)
+
+        def unscaled(step: Array) -> Vector:
+            return vectors.unflat(vectors.matvec(axes.T, scales * step) if is_curved else scales * step, x)
+
+        def second_derivative(step: Array) -> Array | None:
+            change = self.fit.second_derivative(x, unscaled(step)) if self.accelerates else None
+            return None if change is None else r.reweighted(change)
+
+        problem = damped_step.Problem(scales[:, None] * columns, r.reweighted(r.values), second_derivative)
+        d = damped_step.solve(problem, model.damping, vectors.epsilon(x), move.allowance - 1)
+        mg, rows = unscaled(-d.step), d.rows * scales[None, :]
+        rows = matrices.times(rows, axes) if is_curved else rows
+        slope, has_effect = -vectors.dot(move.g, mg), lengths[:, None] > 0
+        # The sum is that of mu / (mu + each eigenvalue of J'J). Below 1/2, no damping would at most double the fall.
+        undamped = d.damping * jnp.sum(jnp.where(jnp.any(axes != 0, axis=1)[:, None], d.rows**2, 0)) < 1 / 2
+        later = Model(
+            basis=Basis(jnp.where(has_effect, rows, jnp.diag(self.scale(model))), jnp.bool_(True)),
+            norms=norms,
+            free=model.free,
+            damping=d.damping,
+            slope=slope,
+            curvature=-slope - d.damping * jnp.sum(d.step * d.step),
+            stiffness=d.stiffness,
+            floor=MARGIN * jnp.sum((vectors.epsilon(x) * lengths * vectors.flat(self.region.sizes(x))) ** 2),
+            wait=jnp.where(abs(d.missing) <= MISFIT * -slope, 0, jnp.int32(BFGS_STEPS * (len(norms) + 4))),
+            acceleration=unscaled(d.acceleration),
+            decrease=jnp.where(undamped, abs(slope), jnp.inf),
+            evaluations=1 + d.evaluations,
+        )
+        return later, mg
