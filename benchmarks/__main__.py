@@ -3,7 +3,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, curved, defaults, safeguards, scaling, single
+from benchmarks import answers, certified, curved, defaults, fitting, safeguards, scaling, single
 from jaxcg.studies.study import versions
 
 ALL = (
@@ -15,7 +15,10 @@ ALL = (
     single.workloads,
     single.papers,
     scaling.sweeps,
-    scaling.curves,
+    certified.certified,
+    fitting.errors,
+    fitting.conditioning,
+    fitting.sparse,
     scaling.large,
     scaling.growth,
     curved.curved,
@@ -28,7 +31,7 @@ PARTS = {part.__name__: part for part in ALL}
 parser = argparse.ArgumentParser(
     "python -m benchmarks",
     formatter_class=argparse.RawDescriptionHelpFormatter,
-    description="\n".join(f"{name:12}{part.__doc__}" for name, part in PARTS.items()),
+    description="\n".join(f"{name:14}{part.__doc__}" for name, part in PARTS.items()),
 )
 parser.add_argument("parts", nargs="*", help="by default, all of them")
 parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))

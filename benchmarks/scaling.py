@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 import jaxcg
 from benchmarks.measure import geometric_mean, show, timed, warm_times
@@ -52,38 +51,6 @@ def sweeps(out):
         ratios.append(peer / warm)
         rows.append([name, n, *solved, f"{warm * 1e3:.0f}", f"{ratios[-1]:.1f}", *(f"{each:.1f}" for each in first)])
     show("sweeps", [*rows, ["geometric mean", *[""] * 4, f"{geometric_mean(ratios):.1f}", "", ""]], out)
-
-
-def curves(out):
-    """10,000 fits of a decay with three parameters, beside optimistix under jit(vmap(...))."""
-    rng, times = np.random.default_rng(0), jnp.linspace(0, 4, 30)
-
-    def model(p):
-        return p[0] * jnp.exp(-p[1] * times) + p[2]
-
-    def residuals(p, data):
-        return model(p) - data
-
-    def squares(p, data):
-        return jnp.sum(residuals(p, data) ** 2)
-
-    def peer(solve, fun, solver):
-        return jax.jit(jax.vmap(lambda p, data: solve(fun, solver(1e-8, 1e-8), p, data, throw=False).value))
-
-    solvers = {
-        "jaxcg, no options": lambda starts, data: jaxcg.sweep(squares, starts, batched_args=data).x[0],
-        "optimistix BFGS": peer(optimistix.minimise, squares, optimistix.BFGS),
-        "optimistix Levenberg-Marquardt": peer(optimistix.least_squares, residuals, optimistix.LevenbergMarquardt),
-    }
-    data = jax.vmap(model)(rng.uniform([1, 0.5, -1], [5, 3, 1], (10_000, 3))) + 0.05 * rng.normal(size=(10_000, 30))
-    first, warm, found = _first_and_warm_in_turn(solvers.values(), jnp.ones((10_000, 3)), data)
-    values = np.array([jax.vmap(squares)(x, data) for x in found])
-    right = np.sum(values <= np.nanmin(values, axis=0) * (1 + 1e-6), axis=1)
-    rows = [
-        [name, right[k], f"{warm[k] * 1e3:.0f}", f"{warm[k] / warm[0]:.1f}", f"{first[k]:.1f}"]
-        for k, name in enumerate(solvers)
-    ]
-    show("curves", [["solver", "right", "warm, ms", "over jaxcg's", "first call, s"], *rows], out)
 
 
 def growth(out):
