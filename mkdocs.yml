@@ -8,6 +8,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - fitting.md
   - choosing.md
   - statuses.md
   - method.md
