@@ -136,8 +136,11 @@ def scipy_method(
                 break
         extras: dict[str, Any] = {"allvecs": visited} if return_all else {}
         if covariance:
-            found = status in SUCCESSES and host.inverse_hessian(objective, now, choices.noise)
-            extras["hess_inv"] = np.full((len(x0),) * 2, np.nan) if found is False else found
+            extras["hess_inv"] = (
+                host.inverse_hessian(objective, now, choices.noise)
+                if status in SUCCESSES
+                else np.full((len(x0),) * 2, np.nan)
+            )
 
     gradient = np.where(lower == upper, np.nan, now.jac) if jac is None else now.jac  # no difference was taken
     result = OptimizeResult(

@@ -10,7 +10,7 @@ from helpers import interrupted, linear_cg, quadratic, rosenbrock, spd
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._base import vectors
+from jaxcg._base import internals, vectors
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.metric import Move
 from jaxcg._input import cost
@@ -84,7 +84,7 @@ def test_the_default_solve_can_be_one_native_function(solve, monkeypatch):
     others = []
 
     def suits(closed):
-        others.append({each.primitive.name for each in native.equations(closed) if not native._fits(each)})
+        others.append({each.primitive.name for each in internals.equations(closed) if not native._fits(each)})
         return False
 
     monkeypatch.setattr(native, "suits", suits)
@@ -124,6 +124,7 @@ def test_a_sweep_shows_a_bar(capsys):
 def test_ctrl_c_ends_a_sweep_that_would_take_hours():
     program = """
 import signal, numpy as np, jaxcg
+from jaxcg._base import internals
 from jaxcg._runtime import native
 from jaxcg._runtime.programs import Program
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -120,3 +120,11 @@ def metadata_setter() -> Callable | None:
         return importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
     except (ImportError, AttributeError):
         return None
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation, at any depth."""
+    for equation in opened(jaxpr)[0].eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)

@@ -15,9 +15,7 @@ from jaxcg._base.types import Count, Flag, Scalar
 
 FIRST_DAMPING = 1e-2  # Marquardt's. It is left out if the whole step is already as short as it would guarantee.
 LEAST_DAMPING = 1.6  # as a power of eps: with less, the rounding of a singular J would move x
-MOST_ACCELERATION = (
-    1.5  # over |d|. With more, unknowns run off to where they have no effect; with less, steps are lost.
-)
+MOST_ACCELERATION = 1.5  # over |d|: with more, unknowns run off to where they have no effect; less wastes steps
 SHRINKAGE = 2, 10  # of d, from one try to the next
 MAX_TRIES = 10
 

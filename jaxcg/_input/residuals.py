@@ -125,6 +125,5 @@ def _mapped(function: Callable, stack: Tree, width: int | None) -> Tree:
 
 
 def _results(jaxpr: Any) -> list:
-    jaxpr = internals.opened(jaxpr)[0]
-    inner = (each for equation in jaxpr.eqns for part in internals.inner_jaxprs(equation) for each in _results(part))
-    return [*jaxpr.outvars, *(each for equation in jaxpr.eqns for each in equation.outvars), *inner]
+    intermediate = (each for equation in internals.equations(jaxpr) for each in equation.outvars)
+    return [*internals.opened(jaxpr)[0].outvars, *intermediate]

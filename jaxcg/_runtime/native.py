@@ -9,7 +9,7 @@ library call or a large reduction, so we give it only to ordinary operations, an
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -36,14 +36,6 @@ _ORDINARY = (_REDUCING | _SLICING | _NESTING).union(
     sin sinh split sqrt square squeeze stack sub tan tanh transpose unstack xor
     """.split()
 )
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every operation, at any depth."""
-    for equation in internals.opened(jaxpr)[0].eqns:
-        yield equation
-        for inner in internals.inner_jaxprs(equation):
-            yield from equations(inner)
 
 
 def _sizes(atoms: list) -> list[int]:
@@ -79,7 +71,7 @@ def suits(closed: Any) -> bool:
     kinds = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
     plain_data = all(kind.size and not jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended) for kind in kinds)
     possible = internals.VERSION >= (0, 12) or _takes_hint()
-    return possible and plain_data and not jaxpr.effects and all(map(_fits, equations(jaxpr)))
+    return possible and plain_data and not jaxpr.effects and all(map(_fits, internals.equations(jaxpr)))
 
 
 def once(function: Callable[[T], T], carry: T) -> T:

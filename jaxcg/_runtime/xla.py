@@ -8,7 +8,6 @@ import jax
 
 from jaxcg._base import internals
 from jaxcg._base.sums import on_one_cpu
-from jaxcg._runtime import native
 
 MAX_ENTRIES = 2**18  # in the output of a kernel; beyond the cache, XLA's best loops are worth waiting for
 
@@ -30,7 +29,7 @@ def jit(function: Callable, *example: Any, separate_kernels: bool = False) -> An
     if not on_one_cpu() or internals.VERSION > (0, 12):  # a later XLA may not know our options
         return jitted
     working = (
-        each for each in native.equations(internals.jaxpr_of(jitted, *example)) if each.primitive.name not in _MOVING
+        each for each in internals.equations(internals.jaxpr_of(jitted, *example)) if each.primitive.name not in _MOVING
     )
     largest = max((math.prod(getattr(out.aval, "shape", ())) for each in working for out in each.outvars), default=0)
     options = dict(_QUICK) if largest <= MAX_ENTRIES else {}
