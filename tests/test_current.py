@@ -208,7 +208,7 @@ sys.setswitchinterval(1e-6)
 xla.jit = lambda *_: abs
 functions = [trace("f", lambda x, k=k: x**k, 1.0) for k in range(400)]
 def work(thread):
-    for k in np.random.default_rng(thread).integers(400, size=1000):
+    for k in np.random.default_rng(thread).integers(400, size=3000):
         programs.find(abs, functions[k], 1.0)
 with ThreadPoolExecutor(4) as pool:
     list(pool.map(work, range(4)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg._base import internals
+from jaxcg._base import caches, internals
 from jaxcg._base.internals import is_plain_call
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.curved import Curved
@@ -100,7 +100,8 @@ def settings(choices: Choices) -> tuple[Method, Options]:
             jac=abs if callable(choices.jac) else choices.jac is True,
         )
         try:
-            found = _known_settings(internals.setting("enable_x64"), internals.setting("default_device"), *numbers)
+            with caches.LOCK:
+                found = _known_settings(internals.setting("enable_x64"), internals.setting("default_device"), *numbers)
         except TypeError:  # an array among the choices, or a mistake that is about to be raised again
             pass
         else:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg._base import internals
+from jaxcg._base import caches, internals
 from jaxcg._base.types import Tree
 from jaxcg._input import arguments, custom_rules, debugging, prepare
 from jaxcg._runtime import xla
@@ -75,7 +75,8 @@ def find(function: Callable, given: Tree, *arrays: Tree) -> Program:
     statics = [leaf if datum is None else None for leaf, datum in zip(leaves, data, strict=True)]
     plain = internals.is_plain_call()
     # Each shape of x gets its own program, since the tuning of the compiler depends on it.
-    slot = _slot(function, plain, getattr(arrays[0], "shape", None), structure, *map(_identity, statics))
+    with caches.LOCK:
+        slot = _slot(function, plain, getattr(arrays[0], "shape", None), structure, *map(_identity, statics))
     if (found := slot.get("program")) is not None:
         return Program(found[0], _Statics(structure, found[1]), data)
 
@@ -90,7 +91,7 @@ def find(function: Callable, given: Tree, *arrays: Tree) -> Program:
 
 @functools.lru_cache(maxsize=MAX_PROGRAMS)
 def _slot(*key: Any) -> dict:
-    """The place of a program. Unlike an OrderedDict, `lru_cache` is safe while threads compare keys in Python."""
+    """The place of a program."""
     return {}
 
 
