@@ -14,6 +14,7 @@ nav:
   - method.md
   - sweeps.md
   - features.md
+  - constraints.md
   - manifolds.md
   - training.md
   - migrating.md

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, certified, curved, defaults, fitting, safeguards, scaling, single
+from benchmarks import answers, certified, constrained, curved, defaults, fitting, safeguards, scaling, single
 from jaxcg.studies.study import versions
 
 ALL = (
@@ -19,6 +19,9 @@ ALL = (
     fitting.errors,
     fitting.conditioning,
     fitting.sparse,
+    constrained.constraints,
+    constrained.engineering,
+    constrained.allocations,
     scaling.large,
     scaling.growth,
     curved.curved,

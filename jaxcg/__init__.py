@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jaxcg._base.version  # noqa: F401  (refuses an old JAX before anything trips over it)
 from jaxcg import manifolds, rules
 from jaxcg._core.state import State
+from jaxcg._input.constraints import Constraint
 from jaxcg._minimize import least_squares, minimize
 from jaxcg._result import History, Result, Status
 from jaxcg._runtime.live import Iterate
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "ApproximateWolfe", "Armijo", "Comparison", "Direction", "Exact", "GeneralizedWolfe", "History", "Iterate",
-    "Products", "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg",
+    "ApproximateWolfe", "Armijo", "Comparison", "Constraint", "Direction", "Exact", "GeneralizedWolfe", "History",
+    "Iterate", "Products", "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg",
     "compare", "least_squares", "load_state", "manifolds", "minimize", "plot_history", "problems", "rules",
     "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
 ]  # fmt: skip

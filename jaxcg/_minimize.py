@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxcg._base.internals import is_plain_call
-from jaxcg._input import debugging, prepare
+from jaxcg._input import constraints, debugging, prepare
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -44,7 +44,7 @@ def minimize(
         >>> bool(result.success), [round(float(entry), 4) for entry in result.x]
         (True, [1.0, -2.0])
     """
-    choices = Choices(**options)
+    choices = Choices(**constraints.with_defaults(options))
     given, start = Problem.of(fun, args, choices), as_start(x0, choices.fixed)
     given = given.with_args(start.args)
     problem, area, method, settings = prepare.whole(given, start, choices)

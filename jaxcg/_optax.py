@@ -27,7 +27,7 @@ from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
 _HINTS = {"fixed": "Freeze parameters as optax does, with optax.masked or optax.partition."} | dict.fromkeys(
-    ("residuals", "loss", "f_scale", "covariance"), "Use jaxcg.least_squares or jaxcg.minimize."
+    ("residuals", "loss", "f_scale", "covariance", "constraints"), "Use jaxcg.least_squares or jaxcg.minimize."
 )
 
 

@@ -6,6 +6,7 @@ import operator
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
     STOPPED_BY_CALLBACK = 7
     SMALL_DECREASE = 8
     SMALL_STEP = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -38,6 +40,11 @@ class Status(enum.IntEnum):
 
 
 SUCCESSES = Status.CONVERGED, Status.SMALL_DECREASE, Status.SMALL_STEP
+
+
+def is_success(status: Array) -> Array:
+    return jnp.any(jnp.stack([status == int(each) for each in SUCCESSES]), axis=0)
+
 
 _MESSAGES = {
     Status.RUNNING: "Not finished: take more steps.",
@@ -60,6 +67,10 @@ _MESSAGES = {
     Status.STOPPED_BY_CALLBACK: "Stopped by the callback.",
     Status.SMALL_DECREASE: "Two iterations in a row lowered the value by no more than ftol allows.",
     Status.SMALL_STEP: "Two iterations in a row moved x by no more than xtol allows.",
+    Status.INFEASIBLE: (
+        "No point nearby meets the constraints, and x misses them least. "
+        "Check that they agree with each other and with the bounds, or try another start."
+    ),
 }
 
 
@@ -98,6 +109,9 @@ def as_pytree(cls: T) -> T:
     return cls
 
 
+_INIT_ONLY = "_noise", "covariance", "stderr", "_not_finite", "multipliers", "violation"
+
+
 @as_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -107,8 +121,8 @@ class Result:
         x: The final point, shaped like the start.
         fun: The value at `x`.
         jac: The gradient at `x`, as `jax.grad` gives it.
-        grad_norm: The norm that the stopping test saw: that of the projected gradient if there are bounds, and of
-            the Riemannian one on a manifold.
+        grad_norm: The norm that the stopping test saw: that of the projected gradient if there are bounds, of
+            the Riemannian one on a manifold, and of the Lagrangian's under constraints.
         nit: The number of iterations.
         nfev: The number of values computed.
         njev: The number of gradients computed.
@@ -120,6 +134,9 @@ class Result:
             s^2 (J'J)^-1 for residuals, and otherwise the inverse Hessian. After a failed solve it is NaN.
         stderr: The roots of its diagonal, shaped like `x`. An unknown that is fixed or held by a bound has 0, and one
             that the data do not determine has inf.
+        multipliers: With constraints, a list with an array for each: the derivative of `fun` by the limit that binds,
+            or 0 where none does.
+        violation: With constraints, the most by which any of them is missed, in its own units.
     """
 
     x: Vector
@@ -141,11 +158,15 @@ class Result:
         covariance: dataclasses.InitVar[Array | None] = None
         stderr: dataclasses.InitVar[Vector] = None
     _not_finite: dataclasses.InitVar[Array | None] = None  # the number of such residuals
+    if TYPE_CHECKING:
+        multipliers: list[Array] | None = None
+        violation: Array | None = None
+    else:
+        multipliers: dataclasses.InitVar[list[Array] | None] = None
+        violation: dataclasses.InitVar[Array | None] = None
 
-    def __post_init__(  # type: ignore[override]
-        self, _noise: Array | None, covariance: Array | None, stderr: Vector, _not_finite: Array | None
-    ) -> None:
-        vars(self).update(_noise=_noise, covariance=covariance, stderr=stderr, _not_finite=_not_finite)
+    def __post_init__(self, *values: Tree) -> None:  # type: ignore[override]
+        vars(self).update(zip(_INIT_ONLY, values, strict=True))
 
     @property
     def message(self) -> str:
@@ -160,12 +181,12 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        errors = () if vars(self).get("stderr") is None else ("stderr",)
-        names = "success", "fun", "x", *errors, "grad_norm", "nit", "nfev", "njev"
+        present = [name for name in ("stderr", "multipliers", "violation") if vars(self).get(name) is not None]
+        names = "success", "fun", "x", *present, "grad_norm", "nit", "nfev", "njev"
         shown = {name: getattr(self, name) for name in names}
         if isinstance(self.status, Array | np.ndarray) and not is_traced(self) and _is_local(self):
             shown = {"message": self.message} | {name: jax.device_get(value) for name, value in shown.items()}
-            if errors and self.status.ndim == 0:
+            if "stderr" in shown and self.status.ndim == 0:
                 shown["x"] = with_errors(shown["x"], shown.pop("stderr"))
         with np.printoptions(threshold=12, precision=8):
             lines = [f"{name:>11}: " + str(value).replace("\n", "\n" + " " * 13) for name, value in shown.items()]

@@ -16,14 +16,16 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxcg._base import checks
 from jaxcg._input.bounds import region
+from jaxcg._input.constraints import MAXITER, listed, refuse_combinations
 from jaxcg._input.covariance import check_size
 from jaxcg._input.differences import HostObjective
+from jaxcg._input.host_constraints import HostConstraint
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import traced_rule
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start
 from jaxcg._result import SUCCESSES, Status, explained
-from jaxcg._runtime import host
+from jaxcg._runtime import host, host_outer
 from jaxcg._runtime.scipy_stops import SciPyStops
 from jaxcg.line_search.conditions import StrongWolfe
 
@@ -40,6 +42,7 @@ _STATUSES = dict.fromkeys(SUCCESSES, 0) | {
     Status.LINE_SEARCH_FAILED: 2,
     Status.UNBOUNDED: 2,
     Status.NOT_FINITE: 3,
+    Status.INFEASIBLE: 4,
     Status.STOPPED_BY_CALLBACK: 99,
 }
 
@@ -74,13 +77,17 @@ def scipy_method(
     covariance: bool = False,
     **options: Any,
 ) -> OptimizeResult:
-    """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG" or "L-BFGS-B". It works in float64.
+    """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG", "L-BFGS-B" or "SLSQP".
+
+    It works in float64, unless a constraint returns float32.
 
     Args:
+        constraints: As for "SLSQP" or "trust-constr". The result then has `multipliers` and `violation`, as in
+            `jaxcg.minimize`, and status 4 if they cannot be met. `ftol` and `maxls` then apply to each inner solve.
         gtol: Converged when the gradient's norm is at most this, or else `tol`. With neither, success is as in
             `jaxcg.minimize`; but if the values are float32, SciPy's 1e-5 is enough.
         norm: The order of that norm.
-        maxiter: The most iterations. None means 200 for each unknown.
+        maxiter: The most iterations. None means 200 for each unknown, or 100,000 with constraints.
         c1: With `c2`, the constants of a strong Wolfe search. Giving either chooses that search.
         eps: The step of forward differences, as in SciPy. None means central differences.
         finite_diff_rel_step: The relative step of those.
@@ -100,19 +107,23 @@ def scipy_method(
         >>> result.success, result.x.round(3).tolist()
         (True, [1.0, 1.0])
     """
-    _refuse_or_warn(constraints, hess is not None or hessp is not None, options)
+    _refuse_or_warn(hess is not None or hessp is not None, options)
     if np.iscomplexobj(x0):
         raise ValueError("x0 must be real for scipy_method; jaxcg.minimize takes complex unknowns")
     x0 = as_start(np.asarray(x0, float).ravel()).x
     lower, upper = _sides(bounds, len(x0))
     if covariance:
         check_size(len(x0))
-    choices = _choices(options, c1, c2, maxcor, ITERATIONS_PER_UNKNOWN * len(x0) if maxiter is None else maxiter)
+    constrained = bool(listed(constraints))
+    if maxiter is None:
+        maxiter = MAXITER if constrained else ITERATIONS_PER_UNKNOWN * len(x0)
+    choices = _choices(options, c1, c2, maxcor, maxiter)
     if choices.max_evals is not None and jac is None:
         raise ValueError("max_evals needs jac: finite differences cost a varying number of evaluations. Use maxfun.")
-    stops = SciPyStops(
-        tol if gtol is None else gtol, choices.rtol, math.inf if norm == "inf" else norm, ftol, maxfun, maxls
-    )
+    gtol, norm = tol if gtol is None else gtol, math.inf if norm == "inf" else norm
+    stops = SciPyStops(gtol, choices.rtol, norm, ftol, maxfun, maxls, constrained)
+    if constrained:
+        refuse_combinations(choices._replace(covariance=covariance))
 
     with host.own_settings():
         method, settings = choices._replace(**stops.for_the_method()).settings()
@@ -126,7 +137,8 @@ def scipy_method(
     nit = -1
     with _mapper(workers) as mapper:
         objective = HostObjective(fun, args, jac, lower, upper, eps, finite_diff_rel_step, mapper)
-        for now in host.iterates(objective, x0, *fixed):
+        given = HostConstraint.all_of(constraints, objective)
+        for now in host_outer.iterates(objective, given, x0, *fixed) if given else host.iterates(objective, x0, *fixed):
             moved, nit = now.nit > nit, now.nit
             status = stops.status(now, objective, moved)
             visited += [now.x] if moved and return_all else []
@@ -134,7 +146,7 @@ def scipy_method(
                 status = Status.STOPPED_BY_CALLBACK
             if status != Status.RUNNING:
                 break
-        extras: dict[str, Any] = {"allvecs": visited} if return_all else {}
+        extras: dict[str, Any] = ({"allvecs": visited} if return_all else {}) | (now.extras or {})
         if covariance:
             extras["hess_inv"] = (
                 host.inverse_hessian(objective, now, choices.noise)
@@ -153,9 +165,7 @@ def scipy_method(
     return result
 
 
-def _refuse_or_warn(constraints: Any, has_hessian: bool, options: dict[str, Any]) -> None:
-    if constraints:
-        raise ValueError("jaxcg.scipy_method cannot handle constraints, only bounds. Try method='SLSQP'.")
+def _refuse_or_warn(has_hessian: bool, options: dict[str, Any]) -> None:
     for name in _REFUSED & options.keys():
         raise ValueError(f"jaxcg.scipy_method does not take {name}; use jaxcg.minimize")
     if unknown := [name for name in options if name not in _OURS]:

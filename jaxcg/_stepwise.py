@@ -27,7 +27,10 @@ class Solver(NamedTuple):
     result: Callable[[State], Result]
 
 
-@offers(*Choices._fields)
+@offers(
+    *(name for name in Choices._fields if name != "constraints"),
+    hints={"constraints": "Use jaxcg.minimize, with a callback to see each step."},
+)
 def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
     """The iteration of `minimize`, a step at a time. Each step traces `fun`, unless one of the two is under `jax.jit`.
 

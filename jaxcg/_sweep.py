@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
-from jaxcg._input import arguments, covariance, debugging, prepare
+from jaxcg._input import arguments, constraints, covariance, debugging, prepare
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -29,7 +29,10 @@ class Runs(Result):
     """A `Result` whose every field has the leading axes (methods, starts)."""
 
     def best(self) -> Result:
-        """The run with the lowest value, passing over those whose value or gradient is not finite."""
+        """The run with the lowest value, passing over those whose value or gradient is not finite.
+
+        Under constraints only runs with `success` count. If there are none, it is the run with the least violation.
+        """
         data, merge = arguments.split(self.x)  # x may hold functions
         with debugging.off():
             best = _best(dataclasses.replace(self, x=data))
@@ -44,6 +47,9 @@ def _best(runs: Runs) -> Result:
 
     runs = jax.tree.map(gathered, runs)  # explicitly sharded axes cannot be indexed
     values = jnp.where(jnp.isfinite(runs.fun) & jnp.isfinite(runs.grad_norm), runs.fun, jnp.inf)
+    if runs.violation is not None:
+        missed = jnp.where(jnp.isnan(runs.violation), jnp.inf, runs.violation)
+        values = jnp.where(jnp.any(runs.success), jnp.where(runs.success, values, jnp.inf), missed)
     method, start = jnp.unravel_index(jnp.argmin(values), values.shape)
     return Result(**jax.tree.map(lambda leaf: leaf[method, start], vars(runs)))
 
@@ -81,7 +87,7 @@ def sweep(
     listed = [betas] if betas is None or isinstance(betas, str) or callable(betas) else list(betas)
     if not listed:
         raise ValueError("betas is empty: name at least one rule, or leave it out for the default")
-    choices = [Choices(beta, **options) for beta in listed]
+    choices = [Choices(beta, **constraints.with_defaults(options)) for beta in listed]
     settings = [each.settings() for each in choices]
     chunk = chunk if chunk is None else checks.count("chunk", chunk, 1)
     given, start = Problem.of(fun, args, choices[0]), as_start(starts, choices[0].fixed, "starts", rows=True)

@@ -10,7 +10,7 @@ import jaxcg
 
 PATH = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
-    "Solving": "minimize least_squares sweep Result Runs Status History Iterate plot_history",
+    "Solving": "minimize least_squares sweep Constraint Result Runs Status History Iterate plot_history",
     "Owning the loop": "solver Solver State save_state load_state",
     "Rules": "Products Direction rules.get rules.names rules.Rule",
     "Line searches": "ApproximateWolfe StrongWolfe WeakWolfe GeneralizedWolfe Exact Armijo",

@@ -69,7 +69,9 @@ def test_each_front_end_shows_its_options(name):
     shared = inspect.signature(function).parameters.keys() & set(Choices._fields) - {"jac", "bounds"}
     assert shared and [option for option in shared if f"\n    {option}: " not in function.__doc__] == []
     if name in ("minimize", "sweep", "solver"):
-        assert shared >= set(Choices._fields) - {"beta", "jac", "bounds"}
+        assert shared >= set(Choices._fields) - {"beta", "jac", "bounds"} - (
+            {"constraints"} if name == "solver" else set()
+        )
 
 
 def test_a_misspelt_option_is_named():

@@ -46,8 +46,6 @@ def test_statuses_and_options(capsys):
     assert "Converged" in capsys.readouterr().out
     with pytest.warns(OptimizeWarning, match="gtoll"):
         solve(options={"gtoll": 1})
-    with pytest.raises(ValueError, match="constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
 
 
 def test_callbacks():

@@ -40,10 +40,10 @@ class _Inverse(NamedTuple):
     regular: Flag
 
 
-def solve(
-    gradient: Operator, u: Vector, b: Vector, space: Subspace, eps: float, factor: bool, precondition: Operator | None
-) -> Vector:
-    """H⁻¹b, where H is the derivative of `gradient` at the solution u. It is NaN if H is singular or CG falls short."""
+def inverse_of(
+    gradient: Operator, u: Vector, space: Subspace, eps: float, factor: bool, precondition: Operator | None
+) -> Operator:
+    """b -> H⁻¹b, where H is the derivative of `gradient` at the solution u. NaN if H is singular or CG falls short."""
     g, product = jax.linearize(gradient, u)
     inverse = _factored(product, u, space, eps) if factor else _by_cg(product, u, space, eps, precondition)
 
@@ -53,9 +53,12 @@ def solve(
     drift = vectors.dot(valley, nearby(valley)) / vectors.dot(valley, product(valley))
     in_valley = (drift > DRIFT) | (drift < 1 / DRIFT)  # a NaN, as of `norm` at 0, says nothing
 
-    v, solved = inverse.times(b)
-    v = vectors.scale(jnp.where(solved & inverse.regular & ~in_valley, 1, jnp.nan), v)
-    return vectors.where(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
+    def times(b: Vector) -> Vector:
+        v, solved = inverse.times(b)
+        v = vectors.scale(jnp.where(solved & inverse.regular & ~in_valley, 1, jnp.nan), v)
+        return vectors.where(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
+
+    return times
 
 
 def _factored(product: Operator, u: Vector, space: Subspace, eps: float) -> _Inverse:

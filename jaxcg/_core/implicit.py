@@ -2,7 +2,7 @@
 
 At the solution the gradient in the free unknowns vanishes whatever the parameters, so H dx = -(the change of the
 gradient), while unknowns on a bound move with it, and fixed ones with their start. On a manifold all this holds in
-the tangent space. Nothing of the iterations is kept.
+the tangent space, and under constraints it holds for the Lagrangian, as in `kkt`. Nothing of the iterations is kept.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jaxcg._base import vectors
 from jaxcg._base.internals import SymbolicZero
 from jaxcg._base.scatter import signs_like
 from jaxcg._base.types import Flag, Tree, Vector
-from jaxcg._core import charts, hessian
+from jaxcg._core import charts, hessian, kkt
 from jaxcg._core.charts import Chart
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Box, Operator, Region, spanning_axes
@@ -60,8 +60,11 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
     parameters = {k: leaves[k] for k in changes}
     chart = charts.around(region, x, result.jac, plan.by_gradient)
 
-    def outputs(offset: Vector, u: Vector, parameters: dict) -> tuple:
+    y = None if objective.constraints is None else result.aux.y
+
+    def outputs(offset: Vector, u: Vector, parameters: dict, y: Array | None = y) -> tuple:
         objective, region, kept = jax.tree.unflatten(structure, [parameters.get(*each) for each in enumerate(leaves)])
+        objective = objective if y is None else kkt.lagrangian(objective, result.aux, y)
         x = chart.place(u, region)
         x = x if kept is None else jax.tree.map(jnp.where, region.fixed, kept, x)
         value, grad, aux = objective.value_and_grad(x if offset is None else vectors.add_scaled(x, 1, offset))
@@ -83,9 +86,26 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
     dfun = jax.jvp(lambda given: outputs(offset, chart.origin, given)[1], (parameters,), (changes,))[1]
     push = jax.jvp(lambda given: outputs(inside, chart.origin, given)[-1], (parameters,), (changes,))[1]
     inverse = None if precondition is None else functools.partial(region.preconditioner(precondition), x)
-    shift = _solved(residual, vectors.scale(-1, push), chart, region, inverse, plan.runs)
+    system, b, dy = (
+        _system(residual, chart, region, inverse, plan.runs),
+        vectors.to_reals(vectors.scale(-1, push)),
+        None,
+    )
+    if y is None:
+        shift = lax.custom_linear_solve(system.product, _tied(b), lambda _, b: system.inverse()(b), symmetric=True)
+    else:
+
+        def errors(u: Vector, parameters: dict) -> Array:
+            return outputs(offset, u, parameters)[3].errors
+
+        missed = jax.jvp(lambda given: errors(chart.origin, given), (parameters,), (changes,))[1]
+        jacobian = system.derivative(lambda u: errors(u, parameters))
+        sides, eps = _tied((b, -missed)), vectors.epsilon(x)
+        shift, dy = kkt.solved(system.product, system.inverse, jacobian, result.aux.rho, sides, eps)
     _, (dx, _, djac, daux, _) = jax.jvp(
-        functools.partial(outputs, offset), (chart.origin, parameters), (shift, changes)
+        functools.partial(outputs, offset),
+        (chart.origin, parameters, y),
+        (vectors.from_reals(shift, push), changes, dy),
     )
 
     causes = _given((tangents[:2], tangents[3]))
@@ -106,8 +126,15 @@ def _no_change(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _solved(residual: Operator, b: Vector, chart: Chart, region: Region, precondition: Any, runs: int) -> Vector:
-    """H⁻¹b on the unknowns that move, as a linear function of b that JAX can transpose and differentiate."""
+class _System(NamedTuple):
+    """The Hessian on the unknowns that move. Its vectors are real."""
+
+    product: Operator
+    inverse: Callable[[], Operator]  # made inside a linear solve, where nothing differentiates it
+    derivative: Callable[[Callable], Operator]  # of another function of u, along those unknowns
+
+
+def _system(residual: Operator, chart: Chart, region: Region, precondition: Any, runs: int) -> _System:
     model, unknowns = chart.origin, vectors.real_size(chart.origin)
     moving = _moving(residual, chart, region)
 
@@ -127,17 +154,21 @@ def _solved(residual: Operator, b: Vector, chart: Chart, region: Region, precond
         u = chart.nearest(u)
         return charts.beside(u, residual(u))
 
-    def solve(_: Callable, b: Vector) -> Vector:
+    def inverse() -> Operator:
         space = hessian.Subspace(on_reals(free), axes, on_reals(nearest))
         factor = unknowns <= MAX_MATRIX and runs * unknowns**2 <= MAX_FACTORED
-        inverse = precondition and on_reals(precondition)
-        return hessian.solve(on_reals(gradient), origin, b, space, vectors.epsilon(model), factor, inverse)
+        given = precondition and on_reals(precondition)
+        return hessian.inverse_of(on_reals(gradient), origin, space, vectors.epsilon(model), factor, given)
 
     def product(v: Vector) -> Vector:
         return jax.jvp(on_reals(lambda u: moving(residual(u))), (origin,), (on_reals(free)(v),))[1]
 
-    origin, parts = vectors.to_reals(model), _tied(vectors.to_reals(b))
-    return vectors.from_reals(lax.custom_linear_solve(product, parts, solve, symmetric=True), b)
+    def derivative(function: Callable) -> Operator:
+        linear = jax.linearize(function, model)[1]
+        return lambda v: linear(free(vectors.from_reals(v, model)))
+
+    origin = vectors.to_reals(model)
+    return _System(product, inverse, derivative)
 
 
 def _tied(b: Vector) -> Vector:

@@ -46,14 +46,17 @@ class Solve(NamedTuple):
 
 
 def run(
-    objective: Objective, setup: Setup, state: State, until: Count | None = None, call: Callable = operator.call
+    objective: Objective,
+    setup: Setup,
+    state: State,
+    until: Count | None = None,
+    suffices: Callable[[State], Flag] | None = None,
+    call: Callable = operator.call,
 ) -> State:
-    """Solve to the end, or until `nit` reaches `until`. Our work between two gradients goes through `call`."""
+    """Solve to the end, or until `nit` reaches `until`. A state that `suffices` ends it for good, even in a check.
 
-    def goes_on(solve: Solve) -> Flag:
-        return (
-            solve.state.running if until is None else solve.state.running & (solve.checking | (solve.state.nit < until))
-        )
+    Our work between two gradients goes through `call`.
+    """
 
     def one_pass(solve: Solve) -> Solve:
         state = solve.state._replace(search=iteration.finish_probing(objective, setup, solve.state))
@@ -61,7 +64,12 @@ def run(
         outputs = objective.value_and_grad(x)
         return call(lambda solve: take_gradient(setup, solve, x, *outputs, velocity), solve._replace(state=state))
 
-    return vectors.while_loop(goes_on, one_pass, Solve.of(setup, state)).state
+    return vectors.while_loop(lambda solve: goes_on(solve, until, suffices), one_pass, Solve.of(setup, state)).state
+
+
+def goes_on(solve: Solve, until: Count | None, suffices: Callable[[State], Flag] | None) -> Flag:
+    running = solve.state.running if suffices is None else solve.state.running & ~suffices(solve.state)
+    return running if until is None else running & (solve.checking | (solve.state.nit < until))
 
 
 def take_gradient(

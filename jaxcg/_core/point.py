@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
+from jaxcg._core.constraints import Constraints
 from jaxcg._core.residuals import Fit
 
 
@@ -28,6 +29,7 @@ class Objective:
     value_and_grad: Callable[[Vector], tuple[Scalar, Vector, Tree]]  # the value, the direction of steepest ascent, aux
     costs: Costs = dataclasses.field(metadata={"static": True})
     fit: Fit | None = None
+    constraints: Constraints | None = None
 
 
 class Point(NamedTuple):

@@ -12,7 +12,7 @@ from jaxcg._core.direction import Heading
 from jaxcg._core.point import Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.stopping import Record
-from jaxcg._result import SUCCESSES, History, Result, Status
+from jaxcg._result import History, Result, Status, is_success
 from jaxcg.line_search import search
 from jaxcg.line_search.search import Accuracy, Search
 
@@ -94,7 +94,7 @@ def recorded(state: State, step: Scalar, moved: Flag | bool) -> State:
 
 def result(state: State) -> Result:
     """The outcome so far."""
-    success = jnp.any(jnp.stack([state.status == int(status) for status in SUCCESSES]), axis=0)
+    success = is_success(state.status)
 
     def to_the_end(column: jax.Array) -> jax.Array:
         positions = jax.lax.broadcasted_iota("int32", column.shape, column.ndim - 1)

@@ -79,7 +79,9 @@ class Choices(NamedTuple):
     noise: Annotated[
         float, "The absolute error of `fun`, as from an ODE solver or a quadrature. Smaller changes count for nothing."
     ] = 0.0
-    maxiter: Annotated[int, "The most iterations."] = 10_000
+    maxiter: Annotated[
+        int, "The most iterations. With constraints it covers all the inner solves, and is 100,000 unless given."
+    ] = 10_000
     max_evals: Annotated[int | None, "The most evaluations of the function."] = None
     jac: Annotated[
         Callable[..., Any] | bool | str | None,
@@ -112,6 +114,10 @@ class Choices(NamedTuple):
     covariance: Annotated[
         bool, "Whether to fill `covariance` and `stderr`, for residuals or for a negative log-likelihood."
     ] = False
+    constraints: Annotated[
+        Any,
+        "A `Constraint`, or SciPy's `LinearConstraint`, `NonlinearConstraint` or dict; or a list of any of these.",
+    ] = None
 
     @property
     def is_default(self) -> bool:

@@ -96,6 +96,7 @@ def settings(choices: Choices) -> tuple[Method, Options]:
             bounds=None,
             manifold=None,
             fixed=None,
+            constraints=None,
             f_scale=1.0,
             jac=abs if callable(choices.jac) else choices.jac is True,
         )

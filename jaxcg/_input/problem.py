@@ -9,16 +9,20 @@ import jax
 from jax.tree_util import Partial
 
 from jaxcg._base import checks, internals, vectors
-from jaxcg._base.types import Scalar, Tree, Vector
-from jaxcg._core import covariance, implicit, state
+from jaxcg._base.types import Count, Scalar, Tree, Vector
+from jaxcg._core import covariance, implicit, kkt, state
 from jaxcg._core import loop as _loop
+from jaxcg._core.augmented import loop as outer_loop
+from jaxcg._core.augmented.outer import Outer
+from jaxcg._core.constraints import Constraints
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Costs, Objective
 from jaxcg._core.region import Preconditioner, Region
 from jaxcg._core.residuals import Fit, Residuals
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import arguments, cost, fixed, objective, residuals
+from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals
+from jaxcg._input.constraints import Constraint
 from jaxcg._input.covariance import check_residuals
 from jaxcg._input.options import Choices, is_built_in
 from jaxcg._input.start import as_given, as_gradient
@@ -26,7 +30,9 @@ from jaxcg._input.tracing import Traced, trace
 from jaxcg._result import Result
 from jaxcg.rules import Products
 
-Loop = Callable[[Objective, Setup, State], State]
+Loop = Callable[[Objective, Setup, Any], Any]  # from a State to a State, or from an Outer to an Outer
+
+WITH_GRADIENT = 3  # times the cost of a value alone, as a rule
 
 
 class Functions(NamedTuple):
@@ -39,6 +45,7 @@ class Functions(NamedTuple):
     precondition: Traced | None
     with_jacobian: Traced | None  # `outputs` with the user's Jacobian of residuals
     loss: str | None
+    constraints: tuple[tuple[Traced, tuple], ...]  # each with its limits
 
     def traced(self, x: Vector, row: tuple = ()) -> "Functions":
         return self
@@ -54,6 +61,7 @@ class Problem(NamedTuple):
     traces: tuple = ()  # JAX's own, if the functions are jitted
     loss: str | None = None  # None for a scalar objective
     f_scale: Any = None
+    constraints: tuple[Constraint, ...] = ()
 
     @classmethod
     def of(cls, fun: Callable, args: Any, choices: Choices) -> "Problem":
@@ -71,7 +79,9 @@ class Problem(NamedTuple):
         args = args if isinstance(args, tuple) else (args,)
         loss = choices.checked_loss()
         scale = None if loss in (None, "linear") else checks.real("f_scale", choices.f_scale)
-        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at, (), loss, scale)
+        if given := constraints.read(choices.constraints):
+            constraints.refuse_combinations(choices)
+        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at, (), loss, scale, given)
 
     def with_args(self, more: tuple) -> "Problem":
         return self._replace(args=self.args + more) if more else self
@@ -79,7 +89,7 @@ class Problem(NamedTuple):
     def with_traces(self, x: Vector, row: tuple = ()) -> "Problem | None":
         """If all the functions are jitted, `jax.jit` decides when they change, and its traces say what they compute."""
         functions = self.fun, self.jac, self.precondition, self.precondition_at
-        if not all(map(internals.is_jitted, filter(callable, functions))):
+        if self.constraints or not all(map(internals.is_jitted, filter(callable, functions))):
             return None
         constants, args = fixed.taken_from(self.args + row)
         whole = x if hasattr(x, "shape") else as_given(x, constants)
@@ -124,9 +134,19 @@ class Problem(NamedTuple):
         jac, with_jacobian = None if callable(self.jac) else self.jac, None
         if self.loss is not None and (callable(self.jac) or self.jac is True):
             with_jacobian = traced("jac", self._with_derivative) if callable(self.jac) else value
-        return Functions(
-            value, gradient, data, jac, self._preconditioner(merge, data, x, row), with_jacobian, self.loss
+        limited = tuple(
+            (
+                traced(constraints.name_of(k), functools.partial(self._constraint, k), pure=True),
+                (each.lower, each.upper),
+            )
+            for k, each in enumerate(self.constraints)
         )
+        inverse = self._preconditioner(merge, data, x, row)
+        return Functions(value, gradient, data, jac, inverse, with_jacobian, self.loss, limited)
+
+    def _constraint(self, position: int, x: Vector, args: tuple) -> jax.Array:
+        output = objective.called(self.constraints[position].fun, vectors.as_arrays(x), args)
+        return constraints.checked_values(output, x, constraints.name_of(position))
 
     def _preconditioner(self, merge: Callable, data: list, x: Vector, row: tuple) -> Traced | None:
         if self.precondition is None and self.precondition_at is None:
@@ -162,8 +182,8 @@ def traced_rule(rule: Any, x: Vector) -> Any:
 def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Preconditioner | None, Vector]:
     """The objective, the preconditioner, and the start in the type that the iterates will have."""
     x0 = vectors.as_arrays(x0)
-    outputs, both, data, jac, inverse, with_jacobian, _ = problem.traced(x0, row)
-    if axes := vectors.varying_axes((outputs, both, data, row)) - vectors.varying_axes(x0):
+    outputs, both, data, jac, inverse, with_jacobian, _, limited = problem.traced(x0, row)
+    if axes := vectors.varying_axes((outputs, both, data, row, limited)) - vectors.varying_axes(x0):
         return bind(problem, vectors.vary(x0, axes), row)  # or shard_map would add up the devices' gradients
     value = Partial(_value, outputs, data, row)
     if vectors.varying_axes(x0) and not vectors.varying_axes(value(x0)):
@@ -173,11 +193,23 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
         )
     precondition = None if inverse is None else Partial(_call, inverse, data, row)
     fit = _fit(outputs, with_jacobian, data, row, x0)
+    rows = _constraints(limited, data, row, x0) if limited else None
     if both is None:
         both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row, pure=True)
         data = outputs, data  # type: ignore[assignment]
-    costs = Costs(cost.of(outputs.code.jaxpr), cost.of(both.code.jaxpr))
-    return Objective(value, Partial(_call, both, data, row), costs, fit), precondition, x0
+    more = sum(cost.of(function.code.jaxpr) for function, _ in limited)
+    costs = Costs(cost.of(outputs.code.jaxpr) + more, cost.of(both.code.jaxpr) + WITH_GRADIENT * more)
+    return Objective(value, Partial(_call, both, data, row), costs, fit, rows), precondition, x0
+
+
+def _constraints(limited: tuple, data: list, row: tuple, x: Vector) -> Constraints:
+    functions: list[Callable] = [Partial(_raveled, function, data, row) for function, _ in limited]
+    shapes = [function.code.jaxpr.outvars[0].aval.shape for function, _ in limited]
+    return constraints.joined(functions, shapes, [limits for _, limits in limited], vectors.scalar_type(x))
+
+
+def _raveled(function: Traced, data: list, row: tuple, x: Vector) -> jax.Array:
+    return function(data, x, row).ravel()
 
 
 def _fit(outputs: Traced, with_jacobian: Traced | None, data: list, row: tuple, x: Vector) -> Fit | None:
@@ -213,10 +245,38 @@ def _differentiated(jac: Any, given: tuple[Traced, list], x: Vector, row: tuple)
     return objective.value_and_grad(lambda x: outputs(data, x, row), jac, x)
 
 
-def blank(objective: Objective, setup: Setup, x0: Vector) -> State:
+def setup_for(objective: Objective, x: Vector, method: Method, options: Options, region: Region, inverse: Any) -> Setup:
+    if objective.constraints is not None:
+        return outer_loop.setup_for(x, method, options, region, inverse, objective.costs)
+    return Setup.of(x, method, options, region, inverse, objective.costs, objective.fit)
+
+
+def blank(objective: Objective, setup: Setup, x0: Vector) -> Any:
+    """A State, or an Outer if there are constraints."""
     check_residuals(objective.fit, setup.options, x0)
     aux = jax.eval_shape(objective.value_and_grad, x0)[2]
-    return vectors.vary(state.blank(setup, x0, aux), vectors.varying_axes(x0))
+    limits = objective.constraints
+    first = state.blank(setup, x0, aux) if limits is None else Outer.blank(setup, x0, aux, limits)
+    return vectors.vary(first, vectors.varying_axes(x0))
+
+
+def run(objective: Objective, setup: Setup, last: Any, until: Count | None = None, inner: Callable = _loop.run) -> Any:
+    """To the end, or until `nit` reaches `until`. `inner` is `loop.run` or does the same."""
+    if objective.constraints is None:
+        return inner(objective, setup, last, until)
+    return outer_loop.run(inner, objective, setup, last, until)
+
+
+def result(last: State | Outer) -> Result:
+    return last.result() if isinstance(last, Outer) else state.result(last)
+
+
+def differentiable(
+    plan: implicit.Plan, objective: Objective, region: Region, precondition: Any, x0: Vector, found: Result
+) -> Result:
+    """A `result` as the user gets it."""
+    found = implicit.differentiable(plan, objective, region, precondition, x0, found)
+    return kkt.unpacked(found, objective.constraints, region.unfixed)
 
 
 def solve(
@@ -226,16 +286,16 @@ def solve(
     method: Method,
     options: Options,
     row: tuple = (),
-    loop: Loop = _loop.run,
+    loop: Loop = run,
     call: Callable = operator.call,
 ) -> Result:
     """The whole solve with its derivatives, ready to be compiled."""
 
-    def run(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
-        setup = Setup.of(x0, settings[0], settings[1], region, precondition, objective.costs, objective.fit)
-        return state.result(loop(objective, setup, blank(objective, setup, x0)))
+    def whole(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
+        setup = setup_for(objective, x0, settings[0], settings[1], region, precondition)
+        return result(loop(objective, setup, blank(objective, setup, x0)))
 
     objective, precondition, x0 = bind(problem, x0, row)
     given = jax.lax.stop_gradient((objective, region, precondition, x0, (method, options)))
-    found = covariance.completed(given[0], given[1], given[4][1], call(run, *given))
-    return implicit.differentiable(implicit.Plan(options.gtol is not None), objective, region, precondition, x0, found)
+    found = covariance.completed(given[0], given[1], given[4][1], call(whole, *given))
+    return differentiable(implicit.Plan(options.gtol is not None), objective, region, precondition, x0, found)

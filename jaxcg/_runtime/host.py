@@ -35,6 +35,7 @@ class Report(NamedTuple):
     status: Status
     trials: int  # of that search
     noise: float
+    extras: dict[str, Any] | None = None  # further fields of the result
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Two ways to run many solves in one compiled program: in turn, or side by side in a pool that refills."""
+"""Many solves in one compiled program: in turn, in batches, or side by side in a pool that refills."""
 
 import functools
 from collections.abc import Callable
@@ -16,8 +16,7 @@ from jaxcg._core.method import Menu, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
-from jaxcg._core.state import result
-from jaxcg._input.problem import Functions, Problem, bind, blank, needs_completion
+from jaxcg._input.problem import Functions, Problem, bind, blank, differentiable, needs_completion, result, setup_for
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native
 
@@ -58,14 +57,14 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
         x0, args, position = batch.lane(k)
         traced = bind(problem, x0, args), batch.region, batch.menu.choose(position), batch.options
         (objective, precondition, x0), region, method, options = lax.stop_gradient(traced)
-        return objective, Setup.of(x0, method, options, region, precondition, objective.costs, objective.fit), x0
+        return objective, setup_for(objective, x0, method, options, region, precondition), x0
 
     @jax.vmap
     def with_derivatives(k: Count, found: Result) -> Result:
         x0, args, _ = batch.lane(k)
         objective, precondition, x0 = bind(problem, x0, args)
         plan = implicit.Plan(batch.options.gtol is not None, len(lanes))
-        return implicit.differentiable(plan, objective, batch.region, precondition, x0, found)
+        return differentiable(plan, objective, batch.region, precondition, x0, found)
 
     @jax.jit
     def solve(k: Count) -> Result:
@@ -82,7 +81,12 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
 
     total = jnp.int32(len(lanes)) if batch.filled is None else batch.filled * batch.shape[0]
     width = min(width or _best_width(prepare), len(lanes))
-    found = _in_turn(solve, len(lanes), total) if width == 1 else _pool(prepare, len(lanes), total, width)
+    if width == 1:
+        found = _in_turn(solve, len(lanes), total)
+    elif problem.constraints:  # a pool knows only the inner loop, so here the runs of a batch wait for each other
+        found = _in_batches(solve, len(lanes), total, width)
+    else:
+        found = _pool(prepare, len(lanes), total, width)
     if needs_completion(problem, batch.options):  # in a loop of its own, or its library calls would slow the solves
         each = functools.partial(completed, found=found)
         found = _in_turn(each, len(lanes), total) if width == 1 else lax.map(each, lanes, batch_size=width)
@@ -110,6 +114,14 @@ def _in_turn(solve: Callable, room: int, total: Count) -> Result:
         return lax.fori_loop(jnp.int32(0), total, store, empty)
 
     return native.loop(solve_each, total, constant=True)
+
+
+def _in_batches(solve: Callable, room: int, total: Count, width: int) -> Result:
+    def solve_batch(k: Count) -> Result:
+        return jax.vmap(solve)(jnp.minimum(k * width + jnp.arange(width, dtype=jnp.int32), total - 1))
+
+    batches = _in_turn(solve_batch, -(-room // width), -(-total // width))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:room], batches)
 
 
 def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:

@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxcg._base import internals, vectors
 from jaxcg._base.types import Count, Flag, Scalar, Vector
-from jaxcg._core.loop import run
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
@@ -21,7 +20,7 @@ from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import problem as _problem
 from jaxcg._input.fixed import Constants
-from jaxcg._input.problem import Functions, Problem, needs_completion
+from jaxcg._input.problem import Functions, Problem, needs_completion, run
 from jaxcg._input.start import for_user
 from jaxcg._result import Result, Status
 from jaxcg._runtime import bars, programs, steps
@@ -75,7 +74,7 @@ def solve(
                     if _is_running(state)
                     else state
                 )
-    if needs_completion(problem, options):
+    if needs_completion(problem, options) or problem.constraints:
         return steps.completed(problem, state, region, options)
     return steps.result(state)
 

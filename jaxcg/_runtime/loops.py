@@ -1,11 +1,12 @@
 """The solve's loop, arranged for the CPU: all of it native, or else all that lies between two gradients."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Count, Vector
+from jaxcg._base.types import Count, Tree, Vector
 from jaxcg._core import loop
 from jaxcg._core.point import Objective
 from jaxcg._core.setup import Setup
@@ -14,17 +15,26 @@ from jaxcg._input import problem
 from jaxcg._runtime import native
 
 
-def run(objective: Objective, setup: Setup, state: State, until: Count | None = None) -> State:
+def _inner(
+    objective: Objective, setup: Setup, state: State, until: Count | None, suffices: Callable | None = None
+) -> State:
     """As `loop.run`."""
     ours_suits = native.is_unshared() and vectors.size(state.x) <= native.MAX_ARRAY
     if ours_suits and not is_native(objective, state.x):
-        return loop.run(objective, setup, state, until, native.once)
-    whole = functools.partial(loop.run, objective, setup, until=until)
+        return loop.run(objective, setup, state, until, suffices, native.once)
+    whole = functools.partial(loop.run, objective, setup, until=until, suffices=suffices)
     return native.loop(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
 
 
+run = functools.partial(problem.run, inner=_inner)
 solve = functools.partial(problem.solve, loop=run, call=native.call)
 
 
 def is_native(objective: Objective, x: Vector) -> bool:
-    return native.suits(jax.make_jaxpr(objective.value_and_grad)(x))
+    def outputs(x: Vector) -> Tree:
+        if objective.constraints is None:
+            return objective.value_and_grad(x)
+        c, transposed = objective.constraints.linearised(x)
+        return objective.value_and_grad(x), transposed(c)
+
+    return native.suits(jax.make_jaxpr(outputs)(x))

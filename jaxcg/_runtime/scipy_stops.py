@@ -25,6 +25,7 @@ class SciPyStops:
     ftol: float | None
     maxfun: float | None
     maxls: int | None
+    constrained: bool
     first_norm: float = math.nan
     last_fun: float = math.nan
     small_decreases: int = 0
@@ -40,11 +41,16 @@ class SciPyStops:
                     lambda **given: min(given.values()) >= 0,
                     **{name: getattr(self, name)},
                 )
+        if self.constrained:  # only the method knows whether x is feasible
+            return {"gtol": self.gtol, "norm": self.norm, "ftol": self.ftol}
         if checks.real("norm", self.norm) in (2, math.inf):
             return {"gtol": self.gtol, "norm": self.norm}
         return {"gtol": None if self.gtol is None else 0.0, "rtol": 0.0}
 
     def status(self, now: Report, objective: HostObjective, moved: bool) -> Status:
+        spent = self.maxfun is not None and objective.nfev >= self.maxfun
+        if self.constrained:
+            return Status.MAX_EVALUATIONS if spent and now.status == Status.RUNNING else now.status
         with np.errstate(all="ignore"):
             size = np.linalg.norm(np.clip(now.jac, now.x - objective.upper, now.x - objective.lower), self.norm)
             self.coarse &= float(np.float32(now.fun)) == now.fun
@@ -62,7 +68,7 @@ class SciPyStops:
             (passes, Status.CONVERGED),
             (self.small_decreases >= IN_A_ROW, Status.SMALL_DECREASE),
             (now.status != Status.RUNNING, now.status),
-            (self.maxfun is not None and objective.nfev >= self.maxfun, Status.MAX_EVALUATIONS),
+            (spent, Status.MAX_EVALUATIONS),
             (self.long_searches >= IN_A_ROW, Status.LINE_SEARCH_FAILED),
         ]
         return next((status for holds, status in in_order if holds), Status.RUNNING)

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 
 from jaxcg._base import internals, vectors
 from jaxcg._base.types import Number, Vector
-from jaxcg._core import covariance
-from jaxcg._core import state as _state
+from jaxcg._core import covariance, kkt
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
-from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import debugging
-from jaxcg._input.problem import Functions, Problem, bind, blank
+from jaxcg._input import problem as _problem
+from jaxcg._input.problem import Functions, Problem, bind, blank, setup_for
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native, programs
 from jaxcg.line_search.state import no_bracket
@@ -34,7 +33,7 @@ def advance(
 
 def result(state: State) -> Result:
     with debugging.off(), jax.transfer_guard("allow"):  # a history ends in NaN, and a status is a constant
-        return _state.result(state)
+        return _problem.result(state)
 
 
 def completed(problem: Problem | Functions, state: State, region: Region, options: Options) -> Result:
@@ -43,20 +42,23 @@ def completed(problem: Problem | Functions, state: State, region: Region, option
 
 
 def _completed(problem: Problem | Functions, x: Vector, found: Result, region: Region, options: Options) -> Result:
-    return covariance.completed(bind(problem, x)[0], region, options, found)
+    objective = bind(problem, x)[0]
+    return kkt.unpacked(covariance.completed(objective, region, options, found), objective.constraints, region.unfixed)
 
 
 def _blank(problem: Problem | Functions, x0: Vector, region: Region, method: Method, options: Options) -> State:
     objective, precondition, x0 = bind(problem, x0)
-    return blank(objective, Setup.of(x0, method, options, region, precondition, objective.costs, objective.fit), x0)
+    return blank(objective, setup_for(objective, x0, method, options, region, precondition), x0)
 
 
 def _advance(
     problem: Problem | Functions, state: State, region: Region, method: Method, options: Options, iterations: Number
 ) -> State:
     objective, precondition, x = bind(problem, state.x)
-    setup = Setup.of(x, method, options, region, precondition, objective.costs, objective.fit)
+    setup = setup_for(objective, x, method, options, region, precondition)
     until = state.nit + jnp.asarray(iterations, state.nit.dtype)
+    if objective.constraints is not None:  # its state never reaches a user
+        return native.loop(lambda outer: loops.run(objective, setup, outer, until), state)
     # Between iterations a search has no bracket. That is marked by infinities, which `jax_debug_infs` would report.
     state = _with_bracket(state, vectors.vary(no_bracket(state.fun), vectors.varying_axes(state)))
     state = native.loop(lambda state: loops.run(objective, setup, state, until), state)

@@ -1,0 +1,88 @@
+"""The inner solves in turn. Each is reviewed as it goes, since it need only be as exact as the multipliers are."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Vector
+from jaxcg._core.augmented import scaling, updates
+from jaxcg._core.augmented.outer import APPROACH, MINIMISE, START, Outer
+from jaxcg._core.constraints import Constraints, Lagrangian, Parts, violations
+from jaxcg._core.method import Method, Options
+from jaxcg._core.point import Objective
+from jaxcg._core.region import Region
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+
+LOOSE = 0.03  # an inner solve may end once it gains less between reviews than this share of what an update would
+WAIT, WAIT_SHARE = 3, 4  # iterations between reviews, and one more for each so many that have passed
+LEVEL = 1e-4  # a violation that falls by less than this share between reviews is as good as least
+PROJECTED = 2  # roundings, which is as near to a constraint as a projection can aim
+
+
+def setup_for(x: Vector, method: Method, options: Options, *rest: Any) -> Setup:
+    """As `Setup.of`. A Lagrangian always has noise, from the rounding of c."""
+    return Setup.of(
+        x, method, dataclasses.replace(options, noise=0.0 if options.noise is None else options.noise), *rest
+    )
+
+
+def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, until: Count | None = None) -> Outer:
+    """Solve to the end, or until `nit` reaches `until`. `inner_run` is `loop.run` or does the same."""
+    limits = objective.constraints
+    assert limits is not None
+
+    def goes_on(outer: Outer) -> Flag:
+        return outer.running if until is None else outer.running & ((outer.nit < until) | (outer.inner.nit < 0))
+
+    def next_solve(outer: Outer) -> Outer:
+        numbers = jnp.arange(scaling.count_probes(outer.x), dtype="int32")
+        return updates.after(setup, limits, outer, lax.map(lambda k: limits.values(probe(setup, outer, k)), numbers))
+
+    def to_review(outer: Outer) -> Outer:
+        nit = outer.review.nit if until is None else jnp.minimum(outer.review.nit, until - outer.spent[0])
+        function = _augmented(objective, limits, setup.region, outer.lagrangian(limits))
+        inner = inner_run(
+            function, outer.inner_setup(setup), outer.inner, nit, functools.partial(suffices, limits, outer)
+        )
+        outer, is_over = reviewed(setup, limits, outer._replace(inner=inner))
+        return vectors.when(is_over, next_solve, outer)
+
+    return vectors.while_loop(goes_on, to_review, outer)
+
+
+def _augmented(objective: Objective, limits: Constraints, region: Region, function: Lagrangian) -> Objective:
+    def value_and_grad(x: Vector) -> tuple[Scalar, Vector, Parts]:
+        (fun, grad, aux), (c, transposed) = objective.value_and_grad(x), limits.linearised(x)
+        return function.outputs(Parts(fun, region.unfixed(grad), aux, c), transposed)
+
+    return Objective(lambda x: function.value(objective.value(x), limits.values(x)), value_and_grad, objective.costs)
+
+
+def probe(setup: Setup, outer: Outer, k: Count) -> Vector:
+    return scaling.probe(setup.region, outer.x, outer.phase == START, k)
+
+
+def suffices(limits: Constraints, outer: Outer, inner: State) -> Flag:
+    """Whether an inner solve has done a job that needs no minimum."""
+    function = outer.lagrangian(limits)
+    missed = violations(inner.point.aux.c, function.lower, function.upper)
+    arrived = ~vectors.any_of(~(missed <= PROJECTED * outer.sizes.rounding))
+    return (inner.nit >= 0) & jnp.where(outer.with_f, outer.phase != MINIMISE, arrived)
+
+
+def reviewed(setup: Setup, limits: Constraints, outer: Outer) -> tuple[Outer, Flag]:
+    """And whether the inner solve is over."""
+    inner, last, function = outer.inner, outer.review, outer.lagrangian(limits)
+    gain, due = function.dual_gain(outer.parts.c), inner.nit >= last.nit
+    minimised = (inner.nit > last.patience) & (last.fun - inner.fun <= LOOSE * gain) & (gain > outer.resolution(setup))
+    projected = (inner.nit > 0) & (inner.fun > last.fun / 2) & outer.is_feasible(function)
+    projected |= (inner.nit > 0) & (inner.fun > (1 - LEVEL) * last.fun) & (outer.phase == APPROACH)
+    review = last._replace(nit=inner.nit + WAIT + inner.nit // WAIT_SHARE, fun=inner.fun)
+    is_over = ~inner.running | due & jnp.where(outer.with_f, minimised, projected) | suffices(limits, outer, inner)
+    return outer._replace(review=vectors.where(due, review, last)), is_over

@@ -1,0 +1,177 @@
+"""The state of the outer loop, and the inner problem that it poses."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core import state
+from jaxcg._core.augmented.scaling import Sizes
+from jaxcg._core.check.tolerances import negligible
+from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
+from jaxcg._core.region import Box
+from jaxcg._core.setup import Setup
+from jaxcg._core.state import State
+from jaxcg._result import Result, Status
+
+# What an inner solve is for.
+START = 0  # to evaluate the start
+MINIMISE = 1  # to minimise the augmented Lagrangian
+VERIFY = 2  # to evaluate it after a projection
+PROJECT = 3  # once the multipliers have settled, to move onto the constraints
+RESTORE = 4  # if penalties do not lower the violation, to minimise that alone
+APPROACH = 5  # if that leaves some, to minimise it in the user's own units
+
+STIFFNESS = 100  # at first. More speeds up the multipliers, but makes the Hessian worse conditioned.
+SHRUNK = 1e-3  # terms that have shrunk by this would make their constraint outweigh all others in a restoration
+
+
+class Review(NamedTuple):
+    """When to ask whether an inner solve has done enough."""
+
+    nit: Count
+    fun: Scalar  # its value at the last review
+    patience: Count  # the iterations that it takes in any case
+
+
+class Dual(NamedTuple):
+    """The last minimum of the augmented Lagrangian, which bounds f from below at all feasible points nearby."""
+
+    fun: Scalar
+    error: Scalar
+    status: Count  # of that inner solve
+
+
+class Outer(NamedTuple):
+    inner: State
+    phase: Count
+    review: Review
+    y: Array  # the multipliers
+    rho: Array  # the penalties
+    stiffness: Array  # the most that each may be, over what balances f against the constraint's terms
+    sizes: Sizes
+    errors: Array  # of the constraints, at the last update of y
+    keeps_active: Flag  # whether inequalities that have a multiplier count as equalities, which is smoother
+    held: Vector  # the unknowns that a projection must leave on their bounds
+    best: tuple[Vector, Array]  # the point of least violation, and its violations
+    was_feasible: Flag
+    dual: Dual
+    setbacks: Count  # failed verifications, restorations, and inner solves that ran off
+    solves: Count
+    spent: tuple[Count, Count, Count]  # nit, nfev and njev of earlier inner solves
+    status: Count
+
+    @classmethod
+    def blank(cls, setup: Setup, x0: Vector, aux: Tree, limits: Constraints) -> "Outer":
+        row, zero, count = jnp.zeros_like(limits.lower), jnp.zeros((), limits.lower.dtype), jnp.int32(0)
+        inner, no = state.blank(setup, x0, Parts(zero, x0, aux, row)), jnp.bool_(False)
+        return cls(
+            inner=inner,
+            phase=jnp.int32(START),
+            review=Review(count, zero, count),
+            y=row,
+            rho=row + 1,
+            stiffness=row + STIFFNESS,
+            sizes=Sizes.blank(inner.x, row),
+            errors=row + jnp.inf,
+            keeps_active=no,
+            held=jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), x0),
+            best=(inner.x, row + jnp.inf),
+            was_feasible=no,
+            dual=Dual(zero, zero, count),
+            setbacks=count,
+            solves=count,
+            spent=(count, count, count),
+            status=inner.status,
+        )
+
+    @property
+    def running(self) -> Flag:
+        return self.status == int(Status.RUNNING)
+
+    @property
+    def nit(self) -> Count:
+        return self.spent[0] + jnp.where(self.phase == START, self.inner.nit, jnp.maximum(self.inner.nit, 0))
+
+    @property
+    def counts(self) -> tuple[Count, Count, Count]:
+        return self.nit, self.spent[1] + self.inner.nfev, self.spent[2] + self.inner.njev
+
+    @property
+    def parts(self) -> Parts:
+        return self.inner.point.aux
+
+    @property
+    def x(self) -> Vector:
+        return self.inner.x
+
+    @property
+    def fun(self) -> Scalar:
+        return self.parts.fun
+
+    @property
+    def jac(self) -> Vector:
+        return vectors.conj(self.parts.grad)
+
+    @property
+    def grad_norm(self) -> Scalar:
+        return self.inner.grad_norm
+
+    @property
+    def with_f(self) -> Flag:
+        return self.phase < PROJECT
+
+    def lagrangian(self, limits: Constraints) -> Lagrangian:
+        """What the inner solve minimises."""
+        y, sizes, is_start = self.y, self.sizes, self.phase == START
+        lower = jnp.where(self.keeps_active & (y > 0), limits.upper, limits.lower)
+        upper = jnp.where(self.keeps_active & (y < 0), limits.lower, limits.upper)
+        lower, upper = jnp.where(is_start, -jnp.inf, lower), jnp.where(is_start, jnp.inf, upper)
+        unit = jnp.where(sizes.terms > SHRUNK * sizes.largest, sizes.terms, sizes.unit)
+        unit = jnp.where(self.phase == APPROACH, vectors.max_abs(unit), unit)
+        rho = jnp.where(self.phase >= RESTORE, 1 / unit / unit, self.rho)
+        return Lagrangian(jnp.where(self.with_f, y, 0), rho, lower, upper, self.with_f)
+
+    def inner_setup(self, setup: Setup) -> Setup:
+        options, region = setup.options, setup.region
+        options = dataclasses.replace(
+            options,
+            maxiter=options.maxiter - self.spent[0],
+            max_evals=options.max_evals - self.spent[1],
+            noise=jnp.where(self.with_f, self.noise(setup), 0),
+            gtol=None if options.gtol is None else jnp.where(self.with_f, options.gtol / 2, 0),  # room to project
+        )
+        if isinstance(region, Box):
+            lower, upper = (jax.tree.map(jnp.where, self.held, self.x, side) for side in (region.lower, region.upper))
+            region = dataclasses.replace(region, lower=lower, upper=upper)
+        return setup._replace(options=options, region=region)
+
+    def noise(self, setup: Setup) -> Scalar:
+        """Of the Lagrangian, where the rounding errors of c count by their multipliers."""
+        errors = self.y * self.sizes.noise
+        return setup.noise + jnp.sqrt(vectors.dot(errors, errors)) + self.sizes.vanished
+
+    def resolution(self, setup: Setup) -> Scalar:
+        """The least change in the Lagrangian that means anything."""
+        rounding, progress = jnp.where(self.y != 0, self.sizes.rounding, 0), self.inner.progress
+        own = negligible(self.inner.point) + (0 if progress is None else progress.floor)
+        return own + self.noise(setup) + vectors.dot(rounding, self.rho * rounding)
+
+    def is_feasible(self, function: Lagrangian, slack: float = 1) -> Flag:
+        """Within the limits of `function`, to rounding."""
+        missed = violations(self.parts.c, function.lower, function.upper)
+        size = jnp.where(self.phase >= RESTORE, 1, self.sizes.fun)
+        return ~vectors.any_of(
+            ~(missed <= slack * self.sizes.tolerance(function.rho, (self.y != 0) | (missed > 0), size))
+        )
+
+    def result(self) -> Result:
+        """As `kkt` takes it."""
+        nit, nfev, njev = self.counts
+        found = state.result(self.inner._replace(nit=nit, nfev=nfev, njev=njev, status=self.status))
+        rho = jnp.minimum(self.rho, STIFFNESS * self.sizes.balance(self.sizes.terms))
+        return dataclasses.replace(found, fun=self.fun, aux=Binding(self.parts, jnp.zeros_like(self.y), self.y, rho))

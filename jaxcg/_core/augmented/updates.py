@@ -1,0 +1,224 @@
+"""From one inner solve to the next: the multipliers, the penalties and the verdict.
+
+Success needs a point that is feasible to rounding, and no duality gap: its Lagrangian must be the minimum that the last
+inner solve's convergence check has found.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Flag
+from jaxcg._core import state, stopping
+from jaxcg._core.augmented import scaling
+from jaxcg._core.augmented.outer import APPROACH, MINIMISE, PROJECT, RESTORE, START, VERIFY, Dual, Outer, Review
+from jaxcg._core.check.tolerances import loose_share
+from jaxcg._core.constraints import Constraints, violations
+from jaxcg._core.rounding import MARGIN
+from jaxcg._core.setup import Setup
+from jaxcg._core.stopping import ends, first_of
+from jaxcg._result import Status, is_success
+
+RAISE = 10  # a penalty starts at this many times its balance, and grows by it if its error shrinks too slowly
+JUMP = RAISE**2  # or by this, if the error does not shrink at all
+SLOW, STUCK = 0.25, 0.9  # the shares of the last error that mean those
+FAR = 100  # times any earlier violation: the penalties were too weak to give the inner problem a minimum
+NEAR = 1000  # resolutions: from a gain this small on, the active set is taken as known
+GAP = 4  # resolutions, for the errors of the two values that a duality gap compares
+CLEAR = 100  # times its rounding errors, for a value that is surely not 0
+OUTWEIGHS = 1e4  # once a penalty costs this many times what f can gain, f is not what keeps x from the constraints
+MAX_STIFFNESS = 1e9  # in a narrower valley the convergence check can miss the floor
+LOST = 0.01  # a minimum that is known only to this share of its value is no minimum
+MAX_SETBACKS = 6
+MAX_SOLVES = 200  # ten times what a solve takes as a rule
+
+
+class Ended(NamedTuple):
+    """An inner solve that is over."""
+
+    setup: Setup
+    limits: Constraints
+    outer: Outer
+    missed: Array  # by each constraint
+    is_feasible: Flag
+
+
+class Step(NamedTuple):
+    """What is to follow it."""
+
+    outer: Outer
+    factors: Array  # for the penalties
+    eases: Flag  # whether they may also fall, where f has become flatter or the terms larger
+    afresh: Flag  # whether the metric that was learnt is of no use
+    goes_back: Flag  # to the point of least violation
+
+
+def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Outer:
+    """The state for the next inner solve, or `outer` with its final status. `probed` is c at the probes."""
+    parts, phase, no = outer.parts, outer.phase, jnp.bool_(False)
+    sizes = vectors.when(
+        outer.running, lambda old: old.after(limits, outer.x, parts, probed, phase == START), outer.sizes
+    )
+    missed, last = violations(parts.c, limits.lower, limits.upper), outer.sizes.largest
+    function = outer.lagrangian(limits)._replace(lower=limits.lower, upper=limits.upper)
+    is_feasible = outer._replace(sizes=sizes).is_feasible(function, slack=2)  # the sizes may have changed since
+    ran_off = _is_bottomless(setup, outer) | vectors.any_of((missed > FAR * last) & (last > 0))
+    ran_off |= ~outer.inner.point.is_finite
+    is_best = vectors.max_abs(missed / sizes.unit) <= vectors.max_abs(outer.best[1] / sizes.unit)
+
+    later = outer._replace(
+        phase=jnp.where(phase == PROJECT, VERIFY, jnp.int32(MINIMISE)),
+        review=Review(jnp.int32(0), outer.review.fun, jnp.int32(0)),
+        sizes=sizes,
+        keeps_active=no,
+        held=jax.tree.map(jnp.zeros_like, outer.held),
+        best=vectors.where(is_best | (phase == START), (outer.x, missed), outer.best),
+        was_feasible=outer.was_feasible | is_feasible,
+        solves=outer.solves + 1,
+        spent=outer.counts,
+    )
+    ended = Ended(setup, limits, outer, missed, is_feasible)
+    step = Step(later, jnp.ones_like(missed), no, ~outer.inner.point.is_finite, no)
+    for applies, change in (
+        (phase == START, _started),
+        ((phase == MINIMISE) & ~ran_off, _updated),
+        ((phase == MINIMISE) & ran_off, _taken_back),
+        (phase == VERIFY, _verified),
+        (phase >= RESTORE, _restored),
+    ):
+        step = vectors.when(applies, functools.partial(change, ended), step)
+
+    own = step.outer.status
+    status = first_of(
+        (is_success(own) | (own == int(Status.NOT_FINITE)) | (own == int(Status.INFEASIBLE)), own),
+        ends(stopping.budget(setup.options, *later.spent[:2])),
+        ends(own),
+        (later.solves > MAX_SOLVES, Status.PRECISION_LIMIT),
+    )
+    return vectors.when(status == int(Status.RUNNING), lambda _: _taken(ended, step), outer._replace(status=status))
+
+
+def _started(ended: Ended, step: Step) -> Step:
+    later = step.outer._replace(
+        rho=RAISE * step.outer.sizes.balance(step.outer.sizes.unit),
+        status=first_of((~ended.outer.inner.point.is_finite, Status.NOT_FINITE)),
+    )
+    return step._replace(outer=later, afresh=jnp.bool_(True))
+
+
+def _updated(ended: Ended, step: Step) -> Step:
+    """The method's own step: y + rho e, and larger penalties where e is slow to shrink."""
+    setup, limits, outer, missed, _ = ended
+    inner, sizes, function = outer.inner, step.outer.sizes, outer.lagrangian(limits)
+    e, y = function.errors(outer.parts.c)
+    wrong_sign = outer.keeps_active & (limits.lower < limits.upper) & (y * jnp.sign(outer.y) < 0)
+    now, before = abs(e) / sizes.unit, vectors.max_abs(outer.errors / sizes.unit)
+    clear = abs(e) > MARGIN * sizes.rounding
+    slow = clear & (now > SLOW * before)
+    stuck = clear & (now > STUCK * before) & (STUCK * now < before) & (missed > 0)
+
+    gain, resolution = function.dual_gain(outer.parts.c), outer.resolution(setup)
+    settled = ~inner.running & ((gain <= resolution) | ~vectors.any_of(clear)) & ~vectors.any_of(wrong_sign & clear)
+    if setup.options.gtol is not None:
+        settled |= is_success(inner.status) & (inner.nit == 0)
+    eases = settled | (gain < sizes.fun)
+    # Penalties that are far too stiff for the sizes here may have hidden a decrease from the check.
+    settled &= (sizes.fun == 0) | ~vectors.any_of(outer.rho > RAISE * outer.stiffness * sizes.balance(sizes.terms))
+    restores = ~settled & vectors.any_of(slow) & (gain > OUTWEIGHS * jnp.maximum(sizes.worth, sizes.first_fun))
+    # With many unknowns a slow update more often comes of a loose inner solve than of a weak penalty.
+    patience = jnp.where(vectors.any_of(slow), inner.nit * 5 // 4, inner.nit // 2) * scaling.are_many(outer.x)
+    free = setup.region.restriction(outer.x, inner.point.jac)(jax.tree.map(jnp.ones_like, outer.x))
+    later = step.outer._replace(
+        phase=vectors.first_of((settled, PROJECT), (restores, RESTORE), otherwise=MINIMISE),
+        review=step.outer.review._replace(patience=patience),
+        y=jnp.where(wrong_sign, 0, y),
+        errors=abs(e),
+        keeps_active=settled | ~restores & (gain < NEAR * resolution),
+        held=jax.tree.map(lambda free: settled & (free == 0), free),
+        dual=Dual(inner.fun, GAP * resolution, inner.status),
+    )
+    factors = jnp.where(stuck, JUMP, jnp.where(slow, RAISE, step.factors))
+    failed = ~inner.running & ~is_success(inner.status)
+    return Step(later, factors, eases, step.afresh | failed, restores)
+
+
+def _is_bottomless(setup: Setup, outer: Outer) -> Flag:
+    """An unbounded inner solve also ends where x is so large that the rounding of the penalties outweighs f."""
+    depth = -outer.inner.fun
+    lost = (depth > outer.sizes.worth / vectors.epsilon(outer.x)) & (depth < outer.resolution(setup) / LOST)
+    return lost | (outer.inner.status == int(Status.UNBOUNDED))
+
+
+def _taken_back(ended: Ended, step: Step) -> Step:
+    """An inner solve that ran off is tried again with larger penalties, unless it kept to the constraints."""
+    outer, share, setbacks = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.setbacks + 1
+    strayed = ended.missed > share * step.outer.sizes.terms
+    unbounded = _is_bottomless(ended.setup, outer) & ~vectors.any_of(strayed)
+    status = jnp.where(outer.inner.point.is_finite, int(Status.UNBOUNDED), int(Status.NOT_FINITE))
+    status = first_of((unbounded & outer.was_feasible | (setbacks >= 2 * MAX_SETBACKS), status))
+    restores = ~outer.was_feasible & (unbounded | (setbacks >= MAX_SETBACKS // 2))
+    later = step.outer._replace(
+        phase=jnp.where(restores, RESTORE, step.outer.phase),
+        sizes=outer.sizes,
+        best=outer.best,
+        was_feasible=outer.was_feasible,
+        setbacks=setbacks,
+        status=status,
+    )
+    factors = jnp.where((ended.missed > 0) & ~unbounded, JUMP, step.factors)
+    return step._replace(outer=later, factors=factors, goes_back=jnp.bool_(True))
+
+
+def _verified(ended: Ended, step: Step) -> Step:
+    setup, _, outer, missed, is_feasible = ended
+    dual, sizes, checked = outer.dual, step.outer.sizes, is_success(outer.dual.status)
+    if setup.options.gtol is None:
+        coarsest = loose_share(vectors.epsilon(outer.x)) * (abs(outer.fun) + sizes.fun)
+        is_sharp = (sizes.fun == 0) | (dual.error <= coarsest + CLEAR * (setup.noise + sizes.vanished))
+        is_optimal = is_sharp & (abs(outer.inner.fun - dual.fun) <= dual.error)
+    else:
+        is_optimal = outer.grad_norm <= setup.options.gtol
+    setbacks = outer.setbacks + 1 + ~checked  # an inner solve that has failed is the less likely to mend
+    status = first_of(
+        (is_feasible & is_optimal & checked, dual.status),
+        (setbacks >= MAX_SETBACKS, jnp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
+    )
+    later = step.outer._replace(errors=missed + jnp.inf, keeps_active=jnp.bool_(True), setbacks=setbacks, status=status)
+    factors = jnp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, step.factors)
+    return step._replace(outer=later, factors=factors)
+
+
+def _restored(ended: Ended, step: Step) -> Step:
+    """A minimum of the violation that is not 0 shows that nothing nearby is feasible."""
+    inner, y, setbacks = ended.outer.inner, jnp.zeros_like(ended.outer.y), ended.outer.setbacks + 1
+    is_least = is_success(inner.status) & (inner.fun > (0 if inner.progress is None else CLEAR * inner.progress.floor))
+    phase = jnp.where(is_least & ~ended.is_feasible, APPROACH, step.outer.phase)
+    status = first_of(
+        ((ended.outer.phase == APPROACH) & ~ended.is_feasible, Status.INFEASIBLE),
+        ((phase == MINIMISE) & (setbacks >= MAX_SETBACKS), Status.PRECISION_LIMIT),
+    )
+    later = step.outer._replace(phase=phase, y=y, errors=jnp.full_like(y, jnp.inf), setbacks=setbacks, status=status)
+    return step._replace(outer=later, afresh=jnp.bool_(True))
+
+
+def _taken(ended: Ended, step: Step) -> Outer:
+    later, factors, learnt = step.outer, step.factors, ended.outer.inner.heading
+    if scaling.are_many(later.x):  # the entries of one constraint keep their penalties in proportion
+        factors = scaling.by_constraint(ended.limits, vectors.max_abs, factors)
+    inner = state.blank(ended.setup, vectors.where(step.goes_back, later.best[0], later.x), later.parts)
+    carried = inner.heading._replace(kept=learnt.kept, unit=learnt.unit)
+    inner = inner._replace(heading=vectors.where(step.afresh | step.goes_back, inner.heading, carried))
+    return _raised(later, factors, step.eases)._replace(inner=inner)
+
+
+def _raised(outer: Outer, factors: Array, eases: Flag) -> Outer:
+    eps, balance, rho = vectors.epsilon(outer.x), outer.sizes.balance(outer.sizes.terms), outer.rho * factors
+    stiffness = jnp.where(factors > 1, jnp.fmax(outer.stiffness, rho / balance), outer.stiffness)
+    stiffness = jnp.minimum(stiffness, min(1 / eps, MAX_STIFFNESS))
+    most = jnp.where(eases & (outer.sizes.fun > 0), stiffness * balance, jnp.inf)
+    rho = jnp.clip(rho, outer.sizes.balance(outer.sizes.unit), jnp.minimum(most, eps * jnp.finfo(rho.dtype).max))
+    return outer._replace(rho=rho, stiffness=stiffness)

@@ -1,0 +1,151 @@
+"""The augmented Lagrangian method for functions that JAX cannot trace, driven from Python as in `host`."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.types import Flag, Scalar
+from jaxcg._core import iteration, loop
+from jaxcg._core.augmented import loop as outer_loop
+from jaxcg._core.augmented import scaling, updates
+from jaxcg._core.augmented.outer import Outer
+from jaxcg._core.constraints import Constraints, Parts, violations
+from jaxcg._core.loop import Solve
+from jaxcg._core.setup import Setup
+from jaxcg._input.constraints import joined
+from jaxcg._input.differences import HostObjective
+from jaxcg._input.host_constraints import HostConstraint
+from jaxcg._result import Status
+from jaxcg._runtime.host import Report, own_settings
+
+
+class Nested(NamedTuple):
+    outer: Outer
+    solve: Solve  # whose state is `outer.inner`
+    is_over: Flag  # the inner solve
+
+
+def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarray, *fixed: Any) -> Iterator[Report]:
+    """A report after each iteration, and one at the end. `fixed` is the method, the options and the region."""
+    start = np.clip(x0, objective.lower, objective.upper)
+    shapes = [each.values(start).shape for each in given]
+    # Feasibility is judged by rounding, so constraints in float32 need the whole solve in it.
+    dtype = np.float32 if max(each.differences.eps for each in given) > np.finfo(float).eps else np.float64
+    with own_settings():
+        limits = joined([], shapes, [(each.constraint.lower, each.constraint.upper) for each in given], dtype)
+    fixed, cuts = (limits, *fixed), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+
+    def values(x: np.ndarray) -> np.ndarray:
+        return np.concatenate([each.values(x.astype(float)).ravel() for each in given])
+
+    def transposed(x: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+        pieces = zip(given, *(np.split(np.asarray(row, float), cuts) for row in rows), strict=True)
+        return np.sum([each.transposed(x, *own) for each, *own in pieces], axis=0)
+
+    nested, x, (wants_value, is_over, running, nit) = _blank(fixed, x0.astype(dtype))
+    reported = -1
+    while running:
+        x = np.clip(x.astype(float), objective.lower, objective.upper)
+        if is_over:
+            probed = np.array([values(each) for each in _host_call(_probes, fixed, nested.outer)])
+            nested, x, flags = _next_solve(fixed, nested, probed)
+        elif wants_value:
+            nested, x, flags = _answer_value(fixed, nested, objective.value(x), values(x))
+        else:
+            value, c = objective.value(x), values(x)
+            pulled = transposed(x, c, *_host_call(_weights, limits, nested.outer, c))
+            nested, x, flags = _answer_gradient(fixed, nested, x, value, objective.gradient(x, value), c, pulled)
+        wants_value, is_over, running, nit = flags
+        if nit > reported or not running:
+            x_now, parts, multipliers, violation, status = _host_call(_outcome, limits, nested.outer)
+            point = (
+                np.clip(x_now.astype(float), objective.lower, objective.upper),
+                float(parts.fun),
+                parts.grad.astype(float),
+            )
+            extras = {"multipliers": [each.astype(float) for each in multipliers], "violation": float(violation)}
+            yield Report(*point, int(nit), Status(int(status)), 0, 0.0, extras)
+            reported = nit
+
+
+def _host_call(function: Callable, *arguments: Any) -> Any:
+    with own_settings():
+        return jax.device_get(function(*arguments))
+
+
+@jax.jit
+def _probes(fixed: tuple, outer: Outer) -> Array:
+    setup, numbers = outer_loop.setup_for(outer.x, *fixed[1:]), jnp.arange(scaling.count_probes(outer.x), dtype="int32")
+    return jax.lax.map(functools.partial(outer_loop.probe, setup, outer), numbers)
+
+
+@jax.jit
+def _weights(limits: Constraints, outer: Outer, c: Array) -> tuple[Array, Array]:
+    return outer.lagrangian(limits).errors(c.astype(outer.y.dtype))[1], outer.sizes.terms
+
+
+@jax.jit
+def _outcome(limits: Constraints, outer: Outer) -> tuple:
+    violation = vectors.max_abs(violations(outer.parts.c, limits.lower, limits.upper))
+    return outer.x, outer.parts, limits.pieces(0 - outer.y), violation, outer.status
+
+
+def _piece(function: Callable) -> Callable:
+    """Compile `function(setup, limits, start or nested, ...)`, and bring the question that follows it to the host."""
+
+    @jax.jit
+    def compiled(fixed: tuple, first: Any, *rest: Array) -> tuple:
+        x = first.outer.x if isinstance(first, Nested) else first
+        setup = outer_loop.setup_for(x, *fixed[1:])
+        outer, solve, is_over = nested = function(setup, fixed[0], first, *(each.astype(x.dtype) for each in rest))
+        flags = jnp.stack([solve.state.search.wants_value, is_over, outer.running, outer.nit])
+        return nested, iteration.trial_x(outer.inner_setup(setup), solve.state, solve.state.search), flags
+
+    @functools.wraps(function)
+    def called(*arguments: Any) -> tuple:
+        with own_settings():
+            kept, *wanted = compiled(*arguments)
+            return kept, *map(np.asarray, wanted)
+
+    return called
+
+
+def _begun(setup: Setup, outer: Outer) -> Nested:
+    return Nested(outer, Solve.of(setup, outer.inner), jnp.bool_(False))
+
+
+@_piece
+def _blank(setup: Setup, limits: Constraints, x0: Array) -> Nested:
+    return _begun(setup, Outer.blank(setup, x0, None, limits))
+
+
+@_piece
+def _next_solve(setup: Setup, limits: Constraints, nested: Nested, probed: Array) -> Nested:
+    return _begun(setup, updates.after(setup, limits, nested.outer, probed))
+
+
+@_piece
+def _answer_value(setup: Setup, limits: Constraints, nested: Nested, fun: Scalar, c: Array) -> Nested:
+    outer, state = nested.outer, nested.solve.state
+    value = outer.lagrangian(limits).value(fun, c)
+    state = state._replace(search=iteration.take_value(outer.inner_setup(setup), state, state.search, value))
+    return nested._replace(outer=outer._replace(inner=state), solve=nested.solve._replace(state=state))
+
+
+@_piece
+def _answer_gradient(
+    setup: Setup, limits: Constraints, nested: Nested, x: Array, fun: Scalar, grad: Array, c: Array, pulled: Array
+) -> Nested:
+    outer = nested.outer
+    outputs = outer.lagrangian(limits).outputs(Parts(fun, grad, None, c), lambda _: pulled)
+    solve = loop.take_gradient(outer.inner_setup(setup), nested.solve, x, *outputs)
+    pauses = ~loop.goes_on(solve, outer.review.nit, functools.partial(outer_loop.suffices, limits, outer))
+    outer = outer._replace(inner=solve.state)
+    reviewed, is_over = outer_loop.reviewed(setup, limits, outer)
+    return Nested(vectors.where(pauses, reviewed, outer), solve, pauses & is_over)
