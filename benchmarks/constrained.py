@@ -21,7 +21,7 @@ PEERS = "SLSQP", "trust-constr"
 DRAWS, DECADES = 5, 3  # of random units for each problem
 FEASIBLE = {True: 1e-6, False: 1e-5}  # in float64 and float32, as a share of a constraint's terms and 1
 OPTIMAL = {True: 1e-6, False: 1e-4}  # as a share of |f| + 1
-PEER_SECONDS = 60  # where a peer needs more, the time shown is too kind to it
+PEER_SECONDS = 30  # where a peer needs more, the time shown is too kind to it
 RUNS, PEER_RUNS = 10_000, 500
 
 
@@ -71,6 +71,7 @@ def _peer(method, problem, *args, **options):
 SOLVERS = {"jaxcg": _ours} | {method: functools.partial(_peer, method) for method in PEERS}
 
 
+@np.errstate(all="ignore")
 def _violation(problem, x, *args):
     """The largest, as a share of the constraint's terms and 1."""
     x = np.asarray(x, float)
@@ -118,7 +119,7 @@ def _judged(problem, x, own, x64):
     return value, not (gain > OPTIMAL[x64] * (abs(value) + 1) and _violation(problem, nearby, own) <= 1e-10)
 
 
-def _runs(given, solvers):
+def _runs(given):
     """For each solver and kind of run: f, whether at a local minimum, whether it said so, and the gradients."""
     (problem, shapes), rng = _with_units(given), np.random.default_rng(0)
     own = [np.ones(shape) for shape in shapes]
@@ -131,18 +132,18 @@ def _runs(given, solvers):
     ):
         for units in each:
             scaled = problem._replace(x0=problem.x0 * units[0], bounds=[side * units[0] for side in problem.bounds])
-            for name in solvers if x64 else solvers[:1]:  # SciPy works in float64
+            for name in SOLVERS if x64 else ["jaxcg"]:  # SciPy works in float64
                 with jax.enable_x64(x64):
                     x, success, njev = SOLVERS[name](scaled, units)
                 verdict = _judged(problem, np.asarray(x, float) / units[0], own, x64)
                 yield (kind, x64, name), *verdict, bool(success), int(njev)
 
 
-def constraints(out, solvers=tuple(SOLVERS)):
+def constraints(out):
     """The even-numbered Hock-Schittkowski problems with no options, in their own and in random units."""
     found = collections.defaultdict(list)
     for given in track(_even_problems(), description="constraints"):
-        runs = list(_runs(given, solvers))
+        runs = list(_runs(given))
         least = min(value for (_, x64, _), value, *_ in runs if x64)
         for key, value, local, success, njev in runs:
             lowest = local and value <= least + 10 * OPTIMAL[key[1]] * (abs(least) + 1)
@@ -206,6 +207,9 @@ def collocation(n):
     return Problem(lambda p: jnp.mean(p[-steps:] ** 2), x0, [jaxcg.Constraint(defects, 0, 0)], (-most, most))
 
 
+LARGE = (portfolio, 402), (chain, 402), (shooting, 402), (collocation, 402), (portfolio, 1200), (chain, 1200)
+
+
 def _until_done(method, problem):
     """The seconds of a peer with iterations enough, then its answer, and whether it ended by itself."""
     _peer(method, problem, options={"maxiter": 1})
@@ -223,27 +227,25 @@ def _until_done(method, problem):
 def engineering(out):
     """Portfolios, chains and controls of 400 to 1,200 unknowns under constraints."""
     peers = [heading for method in PEERS for heading in (method, "its excess in f")]
-    rows = [["problem", "n", "iterations", "warm, ms", "under jit", *peers, "first call, s"]]
-    for make in portfolio, chain, shooting, collocation:
-        for n in 402, 1200:
-            problem = make(n)
-            calls = functools.partial(_ours, problem), jax.jit(lambda x0, p=problem: _ours(p._replace(x0=x0)))
-            calls = calls[0], functools.partial(calls[1], problem.x0)
-            (first, (x, success, njev)), _ = map(timed, calls)
-            warm, value, cells = warm_times(*calls), problem.fun(x), []
-            for method in PEERS:
-                seconds, theirs, ended = _until_done(method, problem)
-                feasible = _violation(problem, theirs) <= FEASIBLE[True]
-                cells.append(("" if ended else "over ") + f"{seconds / warm[0]:.1f}")
-                cells.append(f"{(problem.fun(theirs) - value) / abs(value):.0e}" if feasible else "not feasible")
-            name = make.__name__ + ("" if success and _violation(problem, x) <= FEASIBLE[True] else " (failed)")
-            rows.append([name, n, njev, f"{warm[0] * 1e3:.0f}", f"{warm[1] / warm[0]:.2f}", *cells, f"{first:.1f}"])
-    rows[0][2] = "gradients"
+    rows = [["problem", "n", "gradients", "warm, ms", "under jit", *peers, "first call, s"]]
+    for make, n in track(LARGE, description="engineering", auto_refresh=False):
+        problem = make(n)
+        jitted = jax.jit(lambda x0, problem=problem: _ours(problem._replace(x0=x0)))
+        calls = functools.partial(_ours, problem), functools.partial(jitted, problem.x0)
+        (first, (x, success, njev)), _ = map(timed, calls)
+        warm, value, cells = warm_times(*calls), problem.fun(x), []
+        for method in PEERS:
+            seconds, theirs, ended = _until_done(method, problem)
+            feasible = _violation(problem, theirs) <= FEASIBLE[True]
+            cells.append(("" if ended else "over ") + f"{seconds / warm[0]:.1f}")
+            cells.append(f"{(problem.fun(theirs) - value) / abs(value):.0e}" if feasible else "not feasible")
+        name = make.__name__ + ("" if success and _violation(problem, x) <= FEASIBLE[True] else " (failed)")
+        rows.append([name, n, njev, f"{warm[0] * 1e3:.0f}", f"{warm[1] / warm[0]:.2f}", *cells, f"{first:.1f}"])
     show("engineering", rows, out)
 
 
 def allocations(out):
-    """10,000 portfolios of five assets, each with a budget and a most variance, beside a loop of SLSQP."""
+    """10,000 portfolios of five assets, each with a budget and a most variance, beside SLSQP on NumPy functions."""
     rng = np.random.default_rng(0)
     root = rng.normal(0, 0.1, (5, 5))
     covariance, returns = root @ root.T + 0.01 * np.eye(5), rng.uniform(0.02, 0.12, (RUNS, 5))
@@ -259,14 +261,22 @@ def allocations(out):
         runs = jaxcg.sweep(problem.fun, starts, batched_args=returns, bounds=problem.bounds, constraints=limits)
         return runs.x[0], runs.success[0]
 
+    in_numpy = [
+        {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+        {"type": "ineq", "fun": lambda w: most - w @ covariance @ w, "jac": lambda w: -2 * covariance @ w},
+    ]
+
+    def slsqp(row, **options):
+        given = {"jac": lambda w: -row, "bounds": [problem.bounds] * 5, "constraints": in_numpy, "options": options}
+        return scipy.optimize.minimize(lambda w: -row @ w, problem.x0, method="SLSQP", **given)
+
     def loop():
-        return tuple(
-            map(np.array, zip(*(_peer("SLSQP", problem, row)[:2] for row in returns[:PEER_RUNS]), strict=True))
-        )
+        found = list(map(slsqp, returns[:PEER_RUNS]))
+        return [each.x for each in found], [each.success for each in found]
 
     calls = functools.partial(ours, returns), functools.partial(jax.jit(ours), returns), loop
     (first, found), warm = zip(*map(timed, calls), strict=True), warm_times(*calls) * np.array([1, 1, RUNS / PEER_RUNS])
-    tight = [_peer("SLSQP", problem, row, options={"ftol": 1e-12})[0] @ row for row in returns[:PEER_RUNS]]
+    tight = [-slsqp(row, ftol=1e-12).fun for row in returns[:PEER_RUNS]]
     rows = [["solver", "success", f"right, of the first {PEER_RUNS}", "warm, ms", "over the first", "first call, s"]]
     for k, name in enumerate(["jaxcg", "the same under jit", "a loop of SLSQP"]):
         x, success = map(np.asarray, found[k])

@@ -103,7 +103,7 @@ def _place(setup: Setup, solve: Solve) -> Place:
     state, options = solve.state, setup.options
     assert state.progress is not None
     known = state.progress.start, state.record.evidence.first_size, setup.noise
-    steps = jnp.where(solve.decisive, CG_STEPS + state.nit // CG_SHARE, 0)
+    steps = jnp.where(solve.decisive, CG_STEPS + setup.earlier // CG_SHARE + state.nit // CG_SHARE, 0)
     return Place(setup.region, state.point, *known, options.autodiff, setup.gauss_newton, steps)
 
 

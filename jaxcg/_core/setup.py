@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Scalar, Tree, Vector
+from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core.check.gram_schmidt import GramSchmidt
 from jaxcg._core.check.linear_cg import LinearCG, OneStep
 from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
@@ -43,6 +43,7 @@ class Setup(NamedTuple):
     directions: Any  # of the convergence check: GramSchmidt, LinearCG or OneStep, or None for a solve that ends on gtol
     schedule: Schedule
     rescales: bool  # whether the metric can take back what the check measures
+    earlier: Count | int = 0  # the iterations of earlier inner solves, which also show how hard the problem is
 
     @classmethod
     def of(

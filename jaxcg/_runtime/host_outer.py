@@ -13,7 +13,7 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar
 from jaxcg._core import iteration, loop
 from jaxcg._core.augmented import loop as outer_loop
-from jaxcg._core.augmented import scaling, updates
+from jaxcg._core.augmented import updates
 from jaxcg._core.augmented.outer import Outer
 from jaxcg._core.constraints import Constraints, Parts, violations
 from jaxcg._core.loop import Solve
@@ -81,8 +81,7 @@ def _host_call(function: Callable, *arguments: Any) -> Any:
 
 @jax.jit
 def _probes(fixed: tuple, outer: Outer) -> Array:
-    setup, numbers = outer_loop.setup_for(outer.x, *fixed[1:]), jnp.arange(scaling.count_probes(outer.x), dtype="int32")
-    return jax.lax.map(functools.partial(outer_loop.probe, setup, outer), numbers)
+    return outer_loop.at_probes(lambda x: x, outer_loop.setup_for(outer.x, *fixed[1:]), outer)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Vector
@@ -41,8 +41,7 @@ def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, u
         return outer.running if until is None else outer.running & ((outer.nit < until) | (outer.inner.nit < 0))
 
     def next_solve(outer: Outer) -> Outer:
-        numbers = jnp.arange(scaling.count_probes(outer.x), dtype="int32")
-        return updates.after(setup, limits, outer, lax.map(lambda k: limits.values(probe(setup, outer, k)), numbers))
+        return updates.after(setup, limits, outer, at_probes(limits.values, setup, outer))
 
     def to_review(outer: Outer) -> Outer:
         nit = outer.review.nit if until is None else jnp.minimum(outer.review.nit, until - outer.spent[0])
@@ -64,8 +63,8 @@ def _augmented(objective: Objective, limits: Constraints, region: Region, functi
     return Objective(lambda x: function.value(objective.value(x), limits.values(x)), value_and_grad, objective.costs)
 
 
-def probe(setup: Setup, outer: Outer, k: Count) -> Vector:
-    return scaling.probe(setup.region, outer.x, outer.phase == START, k)
+def at_probes(function: Callable[[Vector], Array], setup: Setup, outer: Outer) -> Array:
+    return scaling.at_probes(function, setup.region, outer.x, outer.phase == START)
 
 
 def suffices(limits: Constraints, outer: Outer, inner: State) -> Flag:

@@ -148,7 +148,8 @@ class Outer(NamedTuple):
         if isinstance(region, Box):
             lower, upper = (jax.tree.map(jnp.where, self.held, self.x, side) for side in (region.lower, region.upper))
             region = dataclasses.replace(region, lower=lower, upper=upper)
-        return setup._replace(options=options, region=region)
+        earlier = jnp.where(self.setbacks > 0, self.spent[0], 0)  # a longer check is costly, so it waits for a need
+        return setup._replace(options=options, region=region, earlier=earlier)
 
     def noise(self, setup: Setup) -> Scalar:
         """Of the Lagrangian, where the rounding errors of c count by their multipliers."""

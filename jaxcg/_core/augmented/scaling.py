@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.scatter import signs_like
@@ -19,9 +19,10 @@ from jaxcg._core.check.tolerances import VANISHED
 from jaxcg._core.constraints import Constraints, Parts, violations
 from jaxcg._core.region import Region
 
-DIRECTIONS = 4  # with fewer, the terms of some constraint among thousands would cancel along them all
+DIRECTIONS = 4  # or twice that with many unknowns, lest the terms of one constraint among thousands cancel along all
 FEW = 32  # unknowns. More are taken for a field in one unit, whose small entries say nothing of their scale.
-ALIKE = 8  # in such a field, entries of a constraint within this factor are scaled alike: uneven penalties slow CG
+ALIKE = 8  # in such a field, a constraint's entries move this far to one scale, as uneven penalties slow CG
+SPREAD = 3  # unless they differ by more than this as a rule, and so have units of their own
 ROUNDINGS = 4  # by which a constraint may be missed, since a projection onto it errs by about two
 
 
@@ -29,22 +30,26 @@ def are_many(x: Vector) -> bool:
     return vectors.size(x) > FEW
 
 
-def count_probes(x: Vector) -> int:
-    """Two for each direction. Many unknowns take twice the directions, once for `_extent` and once for |x|."""
-    return 2 * DIRECTIONS * (4 if are_many(x) else 1)
+def at_probes(function: Callable[[Vector], Array], region: Region, x: Vector, is_start: Flag) -> Array:
+    """`function` at two points along each direction. Many unknowns take two rounds."""
+    directions = DIRECTIONS * (1 + are_many(x))
+
+    def at(k: Count) -> Array:
+        lengths = vectors.where(k < 2 * directions, _extent(x, is_start), vectors.entrywise(abs, x))
+        return function(_probe(region, x, lengths, k // 2 % directions, 1 + k % 2))
+
+    return lax.map(at, jnp.arange(2 * directions * (1 + are_many(x)), dtype="int32"))
 
 
-def probe(region: Region, x: Vector, is_start: Flag, k: Count) -> Vector:
-    """Point k: x + s or x + 2s, within the bounds. The first s has one sign, so that a sum adds up."""
-    draw = k // 2 % (2 * DIRECTIONS)
+def _probe(region: Region, x: Vector, lengths: Vector, draw: Count, multiple: Count) -> Vector:
+    """x + s or x + 2s, within the bounds. The first s has one sign, so that a sum adds up."""
     weights = signs_like(x, draw)
     weights = vectors.where(draw == 0, jax.tree.map(lambda leaf: abs(leaf).astype(leaf.dtype), weights), weights)
-    lengths = vectors.where(k < 4 * DIRECTIONS, _extent(x, is_start), vectors.entrywise(abs, x))
     s = region.unfixed(vectors.scale(_step_share(x), vectors.weighted(lengths, weights)))
     far = vectors.add_scaled(x, 2, s)
     s = jax.tree.map(lambda s, far, inside: jnp.where(far == inside, s, -s), s, far, region.start(far))
     s = vectors.subtract(vectors.shared(vectors.add_scaled(x, 1, s)), x)  # as it is rounded, so that 2s is exact
-    return region.moved(x, vectors.scale(1 + k % 2, s))
+    return region.moved(x, vectors.scale(multiple, s))
 
 
 def by_constraint(limits: Constraints, reduce: Callable[[Array], Scalar], row: Array) -> Array:
@@ -164,4 +169,5 @@ def _typical(sizes: Array) -> Scalar:
 
 def _evened(limits: Constraints, row: Array) -> Array:
     typical = by_constraint(limits, _typical, row)
-    return jnp.where((row < ALIKE * typical) & (typical < ALIKE * row), typical, row)
+    spread = by_constraint(limits, _typical, jnp.maximum(row / typical, typical / row))
+    return jnp.where(spread < SPREAD, jnp.clip(typical, row / ALIKE, row * ALIKE), row)
