@@ -31,9 +31,7 @@ def distances(joints):
 constraints = [jaxcg.Constraint(lengths, upper=LENGTH / LINKS), jaxcg.Constraint(distances, lower=RADIUS)]
 result = jaxcg.minimize(energy, np.linspace(LEFT, RIGHT, LINKS + 1)[1:-1], constraints=constraints)
 tension, support = -np.asarray(result.multipliers[0]), np.asarray(result.multipliers[1])
-print(
-    f"{result.message} The obstacle touches {np.count_nonzero(support)} joints; the violation is {result.violation:.0e}."
-)
+print(result.message, f"The obstacle holds {np.count_nonzero(support)} joints. Violation: {result.violation:.0e}.")
 assert result.success
 
 points = np.asarray(with_ends(result.x))

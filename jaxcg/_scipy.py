@@ -79,7 +79,7 @@ def scipy_method(
 ) -> OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG", "L-BFGS-B" or "SLSQP".
 
-    It works in float64, unless a constraint returns float32.
+    It works in float64, unless there are constraints and the functions return float32.
 
     Args:
         constraints: As for "SLSQP" or "trust-constr". The result then has `multipliers` and `violation`, as in

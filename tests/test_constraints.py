@@ -150,7 +150,8 @@ def test_the_counts_are_true():
         jax.debug.callback(lambda: calls.append(1))
         return jax.grad(ellipse)(x)
 
-    result = jaxcg.minimize(ellipse, [0, 0], jac=jac, constraints=BUDGET)
+    with jax.numpy_dtype_promotion("strict"):
+        result = jaxcg.minimize(ellipse, [0, 0], jac=jac, constraints=BUDGET)
     jax.effects_barrier()
     assert result.success and result.njev == len(calls)
 
@@ -240,6 +241,15 @@ def test_scipy_method_agrees_with_slsqp(with_jacobians):
 
     given["constraints"] = [disc | {"args": (-1,)}, constraints[1]]
     assert scipy.optimize.minimize(fun, [2, 2, 2], method=jaxcg.scipy_method, **given).status == 4
+
+
+def test_scipy_method_with_values_in_float32():
+    budget = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    result = scipy.optimize.minimize(
+        lambda x: np.float32(ellipse(x)), [0, 0], method=jaxcg.scipy_method, constraints=budget
+    )
+    assert result.success
+    assert_allclose(result.x, [0.75, 0.25], atol=3e-3)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ class HostConstraint:
         if not weights.any():
             return np.zeros_like(x)
         if self.jac is None:
-            size = abs(weights) @ terms
+            size = abs(weights) @ np.where(weights != 0, terms + abs(c), 0)
             self.differences.fun = functools.partial(_weighted, self.constraint.fun, c, weights, size)
             return self.differences.gradient(x, size)
         matrix = self.jac(x.copy())

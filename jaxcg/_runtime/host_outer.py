@@ -35,8 +35,11 @@ def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarr
     """A report after each iteration, and one at the end. `fixed` is the method, the options and the region."""
     start = np.clip(x0, objective.lower, objective.upper)
     shapes = [each.values(start).shape for each in given]
-    # Feasibility is judged by rounding, so constraints in float32 need the whole solve in it.
-    dtype = np.float32 if max(each.differences.eps for each in given) > np.finfo(float).eps else np.float64
+    if objective.jac is None:
+        objective.value(start)  # to learn its type, which limits the differences
+    # The verdict rests on rounding errors, so values in float32 need the whole solve in it.
+    eps = max(objective.eps, *(each.differences.eps for each in given))
+    dtype = np.float32 if eps > np.finfo(float).eps else np.float64
     with own_settings():
         limits = joined([], shapes, [(each.constraint.lower, each.constraint.upper) for each in given], dtype)
     fixed, cuts = (limits, *fixed), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]

@@ -22,7 +22,6 @@ from jaxcg._core.region import Region
 DIRECTIONS = 4  # or twice that with many unknowns, lest the terms of one constraint among thousands cancel along all
 FEW = 32  # unknowns. More are taken for a field in one unit, whose small entries say nothing of their scale.
 ALIKE = 8  # in such a field, a constraint's entries move this far to one scale, as uneven penalties slow CG
-SPREAD = 3  # unless they differ by more than this as a rule, and so have units of their own
 ROUNDINGS = 4  # by which a constraint may be missed, since a projection onto it errs by about two
 
 
@@ -168,6 +167,7 @@ def _typical(sizes: Array) -> Scalar:
 
 
 def _evened(limits: Constraints, row: Array) -> Array:
+    """Entries that differ by more than ALIKE as a rule have units of their own, and are left so."""
     typical = by_constraint(limits, _typical, row)
     spread = by_constraint(limits, _typical, jnp.maximum(row / typical, typical / row))
-    return jnp.where(spread < SPREAD, jnp.clip(typical, row / ALIKE, row * ALIKE), row)
+    return jnp.where(spread < ALIKE, jnp.clip(typical, row / ALIKE, row * ALIKE), row)

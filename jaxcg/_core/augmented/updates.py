@@ -130,7 +130,7 @@ def _updated(ended: Ended, step: Step) -> Step:
     settled &= (sizes.fun == 0) | ~vectors.any_of(outer.rho > RAISE * outer.stiffness * sizes.balance(sizes.terms))
     restores = ~settled & vectors.any_of(slow) & (gain > OUTWEIGHS * jnp.maximum(sizes.worth, sizes.first_fun))
     # With many unknowns a slow update more often comes of a loose inner solve than of a weak penalty.
-    patience = jnp.where(vectors.any_of(slow), inner.nit * 5 // 4, inner.nit // 2) * scaling.are_many(outer.x)
+    patience = jnp.where(vectors.any_of(slow), inner.nit * 5 // 4, inner.nit // 2) * int(scaling.are_many(outer.x))
     free = setup.region.restriction(outer.x, inner.point.jac)(jax.tree.map(jnp.ones_like, outer.x))
     later = step.outer._replace(
         phase=vectors.first_of((settled, PROJECT), (restores, RESTORE), otherwise=MINIMISE),
@@ -182,7 +182,7 @@ def _verified(ended: Ended, step: Step) -> Step:
         is_optimal = is_sharp & (abs(outer.inner.fun - dual.fun) <= dual.error)
     else:
         is_optimal = outer.grad_norm <= setup.options.gtol
-    setbacks = outer.setbacks + 1 + ~checked  # an inner solve that has failed is the less likely to mend
+    setbacks = outer.setbacks + 2 - checked.astype("int32")  # an inner solve that has failed is the less likely to mend
     status = first_of(
         (is_feasible & is_optimal & checked, dual.status),
         (setbacks >= MAX_SETBACKS, jnp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
