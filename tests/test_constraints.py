@@ -143,6 +143,17 @@ def test_a_rule_with_gtol_and_a_callback():
     assert stopped.status == Status.STOPPED_BY_CALLBACK and stopped.nit == 3
 
 
+def test_limits_that_are_traced_with_gtol():
+    solve = jax.jit(lambda lower, upper: planar([3, 1], lower, upper, gtol=1e-6).status)
+    for lower, upper, status in [
+        ([1, -INF, -INF], [1, INF, INF], Status.CONVERGED),
+        ([3, -INF, -INF], [INF, INF, 1], Status.INFEASIBLE),
+        ([2, -INF, -INF], [1, INF, INF], Status.INFEASIBLE),
+        ([np.nan, -INF, -INF], [1, INF, INF], Status.NOT_FINITE),
+    ]:
+        assert solve(np.array(lower), np.array(upper)) == status
+
+
 def test_the_counts_are_true():
     calls = []
 

@@ -46,7 +46,7 @@ class Constraints:
 
 
 def violations(c: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where((lower <= c) & (c <= upper), 0, jnp.fmax(lower - c, c - upper))
+    return jnp.where((lower <= c) & (c <= upper), 0, jnp.maximum(lower - c, c - upper))
 
 
 class Parts(NamedTuple):

@@ -144,6 +144,7 @@ class Outer(NamedTuple):
             max_evals=options.max_evals - self.spent[1],
             noise=jnp.where(self.with_f, self.noise(setup), 0),
             gtol=None if options.gtol is None else jnp.where(self.with_f, options.gtol / 2, 0),  # room to project
+            ftol=None if options.ftol is None else jnp.where(self.with_f, options.ftol, 0),
         )
         if isinstance(region, Box):
             lower, upper = (jax.tree.map(jnp.where, self.held, self.x, side) for side in (region.lower, region.upper))

@@ -33,7 +33,7 @@ CLEAR = 100  # times its rounding errors, for a value that is surely not 0
 OUTWEIGHS = 1e4  # once a penalty costs this many times what f can gain, f is not what keeps x from the constraints
 MAX_STIFFNESS = 1e9  # in a narrower valley the convergence check can miss the floor
 LOST = 0.01  # a minimum that is known only to this share of its value is no minimum
-MAX_SETBACKS = 6
+MAX_SETBACKS = 6  # or twice that for inner solves that run off, whose penalties have then grown by 1e24
 MAX_SOLVES = 200  # ten times what a solve takes as a rule
 
 
@@ -103,10 +103,12 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
 
 
 def _started(ended: Ended, step: Step) -> Step:
-    later = step.outer._replace(
-        rho=RAISE * step.outer.sizes.balance(step.outer.sizes.unit),
-        status=first_of((~ended.outer.inner.point.is_finite, Status.NOT_FINITE)),
+    """Limits that are traced could not be checked before."""
+    status = first_of(
+        (~ended.outer.inner.point.is_finite | vectors.any_of(~jnp.isfinite(ended.missed)), Status.NOT_FINITE),
+        (vectors.any_of(ended.limits.lower > ended.limits.upper), Status.INFEASIBLE),
     )
+    later = step.outer._replace(rho=RAISE * step.outer.sizes.balance(step.outer.sizes.unit), status=status)
     return step._replace(outer=later, afresh=jnp.bool_(True))
 
 
@@ -195,7 +197,11 @@ def _verified(ended: Ended, step: Step) -> Step:
 def _restored(ended: Ended, step: Step) -> Step:
     """A minimum of the violation that is not 0 shows that nothing nearby is feasible."""
     inner, y, setbacks = ended.outer.inner, jnp.zeros_like(ended.outer.y), ended.outer.setbacks + 1
-    is_least = is_success(inner.status) & (inner.fun > (0 if inner.progress is None else CLEAR * inner.progress.floor))
+    if inner.progress is None:  # with gtol there is no check, and the inner solve has gone on until it stalled
+        is_far = vectors.any_of(ended.missed > loose_share(vectors.epsilon(inner.x)) * step.outer.sizes.unit)
+        is_least = is_far & (inner.status != int(Status.NOT_FINITE))
+    else:
+        is_least = is_success(inner.status) & (inner.fun > CLEAR * inner.progress.floor)
     phase = jnp.where(is_least & ~ended.is_feasible, APPROACH, step.outer.phase)
     status = first_of(
         ((ended.outer.phase == APPROACH) & ~ended.is_feasible, Status.INFEASIBLE),
