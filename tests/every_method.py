@@ -7,7 +7,8 @@ import jaxcg
 from jaxcg._core.method import Menu
 from jaxcg._input.bounds import region
 from jaxcg._input.options import Choices
-from jaxcg._input.problem import Problem, solve
+from jaxcg._input.problem import Problem
+from jaxcg._input.solving import solve
 from jaxcg._input.start import as_start
 
 METHODS = [(beta, search) for search in SEARCHES for beta in jaxcg.rules.names()]

@@ -86,11 +86,8 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
     dfun = jax.jvp(lambda given: outputs(offset, chart.origin, given)[1], (parameters,), (changes,))[1]
     push = jax.jvp(lambda given: outputs(inside, chart.origin, given)[-1], (parameters,), (changes,))[1]
     inverse = None if precondition is None else functools.partial(region.preconditioner(precondition), x)
-    system, b, dy = (
-        _system(residual, chart, region, inverse, plan.runs),
-        vectors.to_reals(vectors.scale(-1, push)),
-        None,
-    )
+    system = _system(residual, chart, region, inverse, plan.runs)
+    b, dy = vectors.to_reals(vectors.scale(-1, push)), None
     if y is None:
         shift = lax.custom_linear_solve(system.product, _tied(b), lambda _, b: system.inverse()(b), symmetric=True)
     else:

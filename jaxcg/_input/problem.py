@@ -1,7 +1,6 @@
 """A user's problem: as given, then traced, then bound to a start as the iteration's objective."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,28 +8,18 @@ import jax
 from jax.tree_util import Partial
 
 from jaxcg._base import checks, internals, vectors
-from jaxcg._base.types import Count, Scalar, Tree, Vector
-from jaxcg._core import covariance, implicit, kkt, state
-from jaxcg._core import loop as _loop
-from jaxcg._core.augmented import loop as outer_loop
-from jaxcg._core.augmented.outer import Outer
+from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.constraints import Constraints
-from jaxcg._core.method import Method, Options
+from jaxcg._core.method import Options
 from jaxcg._core.point import Costs, Objective
-from jaxcg._core.region import Preconditioner, Region
+from jaxcg._core.region import Preconditioner
 from jaxcg._core.residuals import Fit, Residuals
-from jaxcg._core.setup import Setup
-from jaxcg._core.state import State
 from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals
 from jaxcg._input.constraints import Constraint
-from jaxcg._input.covariance import check_residuals
 from jaxcg._input.options import Choices, is_built_in
 from jaxcg._input.start import as_given, as_gradient
 from jaxcg._input.tracing import Traced, trace
-from jaxcg._result import Result
 from jaxcg.rules import Products
-
-Loop = Callable[[Objective, Setup, Any], Any]  # from a State to a State, or from an Outer to an Outer
 
 WITH_GRADIENT = 3  # times the cost of a value alone, as a rule
 
@@ -243,59 +232,3 @@ def _value(outputs: Traced, data: list, row: tuple, x: Vector) -> Scalar:
 def _differentiated(jac: Any, given: tuple[Traced, list], x: Vector, row: tuple) -> tuple:
     outputs, data = given
     return objective.value_and_grad(lambda x: outputs(data, x, row), jac, x)
-
-
-def setup_for(objective: Objective, x: Vector, method: Method, options: Options, region: Region, inverse: Any) -> Setup:
-    if objective.constraints is not None:
-        return outer_loop.setup_for(x, method, options, region, inverse, objective.costs)
-    return Setup.of(x, method, options, region, inverse, objective.costs, objective.fit)
-
-
-def blank(objective: Objective, setup: Setup, x0: Vector) -> Any:
-    """A State, or an Outer if there are constraints."""
-    check_residuals(objective.fit, setup.options, x0)
-    aux = jax.eval_shape(objective.value_and_grad, x0)[2]
-    limits = objective.constraints
-    first = state.blank(setup, x0, aux) if limits is None else Outer.blank(setup, x0, aux, limits)
-    return vectors.vary(first, vectors.varying_axes(x0))
-
-
-def run(objective: Objective, setup: Setup, last: Any, until: Count | None = None, inner: Callable = _loop.run) -> Any:
-    """To the end, or until `nit` reaches `until`. `inner` is `loop.run` or does the same."""
-    if objective.constraints is None:
-        return inner(objective, setup, last, until)
-    return outer_loop.run(inner, objective, setup, last, until)
-
-
-def result(last: State | Outer) -> Result:
-    return last.result() if isinstance(last, Outer) else state.result(last)
-
-
-def differentiable(
-    plan: implicit.Plan, objective: Objective, region: Region, precondition: Any, x0: Vector, found: Result
-) -> Result:
-    """A `result` as the user gets it."""
-    found = implicit.differentiable(plan, objective, region, precondition, x0, found)
-    return kkt.unpacked(found, objective.constraints, region.unfixed)
-
-
-def solve(
-    problem: Problem | Functions,
-    x0: Vector,
-    region: Region,
-    method: Method,
-    options: Options,
-    row: tuple = (),
-    loop: Loop = run,
-    call: Callable = operator.call,
-) -> Result:
-    """The whole solve with its derivatives, ready to be compiled."""
-
-    def whole(objective: Objective, region: Region, precondition: Any, x0: Vector, settings: tuple) -> Result:
-        setup = setup_for(objective, x0, settings[0], settings[1], region, precondition)
-        return result(loop(objective, setup, blank(objective, setup, x0)))
-
-    objective, precondition, x0 = bind(problem, x0, row)
-    given = jax.lax.stop_gradient((objective, region, precondition, x0, (method, options)))
-    found = covariance.completed(given[0], given[1], given[4][1], call(whole, *given))
-    return differentiable(implicit.Plan(options.gtol is not None), objective, region, precondition, x0, found)

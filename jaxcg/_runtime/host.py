@@ -5,7 +5,6 @@ it runs under the caller's own JAX settings, its exceptions pass straight throug
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -110,7 +109,12 @@ def _piece(function: Callable) -> Callable:
         flags = line.wants_value, line.trials == 0, state.running, solve.checking
         return solve, iteration.trial_x(setup, state, line), jnp.stack(flags)
 
-    @functools.wraps(function)
+    return asking(compiled)
+
+
+def asking(compiled: Callable) -> Callable:
+    """`compiled` under our own settings, with all but its first output brought to the host."""
+
     def called(*arguments: Any) -> tuple:
         with own_settings():
             kept, *wanted = compiled(*arguments)

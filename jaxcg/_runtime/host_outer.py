@@ -22,7 +22,7 @@ from jaxcg._input.constraints import joined
 from jaxcg._input.differences import HostObjective
 from jaxcg._input.host_constraints import HostConstraint
 from jaxcg._result import Status
-from jaxcg._runtime.host import Report, own_settings
+from jaxcg._runtime.host import Report, asking, own_settings
 
 
 class Nested(NamedTuple):
@@ -109,13 +109,7 @@ def _piece(function: Callable) -> Callable:
         flags = jnp.stack([solve.state.search.wants_value, is_over, outer.running, outer.nit])
         return nested, iteration.trial_x(outer.inner_setup(setup), solve.state, solve.state.search), flags
 
-    @functools.wraps(function)
-    def called(*arguments: Any) -> tuple:
-        with own_settings():
-            kept, *wanted = compiled(*arguments)
-            return kept, *map(np.asarray, wanted)
-
-    return called
+    return asking(compiled)
 
 
 def _begun(setup: Setup, outer: Outer) -> Nested:

@@ -16,7 +16,8 @@ from jaxcg._core.method import Menu, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
-from jaxcg._input.problem import Functions, Problem, bind, blank, differentiable, needs_completion, result, setup_for
+from jaxcg._input.problem import Functions, Problem, bind, needs_completion
+from jaxcg._input.solving import blank, differentiable, result, setup_for
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native
 

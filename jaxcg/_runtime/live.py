@@ -18,9 +18,9 @@ from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import problem as _problem
+from jaxcg._input import solving
 from jaxcg._input.fixed import Constants
-from jaxcg._input.problem import Functions, Problem, needs_completion, run
+from jaxcg._input.problem import Functions, Problem, needs_completion
 from jaxcg._input.start import for_user
 from jaxcg._result import Result, Status
 from jaxcg._runtime import bars, programs, steps
@@ -108,7 +108,7 @@ def _solve_calling_back(given: tuple[Problem | Functions, Callable, Constants | 
 
     def loop(objective: Objective, setup: Setup, state: State) -> State:
         def body(last: State) -> State:
-            state = run(objective, setup, last, until=last.nit + 1)
+            state = solving.run(objective, setup, last, until=last.nit + 1)
             is_new = state.nit > jnp.maximum(last.nit, 0)
             answer = jax.ShapeDtypeStruct((), bool)
             return _stopped(
@@ -121,4 +121,4 @@ def _solve_calling_back(given: tuple[Problem | Functions, Callable, Constants | 
         return vectors.while_loop(lambda state: state.running, body, state)
 
     x0, region, method, options = arrays
-    return _problem.solve(problem, x0, region, method, options, loop=loop)
+    return solving.solve(problem, x0, region, method, options, loop=loop)

@@ -11,7 +11,7 @@ from jaxcg._core import loop
 from jaxcg._core.point import Objective
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import problem
+from jaxcg._input import solving
 from jaxcg._runtime import native
 
 
@@ -26,8 +26,8 @@ def _inner(
     return native.loop(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
 
 
-run = functools.partial(problem.run, inner=_inner)
-solve = functools.partial(problem.solve, loop=run, call=native.call)
+run = functools.partial(solving.run, inner=_inner)
+solve = functools.partial(solving.solve, loop=run, call=native.call)
 
 
 def is_native(objective: Objective, x: Vector) -> bool:

@@ -11,9 +11,9 @@ from jaxcg._core import covariance, kkt
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.state import State
-from jaxcg._input import debugging
-from jaxcg._input import problem as _problem
-from jaxcg._input.problem import Functions, Problem, bind, blank, setup_for
+from jaxcg._input import debugging, solving
+from jaxcg._input.problem import Functions, Problem, bind
+from jaxcg._input.solving import blank, setup_for
 from jaxcg._result import Result
 from jaxcg._runtime import loops, native, programs
 from jaxcg.line_search.state import no_bracket
@@ -33,7 +33,7 @@ def advance(
 
 def result(state: State) -> Result:
     with debugging.off(), jax.transfer_guard("allow"):  # a history ends in NaN, and a status is a constant
-        return _problem.result(state)
+        return solving.result(state)
 
 
 def completed(problem: Problem | Functions, state: State, region: Region, options: Options) -> Result:
