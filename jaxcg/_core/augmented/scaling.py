@@ -31,10 +31,10 @@ def are_many(x: Vector) -> bool:
 
 def at_probes(function: Callable[[Vector], Array], region: Region, x: Vector, is_start: Flag) -> Array:
     """`function` at two points along each direction. Many unknowns take two rounds."""
-    directions = DIRECTIONS * (1 + are_many(x))
+    directions, extent = DIRECTIONS * (1 + are_many(x)), _extent(x, is_start)
 
     def at(k: Count) -> Array:
-        lengths = vectors.where(k < 2 * directions, _extent(x, is_start), vectors.entrywise(abs, x))
+        lengths = vectors.where(k < 2 * directions, extent, vectors.entrywise(abs, x))
         return function(_probe(region, x, lengths, k // 2 % directions, 1 + k % 2))
 
     return lax.map(at, jnp.arange(2 * directions * (1 + are_many(x)), dtype="int32"))
