@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar
-from jaxcg._core import iteration, loop
+from jaxcg._core import iteration, kkt, loop
 from jaxcg._core.augmented import loop as outer_loop
 from jaxcg._core.augmented import updates
 from jaxcg._core.augmented.outer import Outer
-from jaxcg._core.constraints import Constraints, Parts, violations
+from jaxcg._core.constraints import Constraints, Parts
 from jaxcg._core.loop import Solve
 from jaxcg._core.setup import Setup
 from jaxcg._input.constraints import joined
 from jaxcg._input.differences import HostObjective
 from jaxcg._input.host_constraints import HostConstraint
-from jaxcg._result import Status
+from jaxcg._result import Result, Status
 from jaxcg._runtime.host import Report, asking, own_settings
 
 
@@ -66,14 +66,17 @@ def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarr
             nested, x, flags = _answer_gradient(fixed, nested, x, value, objective.gradient(x, value), c, pulled)
         wants_value, is_over, running, nit = flags
         if nit > reported or not running:
-            x_now, parts, multipliers, violation, status = _host_call(_outcome, limits, nested.outer)
+            now = _host_call(_outcome, limits, nested.outer)
             point = (
-                np.clip(x_now.astype(float), objective.lower, objective.upper),
-                float(parts.fun),
-                parts.grad.astype(float),
+                np.clip(now.x.astype(float), objective.lower, objective.upper),
+                float(now.fun),
+                now.jac.astype(float),
             )
-            extras = {"multipliers": [each.astype(float) for each in multipliers], "violation": float(violation)}
-            yield Report(*point, int(nit), Status(int(status)), 0, 0.0, extras)
+            extras = {
+                "multipliers": [each.astype(float) for each in now.multipliers],
+                "violation": float(now.violation),
+            }
+            yield Report(*point, int(nit), Status(int(now.status)), 0, 0.0, extras)
             reported = nit
 
 
@@ -93,9 +96,8 @@ def _weights(limits: Constraints, outer: Outer, c: Array) -> tuple[Array, Array]
 
 
 @jax.jit
-def _outcome(limits: Constraints, outer: Outer) -> tuple:
-    violation = vectors.max_abs(violations(outer.parts.c, limits.lower, limits.upper))
-    return outer.x, outer.parts, limits.pieces(0 - outer.y), violation, outer.status
+def _outcome(limits: Constraints, outer: Outer) -> Result:
+    return kkt.unpacked(outer.result(), limits, lambda grad: grad)  # nothing is fixed here
 
 
 def _piece(function: Callable) -> Callable:
