@@ -11,8 +11,9 @@ import numpy as np
 from rich.progress import track
 
 from benchmarks.solvers import SOLVERS
-from jaxcg.studies import plots, text
+from jaxcg.studies import text
 from jaxcg.studies.profiles import Costs
+from jaxcg.studies.reports import plots
 
 
 def timed(call):

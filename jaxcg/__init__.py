@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxcg._optax import cg, scale_by_cg
     from jaxcg._scipy import scipy_method
     from jaxcg.studies.compare import compare
-    from jaxcg.studies.plots import plot_history
+    from jaxcg.studies.reports.plots import plot_history
     from jaxcg.studies.study import Comparison
 
 __version__ = "0.1.0"
@@ -40,7 +40,7 @@ _LAZY = {
     "scipy_method": "_scipy",
     "compare": "studies.compare",
     "Comparison": "studies.study",
-    "plot_history": "studies.plots",
+    "plot_history": "studies.reports.plots",
 }
 
 

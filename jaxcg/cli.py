@@ -19,7 +19,7 @@ from jaxcg import problems, rules
 from jaxcg._base import checks, vectors
 from jaxcg.line_search.conditions import SEARCHES
 from jaxcg.rules.formulas import RULES
-from jaxcg.studies.reading import imported, labelled, rule_from, search_from
+from jaxcg.studies.running.parsing import imported, labelled, rule_from, search_from
 from jaxcg.studies.text import one_line
 
 app = typer.Typer(
@@ -169,16 +169,17 @@ def profile(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw performance profiles from a table of costs, and print the ranking. Repeat a flag to name more."""
-    from jaxcg.studies import layout, report, tables
+    from jaxcg.studies.reports import files
+    from jaxcg.studies.tables import layout, reading
 
     listed = (tuple(names or ()) for names in (method, ignore, skip_row, keep_row, failure, metric))
     overrules = layout.Overrules._make([*listed, method_column, transpose])
-    costs, account = tables.read(file, overrules, encoding, decimal, sheet, table)
+    costs, account = reading.read(file, overrules, encoding, decimal, sheet, table)
     print(account, end="\n\n")
     if not overwrite:
-        report.refuse_to_overwrite(costs, out)
-    report.write(costs, out)
-    print(report.summary(costs))
+        files.refuse_to_overwrite(costs, out)
+    files.write(costs, out)
+    print(files.summary(costs))
 
 
 def _selected(listed: Any, patterns: list[str], least: int, most: int | None) -> Any:

@@ -11,7 +11,7 @@ import pytest
 from helpers import python, rosenbrock
 
 import jaxcg
-from jaxcg.studies import runner
+from jaxcg.studies.running import runner
 
 PROBLEMS = {"valley": (rosenbrock, [-1.2, 1])}
 
@@ -26,7 +26,7 @@ def walled(height):
 
 @pytest.fixture
 def without_plots(monkeypatch):
-    monkeypatch.setattr("jaxcg.studies.plots.save", lambda *_: None)
+    monkeypatch.setattr("jaxcg.studies.reports.plots.save", lambda *_: None)
 
 
 def test_only_what_is_new_runs_and_a_refusal_names_the_change(tmp_path, monkeypatch, without_plots):
@@ -67,7 +67,7 @@ def test_another_process_knows_the_same_rule_and_problem(tmp_path):
     program = """
 import jax, jax.numpy as jnp, numpy as np, jaxcg
 from jaxcg._input.options import Choices
-from jaxcg.studies import identity
+from jaxcg.studies.running import identity
 fun = lambda x: jax.nn.softplus(jax.lax.scan(lambda c, e: (c + e, c), x[0], x)[1]).at[np.array([0])].add(1).sum()
 method = Choices(lambda s: jax.nn.relu(s.gy) / s.pp)
 print(identity.settings([jaxcg.problems.Instance("p", fun, np.ones(2))], {"A": method.method()}, method.options()))

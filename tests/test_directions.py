@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Direction, Products
-from jaxcg.studies import reading
+from jaxcg.studies.running import parsing
 
 X0 = np.array([-1.2, 1.0, 0.5, -0.3])
 G, P, D = np.array([1.0, 2.0]), np.array([3.0, -1.0]), np.array([-2.0, 0.5])
@@ -62,7 +62,7 @@ def test_the_iterates_follow_the_papers_directions(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_each_docstring_is_the_rule_as_a_formula(name):
     rule = jaxcg.rules.get(name)
-    assert_allclose(reading.rule_from(inspect.getdoc(rule.formula).splitlines()[0])(S), rule(S))
+    assert_allclose(parsing.rule_from(inspect.getdoc(rule.formula).splitlines()[0])(S), rule(S))
 
 
 def test_a_sweep_of_mixed_rules_with_a_preconditioner_is_linear_cg():
@@ -120,7 +120,7 @@ def test_products_are_still_ten():
     ],
 )
 def test_formulas(text, answer):
-    assert_allclose(reading.rule_from(text)(S), answer)
+    assert_allclose(parsing.rule_from(text)(S), answer)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,7 @@ def test_formulas(text, answer):
 )
 def test_a_mistake_in_a_formula_gets_its_cure(text, cure):
     with pytest.raises(ValueError, match=cure):
-        reading.rule_from(text)
+        parsing.rule_from(text)
 
 
 @pytest.mark.parametrize(
@@ -155,8 +155,8 @@ def test_a_mistake_in_a_formula_gets_its_cure(text, cure):
     ],
 )
 def test_labels(text, label, beta):
-    name, rule = reading.labelled(text)
-    assert (name, reading.rule_from(rule)(S)) == (label, beta)
+    name, rule = parsing.labelled(text)
+    assert (name, parsing.rule_from(rule)(S)) == (label, beta)
 
 
 def test_mistakes_in_python_get_their_cures():
@@ -171,5 +171,5 @@ def test_mistakes_in_python_get_their_cures():
 
 
 def test_searches_take_every_setting():
-    assert reading.search_from("strong_wolfe(c2=1e-2, first_step=slope)") == jaxcg.StrongWolfe(1e-4, 0.01, "slope")
-    assert reading.search_from("GeneralizedWolfe(0.01, s2=inf, first_step='slope')").s2 == np.inf
+    assert parsing.search_from("strong_wolfe(c2=1e-2, first_step=slope)") == jaxcg.StrongWolfe(1e-4, 0.01, "slope")
+    assert parsing.search_from("GeneralizedWolfe(0.01, s2=inf, first_step='slope')").s2 == np.inf

@@ -3,9 +3,10 @@ import openpyxl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxcg.studies import cells, plots, text
+from jaxcg.studies import encodings, text
 from jaxcg.studies.profiles import Costs
-from jaxcg.studies.tables import read_costs
+from jaxcg.studies.reports import plots
+from jaxcg.studies.tables.reading import read_costs
 
 F = np.inf
 CLEAN = "problem,n,Aé,B\np1,2,1.5,3\np2,2,F,1200\np3,10,4,4\n"
@@ -124,7 +125,7 @@ def test_unclear_tables_name_the_cause(tmp_path, content, message):
 
 def test_an_oversized_file_is_refused(tmp_path):
     with pytest.raises(ValueError, match="20 MB"):
-        read(tmp_path, bytes(cells.MAX_BYTES + 1))
+        read(tmp_path, bytes(encodings.MAX_BYTES + 1))
 
 
 def test_names_stay_text(tmp_path):

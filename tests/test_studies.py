@@ -10,8 +10,10 @@ from helpers import bowl, compilations, rosenbrock
 
 import jaxcg
 from jaxcg import cli
-from jaxcg.studies import papers, reading, results, tables
+from jaxcg.studies import papers
 from jaxcg.studies.profiles import Costs
+from jaxcg.studies.running import parsing, store
+from jaxcg.studies.tables import reading
 
 S = jaxcg.Products.of([1.0, 2.0], [3.0, -1.0], [-2.0, 0.5])
 PROBLEMS = {"=bowl": (bowl, [0, 0]), "far": (bowl, [50, 9]), "valley": (rosenbrock, [-1.2, 1])}
@@ -41,7 +43,7 @@ def command(monkeypatch, capsys):
     ],
 )
 def test_formulas(text, beta):
-    assert float(reading.rule_from(text)(S)) == pytest.approx(beta)
+    assert float(parsing.rule_from(text)(S)) == pytest.approx(beta)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +64,7 @@ def test_formulas(text, beta):
 )
 def test_other_text_is_refused(text):
     with pytest.raises(ValueError, match=r"formula|rule"):
-        reading.rule_from(text)
+        parsing.rule_from(text)
 
 
 def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_path):
@@ -75,11 +77,11 @@ def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_pat
         p.name for p in tmp_path.iterdir()
     }
     assert json.loads((tmp_path / "study.json").read_text())["versions"][0]["jax"] == jax.__version__
-    assert (tables.read_costs(tmp_path / "results.csv")[1].values == comparison.costs()).all()
+    assert (reading.read_costs(tmp_path / "results.csv")[1].values == comparison.costs()).all()
 
 
 def test_an_interrupted_study_resumes_and_other_results_are_safe(tmp_path, monkeypatch):
-    add, path = results.Store.add, tmp_path / "results.csv"
+    add, path = store.Store.add, tmp_path / "results.csv"
 
     def interrupt(store, run):
         if len(store.runs) == 3:
@@ -87,7 +89,7 @@ def test_an_interrupted_study_resumes_and_other_results_are_safe(tmp_path, monke
         add(store, run)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(results.Store, "add", interrupt)
+        patch.setattr(store.Store, "add", interrupt)
         jaxcg.compare(RULES, PROBLEMS, out=tmp_path)
     kept = path.read_text()
     assert len(kept.splitlines()) == 4

@@ -4,9 +4,11 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jaxcg.studies import report, tables, text
-from jaxcg.studies.layout import Overrules
+from jaxcg.studies import text
 from jaxcg.studies.profiles import Costs
+from jaxcg.studies.reports import files
+from jaxcg.studies.tables import reading
+from jaxcg.studies.tables.layout import Overrules
 
 F = np.inf
 ONE = {"cost": [[41, 2.5], [83, 30]]}
@@ -42,12 +44,12 @@ LAYOUTS = [
 
 def read(tmp_path, content, table=None, **overrules):
     (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return tables.read(tmp_path / "table", Overrules(**overrules), table=table)
+    return reading.read(tmp_path / "table", Overrules(**overrules), table=table)
 
 
-def figures(reading):
-    assert all(costs.methods == ["FR", "NEW"] for costs in reading.tables)
-    return {costs.metric: costs.values.tolist() for costs in reading.tables}
+def figures(found):
+    assert all(costs.methods == ["FR", "NEW"] for costs in found.tables)
+    return {costs.metric: costs.values.tolist() for costs in found.tables}
 
 
 @pytest.mark.parametrize(("layout", "expected"), LAYOUTS)
@@ -89,8 +91,8 @@ def test_markup(tmp_path, content):
 
 
 def test_the_account_says_what_was_left_out(tmp_path):
-    reading = read(tmp_path, "Problem,n,FR,N\nSmall set,,,\na,2,41,7\n,4,83,9\nMean,,62,8\n")
-    assert reading.account.splitlines() == [
+    found = read(tmp_path, "Problem,n,FR,N\nSmall set,,,\na,2,41,7\n,4,83,9\nMean,,62,8\n")
+    assert found.account.splitlines() == [
         "Methods: FR, N",
         "Columns of costs: FR, N",
         "Columns left out: Problem (problem name), n (size)",
@@ -98,8 +100,8 @@ def test_the_account_says_what_was_left_out(tmp_path):
         "Rows left out: line 2 ('Small set', a heading), line 5 ('Mean', a summary)",
     ]
     ours = "problem,n,method,status,iterations,nfev,njev,time\na,2,FR,converged,1,2,3,4\na,2,NEW,error,0,0,0,nan\n"
-    reading = read(tmp_path, ours + "b,2,FR,converged,1,2,3,4\n")
-    assert figures(reading)["evaluations"] == [[8, F]] and "b (NEW never run)" in reading.account
+    found = read(tmp_path, ours + "b,2,FR,converged,1,2,3,4\n")
+    assert figures(found)["evaluations"] == [[8, F]] and "b (NEW never run)" in found.account
 
 
 @pytest.mark.parametrize(
@@ -143,12 +145,12 @@ def test_our_own_tables_read_back(tmp_path):
         Costs(metric, problems, methods, np.array([[1, 2, F], [0.012, 1.5, 1.5]]) * k)
         for k, metric in ((1, "iterations"), (2, "time"))
     ]
-    report.write(written[:1], tmp_path)
-    report.write_side_by_side(written, [2, 4], tmp_path)
+    files.write(written[:1], tmp_path)
+    files.write_side_by_side(written, [2, 4], tmp_path)
     assert r"& \textbf{1} & \textbf{2} & 2 & 4 & F & F" in (tmp_path / "table-all.tex").read_text(encoding="utf-8")
     for name, wanted in ("iterations", written[:1]), ("all", written):
         for suffix in "csv", "md", "tex":
-            again = tables.read_costs(tmp_path / f"table-{name}.{suffix}")
+            again = reading.read_costs(tmp_path / f"table-{name}.{suffix}")
             assert [(*each[1:3], each.values.tolist()) for each in again] == [
                 (*each[1:3], each.values.tolist()) for each in wanted
             ]
@@ -156,7 +158,7 @@ def test_our_own_tables_read_back(tmp_path):
 
 def test_names_that_pdflatex_or_the_font_lacks(tmp_path):
     with pytest.warns(UserWarning, match="lacks the glyphs 新"):
-        report.write([Costs("cost", ["p"], ["β", "新"], np.ones((1, 2)))], tmp_path)
+        files.write([Costs("cost", ["p"], ["β", "新"], np.ones((1, 2)))], tmp_path)
     latex = (tmp_path / "table-cost.tex").read_text(encoding="utf-8")
     assert latex.startswith("% !TEX program = xelatex") and r"$\beta$" in latex
     assert not text.to_latex([["β", "é"]]).startswith("%")

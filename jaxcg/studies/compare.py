@@ -20,10 +20,12 @@ from jaxcg._input.start import as_start
 from jaxcg._runtime.host import own_settings
 from jaxcg.problems import Instance, suite
 from jaxcg.rules import Rule
-from jaxcg.studies import article, identity, plots, runner, schema, study
-from jaxcg.studies.reading import rule_from
+from jaxcg.studies import study
+from jaxcg.studies.reports import article, plots
 from jaxcg.studies.results import Run
-from jaxcg.studies.rivals import Rival
+from jaxcg.studies.running import identity, runner, schema
+from jaxcg.studies.running.parsing import rule_from
+from jaxcg.studies.running.rivals import Rival
 from jaxcg.studies.study import Comparison
 from jaxcg.studies.text import one_line
 

@@ -12,8 +12,9 @@ from jaxcg import problems, rules
 from jaxcg._base import checks
 from jaxcg._input.options import PAPER_SEARCHES, Choices
 from jaxcg.line_search.conditions import StrongWolfe, WeakWolfe
-from jaxcg.studies import report, study, text
+from jaxcg.studies import study, text
 from jaxcg.studies.profiles import Costs
+from jaxcg.studies.reports import files
 
 SHARE_TOLERANCE = 0.05
 TOTAL_TOLERANCE = 1.5
@@ -193,6 +194,6 @@ def reproduce(name: str, folder: Path, overwrite: bool = False) -> str:
         text.to_markdown(setup, 3),
     ]
     (folder / "report.md").write_text(
-        "\n\n".join([*parts, f"{stop} Run with {software}.", report.markdown(tables)]), encoding="utf-8"
+        "\n\n".join([*parts, f"{stop} Run with {software}.", files.markdown(tables)]), encoding="utf-8"
     )
     return "\n\n".join(filter(None, [f"{name}: {paper.citation}", paper.note, text.to_plain(rows), CRITERIA]))

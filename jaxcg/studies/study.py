@@ -12,10 +12,12 @@ import numpy as np
 from jaxcg._core.method import Method, Options
 from jaxcg._runtime.host import own_settings
 from jaxcg.problems import Instance
-from jaxcg.studies import identity, report, runner
 from jaxcg.studies.profiles import Costs
-from jaxcg.studies.results import METRICS, Run, Store
-from jaxcg.studies.rivals import Rival
+from jaxcg.studies.reports import files
+from jaxcg.studies.results import METRICS, Run
+from jaxcg.studies.running import identity, runner
+from jaxcg.studies.running.rivals import Rival
+from jaxcg.studies.running.store import Store
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -39,7 +41,7 @@ class Comparison:
     def __repr__(self) -> str:
         errors = {run.problem: run.error for run in self.runs if run.error}
         notes = [f"\n\n{name} raised {error}" for name, error in list(errors.items())[:5]]
-        return report.summary(tables(self.runs)) + "".join(notes)
+        return files.summary(tables(self.runs)) + "".join(notes)
 
 
 def tables(runs: Sequence[Run]) -> list[Costs]:
@@ -57,10 +59,10 @@ def conduct(
     """Run what `folder` lacks, in float64, and write the tables and profiles."""
     with own_settings():
         settings = identity.settings(problems, methods, options)
-        store = Store(folder, settings, versions(), report.STUDY_FILES, overwrite)
+        store = Store(folder, settings, versions(), files.STUDY_FILES, overwrite)
         runs = runner.run_all(problems, methods, options, store, title)
-    report.write(tables(runs), folder)
-    report.write_side_by_side(tables(runs), list({run.problem: run.n for run in runs}.values()), folder)
+    files.write(tables(runs), folder)
+    files.write_side_by_side(tables(runs), list({run.problem: run.n for run in runs}.values()), folder)
     return runs
 
 

@@ -6,8 +6,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jaxcg.studies import entries, vocabulary
-from jaxcg.studies.cells import Row
+from jaxcg.studies.tables import entries, vocabulary
+from jaxcg.studies.tables.cells import Row
 
 
 class Overrules(NamedTuple):

@@ -15,8 +15,8 @@ from jaxcg import rules
 from jaxcg._base import checks
 from jaxcg.line_search.conditions import SEARCHES, LineSearch
 from jaxcg.rules import Rule
-from jaxcg.studies import formula
-from jaxcg.studies.cells import read_text
+from jaxcg.studies.encodings import read_text
+from jaxcg.studies.running import formula
 
 _CALL = re.compile(r"\s*([\w+-]+)\s*(\([^()]*\))?\s*")
 _SCRIPT = re.compile(r"(.+\.py)(?::(\w+))?", re.IGNORECASE)

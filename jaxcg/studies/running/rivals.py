@@ -12,7 +12,7 @@ from jaxcg._base import checks, vectors
 from jaxcg._core.method import Options
 from jaxcg._input import objective
 from jaxcg._result import Status
-from jaxcg.studies import reading
+from jaxcg.studies.running import parsing
 
 # Each with its package, and its own default memory.
 RIVALS = {"CG_DESCENT": ("pycgdescent", 11), "L-BFGS-B": ("scipy.optimize", 10)}
@@ -39,7 +39,7 @@ class Rival(NamedTuple):
 
     @classmethod
     def named(cls, given: Any) -> "Rival | None":
-        name, listed, settings = (isinstance(given, str) and reading.call(given)) or ("", [], {})
+        name, listed, settings = (isinstance(given, str) and parsing.call(given)) or ("", [], {})
         name = {"LBFGSB": "L-BFGS-B", "CGDESCENT": "CG_DESCENT"}.get(name.upper().replace("-", "").replace("_", ""), "")
         if not name:
             return None

@@ -25,8 +25,9 @@ from jaxcg._result import Result, Status
 from jaxcg._runtime import loops, threads, xla
 from jaxcg.problems import Instance
 from jaxcg.rules.products import Direction, Products, as_direction
-from jaxcg.studies.results import Run, Store
-from jaxcg.studies.rivals import Rival
+from jaxcg.studies.results import Run
+from jaxcg.studies.running.rivals import Rival
+from jaxcg.studies.running.store import Store
 from jaxcg.studies.text import one_line
 
 PROGRAMS_PER_CORE = 6

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxcg.studies import plots, text
+from jaxcg.studies import text
 from jaxcg.studies.profiles import Costs, side_by_side
+from jaxcg.studies.reports import plots
 from jaxcg.studies.results import METRICS
 
 _SUFFIXES = {"profile": ("png", "pdf"), "table": ("csv", "md", "tex"), "ranking": ("csv", "md", "tex")}

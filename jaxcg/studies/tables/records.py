@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg.studies import entries, vocabulary
-from jaxcg.studies.cells import Cell, Row
-from jaxcg.studies.columns import COST
-from jaxcg.studies.layout import Column, Overrules
 from jaxcg.studies.profiles import Costs
+from jaxcg.studies.tables import entries, vocabulary
+from jaxcg.studies.tables.cells import Cell, Row
+from jaxcg.studies.tables.columns import COST
+from jaxcg.studies.tables.layout import Column, Overrules
 
 MAX_METHODS = 200
 IDENTIFYING = "problem name", "size", "start", "number", "text"  # the roles of the columns that tell problems apart

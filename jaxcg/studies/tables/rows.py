@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxcg.studies import entries, vocabulary
-from jaxcg.studies.cells import Cell, Row
-from jaxcg.studies.columns import COST, LEAST_PATTERN
-from jaxcg.studies.layout import Column, Overrules
+from jaxcg.studies.tables import entries, vocabulary
+from jaxcg.studies.tables.cells import Cell, Row
+from jaxcg.studies.tables.columns import COST, LEAST_PATTERN
+from jaxcg.studies.tables.layout import Column, Overrules
 
 SUM_TOLERANCE = 0.005  # printed totals are rounded
 MOST_SUMMARIES = 3  # more rows than this after a total are a further group of problems

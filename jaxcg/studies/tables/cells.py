@@ -1,6 +1,5 @@
 """The cells of a table, however it was saved: text in any common encoding and separator, markup, or .xlsx."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,33 +9,25 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from jaxcg.studies import markup
+from jaxcg.studies.encodings import MAX_BYTES, decoded, read_bytes
+from jaxcg.studies.tables import markup
 
-MAX_BYTES = 20_000_000
 MAX_CELLS = 2_000_000
 
 Cell = str | float  # only a workbook has numbers
 Row = tuple[int, list[Cell]]  # with its line number
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
 
 def read_cells(path: Path, encoding: str | None, sheet: str | None, table: int | None) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator ("" for a workbook)."""
-    data = _read(path)
+    data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
         return _workbook(path, data, sheet), ""
     if sheet is not None:
         raise ValueError(f"--sheet applies to .xlsx files, and {path} is not one")
-    text = _decode(path, data, encoding)
+    text = decoded(path, data, encoding)
     if tables := markup.latex(text) or markup.markdown(text):
         if (table is None and tables[1:]) or (table is not None and not 1 <= table <= len(tables)):
             raise ValueError(f"{path} has {len(tables)} table(s). Choose one with --table, counting from 1.")
@@ -55,39 +46,6 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None, table: int |
     if spaced and spaced[0][0] not in split_lines and len(spaced) > len(split_lines):
         return [(line, list(cells)) for line, cells in spaced], " "
     return rows, separator
-
-
-def read_text(path: Path) -> str:
-    return _decode(path, _read(path), None)
-
-
-def _read(path: Path) -> bytes:
-    with open(path, "rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
-    return data
-
-
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if marked is None and data[:200].count(0) > len(data[:200]) / 4:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(str(candidate))
-        except LookupError:
-            raise ValueError(f"Unknown encoding {encoding!r}") from None
-        except UnicodeError:
-            continue
-        if "\0" in text:
-            break
-        if candidate == "cp1252" and encoding is None:
-            warnings.warn(
-                f"{path} is not UTF-8; read as Windows-1252. If names look wrong, pass --encoding.", stacklevel=1
-            )
-        return re.sub("\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    raise ValueError(f"Cannot read {path} as text. If it is in a Windows code page, name it, as in --encoding cp1250.")
 
 
 def _split(text: str, separator: str) -> list[Row]:

@@ -20,9 +20,9 @@ from jaxcg._input.problem import traced_rule
 from jaxcg._input.tracing import Traced, trace
 from jaxcg.problems import FUNCTIONS, Instance
 from jaxcg.rules import Products, Rule
-from jaxcg.studies import schema
-from jaxcg.studies.formula import Formula
-from jaxcg.studies.rivals import Rival
+from jaxcg.studies.running import schema
+from jaxcg.studies.running.formula import Formula
+from jaxcg.studies.running.rivals import Rival
 
 
 def settings(problems: Sequence[Instance], methods: Mapping[str, Method | Rival], options: Options) -> dict[str, Any]:

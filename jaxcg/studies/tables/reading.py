@@ -4,12 +4,12 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxcg.studies import entries, figures, layout, vocabulary
-from jaxcg.studies.cells import Row, read_cells
-from jaxcg.studies.columns import COST, refuse_what_is_no_method, roles
-from jaxcg.studies.layout import Column, Overrules
 from jaxcg.studies.profiles import Costs
-from jaxcg.studies.rows import problems
+from jaxcg.studies.tables import entries, layout, records, vocabulary
+from jaxcg.studies.tables.cells import Row, read_cells
+from jaxcg.studies.tables.columns import COST, refuse_what_is_no_method, roles
+from jaxcg.studies.tables.layout import Column, Overrules
+from jaxcg.studies.tables.rows import problems
 
 MOST_LISTED = 12  # names in an account, before the rest are left out
 
@@ -69,12 +69,12 @@ def _read(path: Path, rows: list[Row], separator: str, decimal: str | None, over
     mark = decimal or entries.decimal_mark(cells, separator)
 
     if by_run := next((column for column, role in found.items() if role == "method"), None):
-        listed, dropped = figures.from_runs(body, found, by_run, overrules)
+        listed, dropped = records.from_runs(body, found, by_run, overrules)
     else:
         refuse_what_is_no_method(found, overrules)
         body, dropped = problems(body, found, overrules, mark)
-        listed = figures.from_columns(body, found, [*titles, *notes.values()], overrules)
-    tables, never_run = figures.tabulated(listed, mark)
+        listed = records.from_columns(body, found, [*titles, *notes.values()], overrules)
+    tables, never_run = records.tabulated(listed, mark)
 
     lines = sorted([*unused, *dropped, *((line, repr(note)) for line, note in notes.items())])
     left_rows = [f"line {line} ({reason})" for line, reason in lines] + never_run
@@ -123,7 +123,7 @@ def _method_column(columns: list[Column], body: list[Row], overrules: Overrules)
             and column.name not in overrules.ignore
             and not all(map(entries.is_cost, names))
         ):
-            if any(vocabulary.kind(other.name) in figures.IDENTIFYING for other in columns) or len(set(names)) < len(
+            if any(vocabulary.kind(other.name) in records.IDENTIFYING for other in columns) or len(set(names)) < len(
                 names
             ):
                 return column

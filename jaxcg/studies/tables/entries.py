@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from jaxcg.studies.cells import Cell
+from jaxcg.studies.tables.cells import Cell
 from jaxcg.studies.text import from_cell, one_line
 
 _FAILURE = re.compile(

@@ -12,10 +12,11 @@ from jaxcg._core.method import Options
 from jaxcg._core.restarts import Restarts
 from jaxcg._input.options import Choices, as_rule
 from jaxcg.problems import Instance
-from jaxcg.studies import report, text
+from jaxcg.studies import text
 from jaxcg.studies.profiles import Costs, side_by_side
+from jaxcg.studies.reports import files
 from jaxcg.studies.results import METRICS, Run
-from jaxcg.studies.rivals import Rival
+from jaxcg.studies.running.rivals import Rival
 
 SHOWN = 4  # entries of a start
 ACROSS = 3  # methods that fit side by side on a page
@@ -109,7 +110,7 @@ def _markdown(known: Facts, tables: Sequence[Costs], has_curves: bool) -> str:
         known.warnings
     )
     parts += ["## Errors\n", text.to_markdown(known.errors, 3)] if known.errors else []
-    parts += [report.markdown(tables), "[Every run](table-all.md) has the three side by side.\n"]
+    parts += [files.markdown(tables), "[Every run](table-all.md) has the three side by side.\n"]
     parts += ["## Convergence\n\n![Convergence](convergence.png)\n"] * has_curves
     return "\n".join([*parts, "## Problems\n", text.to_markdown(known.problems, 3)])
 

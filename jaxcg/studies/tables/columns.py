@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from jaxcg.studies import entries, vocabulary
-from jaxcg.studies.cells import Cell, Row
-from jaxcg.studies.layout import Column, Overrules
+from jaxcg.studies.tables import entries, vocabulary
+from jaxcg.studies.tables.cells import Cell, Row
+from jaxcg.studies.tables.layout import Column, Overrules
 
 COST = "cost"
 LEAST_PATTERN = 4  # rows, before numbers that rise or are round mean anything

@@ -1,0 +1,1 @@
+"""Writing tables, plots and reports."""
