@@ -103,3 +103,18 @@ def test_a_probe_too_high_to_model_shortens_the_step():
     c, accuracy = jaxcg.ApproximateWolfe()._conditions(), search.Accuracy(*np.zeros(3))
     line = begin(c, EPS, *np.array([1.0, -1.0, 1.0]), accuracy, 60)
     assert after_value(c, EPS, line, np.float64(1e300)).step < 1
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_armijo_takes_the_first_power_of_rho_that_lowers_f_enough(dtype):
+    def fun(x):
+        return 500 * x @ x + (x @ x) ** 2
+
+    x0 = np.array([1.0, -2.0], dtype)
+    grad = np.asarray(jax.grad(fun)(x0))
+    for rho in 0.1, 0.5, 0.9:
+        k = next(k for k in range(200) if fun(x0 - rho**k * grad) <= fun(x0) - 0.1 * rho**k * grad @ grad)
+        result = jaxcg.minimize(fun, x0, beta="FR", line_search=jaxcg.Armijo(0.1, rho=rho), gtol=0, maxiter=1)
+        assert (
+            np.allclose(result.x, x0 - rho**k * grad, rtol=1e-4, atol=1e-5) and result.nfev == k + 3
+        )  # with the start, and the accepted point's gradient

@@ -144,6 +144,8 @@ def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
     if not setup.quasi_newton:
         similar = first_step.from_last(conditions, line.step, old.slope / new.slope, old.dd / new.dd)
         guess = jnp.where(~line.failed & (new.unit == old.unit) & (similar > 0) & (similar < jnp.inf), similar, guess)
+    if conditions.rho is not None:
+        guess = jnp.where(conditions.rho > 0, 1 / new.unit, guess)
     return jnp.where(new.newton, 1, jnp.where(new.slope < 0, guess, 0))
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxcg._base import checks
 from jaxcg._base.types import Count, Number, Scalar
 from jaxcg._core.restarts import Restarts
-from jaxcg.line_search.conditions import Conditions
+from jaxcg.line_search.conditions import OPTIONAL, Conditions
 from jaxcg.rules.products import Direction, Products, as_direction
 
 Formula = Any  # a pytree that takes Products to beta or a Direction: a Rule, a traced one, or one Chosen from a Menu
@@ -75,9 +75,8 @@ class Menu(NamedTuple):
 
     @classmethod
     def of(cls, methods: Sequence[Method]) -> "Menu":
-        searches = [method.search for method in methods]
-        if any(search.probes is not None for search in searches):
-            searches = [search._replace(probes=search.probes or 0) for search in searches]
+        used = [name for name in OPTIONAL if any(getattr(method.search, name) is not None for method in methods)]
+        searches = [method.search.with_zero_for(used) for method in methods]
         numbers = [(search, method.restarts) for search, method in zip(searches, methods, strict=True)]
         array: Callable = jnp.array if checks.is_traced(numbers) else np.array
         return cls(tuple(method.rule for method in methods), *jax.tree.map(lambda *each: array(each), *numbers))

@@ -48,7 +48,8 @@ class Choices(NamedTuple):
     restart: Annotated[
         str | int | None,
         """None restarts only when the direction is not downhill, "powell" also when successive gradients are far from
-        orthogonal, and a number k also every k iterations. "auto" suits the rule.""",
+        orthogonal, a number k also every k iterations, and "n" after as many as there are unknowns. "auto" suits the
+        rule.""",
     ] = "auto"
     memory: Annotated[
         int | str,
@@ -154,7 +155,8 @@ class Choices(NamedTuple):
         name = self._built_in_name()
         if isinstance(self.restart, str):
             auto = Restarts() if name in PAPER_SEARCHES else SPARING if name in SELF_CORRECTING else POWELL
-            restarts = checks.lookup({"auto": auto, "powell": POWELL}, self.restart, "restart")
+            named = {"auto": auto, "powell": POWELL, "n": Restarts(per_unknown=1.0)}
+            restarts = checks.lookup(named, self.restart, "restart")
         else:
             restarts = Restarts(
                 every=math.inf if self.restart is None else 1.0 * checks.count("restart", self.restart, 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 from jaxcg._base import checks
@@ -9,6 +10,7 @@ from jaxcg._base.types import Number
 
 PROBES = 4  # by then a gradient tells more than another value
 BACKTRACKS = 30  # each at least halves the step
+OPTIONAL = "probes", "rho"
 IN_PAPERS = {"delta": "c1", "rho": "c1", "sigma": "c2", "sigma1": "s1", "sigma2": "s2", "epsilon": "eps"}
 
 
@@ -21,6 +23,7 @@ class Conditions(NamedTuple):
     slack: Number = 0.0  # the error allowed in f beyond its rounding, relative to its recent size
     probes: Number = None  # trials that need the value alone come first, up to this many; None compiles none
     slope_rule: Number = False  # first trials as in Sellami and Chaib
+    rho: Number = None  # Armijo's trials are its powers, or are interpolated if it is 0; None compiles none
 
     @property
     def is_exact(self) -> Any:
@@ -29,6 +32,10 @@ class Conditions(NamedTuple):
     @property
     def backtracks(self) -> Any:
         return self.below > 1
+
+    def with_zero_for(self, names: Iterable[str]) -> "Conditions":
+        """The same search, with these optional parts compiled even if it does not use them."""
+        return self._replace(**{name: 0 for name in names if getattr(self, name) is None})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,13 +146,20 @@ class Exact(LineSearch):
 
 @dataclasses.dataclass(frozen=True)
 class Armijo(LineSearch):
-    """Accepts phi(a) <= phi(0) + c1 a phi'(0), backtracking by interpolation from a step that is likely too long."""
+    """Accepts phi(a) <= phi(0) + c1 a phi'(0), found by backtracking.
+
+    With a factor `rho` it tries the steps 1, rho, rho^2 and so on, as papers do. Without one it starts from a step that
+    is likely too long and shortens it by interpolation, which needs fewer trials and suits any units.
+    """
 
     c1: float = 1e-4
+    rho: float | None = None
 
     def _conditions(self) -> Conditions:
         checks.require("Armijo", "0 < c1 < 1", lambda c1: 0 < c1 < 1, c1=self.c1)
-        return Conditions(self.c1, math.inf, math.inf, probes=BACKTRACKS)
+        if self.rho is not None:
+            checks.require("Armijo", "0 < rho < 1", lambda rho: 0 < rho < 1, rho=self.rho)
+        return Conditions(self.c1, math.inf, math.inf, probes=BACKTRACKS, rho=self.rho)
 
 
 LOOSE = ApproximateWolfe(c2=0.9)  # memory makes up for a rough step

@@ -6,7 +6,7 @@ from jaxcg._base import vectors
 from jaxcg._base.types import Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic_from_values, quadratic
-from jaxcg.line_search.state import BRACKETING, MAX_TRIALS, Search, no_bracket
+from jaxcg.line_search.state import BRACKETING, Search, most_trials, no_bracket
 
 AGREEMENT = 10  # a model is believed within this factor of the step that it was fitted at
 MAX_CHANGE = 100  # and followed this far at most
@@ -31,10 +31,13 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
     # Armijo's search is this phase alone, and only ever shortens the step.
     enough = search.decreases(c, trial) | search.is_lost(trial.step)
     shorter = jnp.clip(quadratic(origin, trial), *(guess / cut for cut in BACKTRACK_CUTS))
-    ready = finite & jnp.where(c.backtracks, enough, ready) | (search.trials >= MAX_TRIALS // 2)
+    ready = finite & jnp.where(c.backtracks, enough, ready) | (search.trials >= most_trials(c) // 2)
     better = jnp.where(c.backtracks, jnp.where(enough, guess, shorter), better)
+    better = jnp.where(finite, better, guess / search.stride)
+    if c.rho is not None:
+        better = jnp.where((c.rho > 0) & ~ready, c.rho * guess, better)
 
-    guess = search.within_reach(jnp.where(finite, better, guess / search.stride))
+    guess = search.within_reach(better)
     search = search._replace(
         phase=jnp.where(ready, BRACKETING, search.phase),
         step=jnp.where(ready, guess, probe_for(c, eps, search, guess)),

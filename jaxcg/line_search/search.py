@@ -24,11 +24,11 @@ from jaxcg.line_search.state import (
     ACCEPTED,
     BRACKETING,
     FAILED,
-    MAX_TRIALS,
     PROBING,
     RETREATING,
     Accuracy,
     Search,
+    most_trials,
     no_bracket,
 )
 
@@ -76,7 +76,7 @@ def begin(
         accuracy=accuracy,
         trials=count,
         slopes=count,
-        allowance=jnp.minimum(allowance, MAX_TRIALS).astype(jnp.int32),
+        allowance=jnp.minimum(allowance, most_trials(c)).astype(jnp.int32),
         longest=longest,
     )
     if c.probes is not None:

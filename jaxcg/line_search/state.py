@@ -99,6 +99,13 @@ class Search(NamedTuple):
         )
 
 
+def most_trials(c: Conditions) -> Count | int:
+    """Backtracking by a factor near 1 needs more: as many as shorten the step as far as halving would."""
+    if c.rho is None:
+        return MAX_TRIALS
+    return jnp.clip(MAX_TRIALS * (1 - 2 / jnp.log2(c.rho)), MAX_TRIALS, 2**30).astype(jnp.int32)
+
+
 def no_bracket(like: Scalar) -> Trial:
     """Far off, and not uphill. It holds no NaN, which `jax_debug_nans` would report."""
     return Trial(*(jnp.full_like(like, fill) for fill in (jnp.inf, jnp.inf, -jnp.finfo(like.dtype).tiny)))
