@@ -19,6 +19,7 @@ nav:
   - training.md
   - migrating.md
   - own-rule.md
+  - profiles.md
   - papers.md
   - rules.md
   - benchmarks.md

@@ -1,61 +1,22 @@
 """Problems on manifolds, beside Pymanopt's CG."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pymanopt
 
 import jaxcg
 from benchmarks.measure import show, timed, warm_times
-from jaxcg import manifolds
+from jaxcg.problems.riemannian import covariance, joint_diagonalisation, subspace, thomson
 
 MAXITER = 10_000
 
 
-def subspace(rng, n, p):
-    """The lowest states of a chain with a random potential, in which they have a gap."""
-    potential = jnp.asarray(rng.uniform(0, 1, (n, 1)) - 3 * (np.arange(n) % (n // p) == 0)[:, None])
-
-    def energy(x):
-        return jnp.sum(jnp.diff(x, axis=0) ** 2) + jnp.sum(potential * x**2)
-
-    return energy, np.linalg.qr(rng.normal(size=(n, p)))[0], manifolds.Grassmann(), pymanopt.manifolds.Grassmann(n, p)
-
-
-def joint_diagonalisation(rng, n, p, count=5):
-    """Of matrices of rank 2p with common eigenvectors, and some noise."""
-    axes = np.linalg.qr(rng.normal(size=(n, 2 * p)))[0]
-    factors = axes * rng.uniform(0.2, 1, (count, 1, 2 * p)) + 0.02 * rng.normal(size=(count, n, 2 * p)) / n**0.5
-    factors = jnp.asarray(np.concatenate(factors.swapaxes(1, 2)))
-
-    def diagonals(x):
-        return -jnp.sum(jnp.sum((factors @ x).reshape(count, -1, p) ** 2, axis=1) ** 2)
-
-    start = np.linalg.qr(axes @ rng.normal(size=(2 * p, p)) + rng.normal(size=(n, p)) / n**0.5)[0]
-    return diagonals, start, manifolds.Stiefel(), pymanopt.manifolds.Stiefel(n, p)
-
-
-def thomson(rng, n):
-    def energy(x):
-        return 0.5 * jnp.sum((2 - 2 * x.T @ x * (1 - jnp.eye(n))) ** -0.5)
-
-    start = rng.normal(size=(3, n))
-    return energy, start / np.linalg.norm(start, axis=0), manifolds.Sphere(axis=0), pymanopt.manifolds.Oblique(3, n)
-
-
-def covariance(rng, n):
-    """The scatter matrix of Student's t with four degrees of freedom."""
-    data = (np.eye(n) + rng.normal(size=(n, n)) / (2 * n**0.5)) @ rng.normal(size=(n, 4 * n))
-    data = jnp.asarray(data / np.sqrt(rng.chisquare(4, 4 * n) / 4))
-
-    def likelihood(x):
-        factor = jnp.linalg.cholesky(x)
-        distances = jnp.sum(jax.scipy.linalg.solve_triangular(factor, data, lower=True) ** 2, axis=0)
-        return jnp.sum(jnp.log(jnp.diag(factor))) + (n + 4) / 2 * jnp.mean(jnp.log1p(distances / 4))
-
-    return likelihood, np.eye(n), manifolds.PositiveDefinite(), pymanopt.manifolds.SymmetricPositiveDefinite(n)
-
-
+SPACES = {
+    subspace: pymanopt.manifolds.Grassmann,
+    joint_diagonalisation: pymanopt.manifolds.Stiefel,
+    thomson: lambda n: pymanopt.manifolds.Oblique(3, n),
+    covariance: pymanopt.manifolds.SymmetricPositiveDefinite,
+}
 CASES = [
     (subspace, 30, 3),
     (joint_diagonalisation, 12, 4),
@@ -93,7 +54,7 @@ def _pymanopt(space, fun, gtol):
 
 
 def _race(make, *sizes):
-    fun, x0, manifold, space = make(np.random.default_rng(0), *sizes)
+    (fun, x0, manifold), space = make(np.random.default_rng(0), *sizes), SPACES[make](*sizes)
     jitted, gradient = jax.jit(fun), jax.jit(jax.grad(fun))
 
     def norm(x):

@@ -14,9 +14,10 @@ from rich.progress import track
 import jaxcg
 from benchmarks.measure import geometric_mean, show, timed
 from benchmarks.models import MODELS, Model
-from benchmarks.solvers import Stop, optax_loop
+from benchmarks.solvers import optax_loop
 from benchmarks.workloads import WORKLOADS
 from jaxcg._runtime import programs
+from jaxcg.studies.running.rivals import Stop
 
 SEEDS = 10
 ROUNDS = 5

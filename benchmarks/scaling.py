@@ -8,7 +8,8 @@ import numpy as np
 
 import jaxcg
 from benchmarks.measure import geometric_mean, show, timed, warm_times
-from benchmarks.solvers import Stop, optax_loop
+from benchmarks.solvers import optax_loop
+from jaxcg.studies.running.rivals import Stop
 
 SWEPT = [
     ("ext_rosenbrock", 2),

@@ -8,8 +8,9 @@ import numpy as np
 
 import jaxcg
 from benchmarks.measure import geometric_mean, race, ratio, show
-from benchmarks.solvers import SOLVERS, Stop
+from benchmarks.solvers import SOLVERS
 from benchmarks.workloads import WORKLOADS
+from jaxcg.studies.running.rivals import Stop
 
 
 def workloads(out):

@@ -5,30 +5,15 @@ All get the same jitted objective and the same stopping test. Tests on f or x ar
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
-import pycgdescent
-import scipy.optimize
 
 import jaxcg
-
-
-class Stop(NamedTuple):
-    gtol: float = 1e-6
-    norm: float = 2
-    maxiter: int = 10_000
-    bounds: tuple | None = None
-
-    def projected(self, x, grad):
-        return grad if self.bounds is None else x - np.clip(x - grad, *self.bounds)
-
-    def met(self, x, grad):
-        return np.linalg.norm(self.projected(x, grad), self.norm) <= self.gtol
+from jaxcg.studies.running.rivals import Rival
 
 
 def ours(fun, stop, **options):
@@ -87,52 +72,11 @@ def optimistix_cg(fun, stop):
     return solve
 
 
-def scipy_solver(fun, stop, method):
-    value_and_grad = jax.jit(jax.value_and_grad(fun))
+def rival(fun, stop, name):
+    solver = Rival.named(name).solver(fun)
 
     def solve(x0):
-        grads = []
-
-        def both(x):
-            value, grad = value_and_grad(x)
-            grads[:] = [np.asarray(grad)]
-            return float(value), grads[0]
-
-        def check(intermediate_result):
-            if stop.met(intermediate_result.x, grads[0]):
-                raise StopIteration
-
-        options, callback = {"maxiter": stop.maxiter, "gtol": stop.gtol, "norm": stop.norm}, None
-        if method == "L-BFGS-B":  # it knows only the max-norm
-            gtol, callback = (stop.gtol, None) if stop.norm == np.inf else (0, check)
-            options = {"maxiter": stop.maxiter, "gtol": gtol, "ftol": 0, "maxfun": 10**9}
-        bounds = stop.bounds and scipy.optimize.Bounds(*stop.bounds)
-        found = scipy.optimize.minimize(
-            both, np.asarray(x0), jac=True, method=method, bounds=bounds, options=options, callback=callback
-        )
-        return found.x, found.nfev, found.nfev
-
-    return solve
-
-
-def cg_descent(fun, stop, memory):
-    value, grad, value_and_grad = (jax.jit(f) for f in (fun, jax.grad(fun), jax.value_and_grad(fun)))
-    options = pycgdescent.OptimizeOptions(memory=memory, maxit=stop.maxiter, PrintLevel=0, StopRule=True, StopFac=0.0)
-
-    def fill(out, x):
-        out[:] = grad(x)
-
-    def both(out, x):
-        f, out[:] = value_and_grad(x)
-        return float(f)
-
-    def solve(x0):
-        tol, callback = stop.gtol, None
-        if stop.norm != np.inf:  # it knows only the max-norm; a callback stops it by returning 0
-            tol, callback = stop.gtol / np.sqrt(len(x0)), lambda info: int(not stop.met(info.x, info.g))
-        found = pycgdescent.minimize(
-            lambda x: float(value(x)), np.array(x0), jac=fill, funjac=both, tol=tol, options=options, callback=callback
-        )
+        found = solver(np.asarray(x0), stop)
         return found.x, found.nfev, found.njev
 
     return solve
@@ -142,10 +86,10 @@ SOLVERS = {
     "jaxcg": ours,
     "jaxcg under jit": lambda fun, stop: jax.jit(ours(fun, stop)),
     "jaxcg, memory 0": functools.partial(ours, memory=0),
-    "CG_DESCENT": functools.partial(cg_descent, memory=0),
-    "CG_DESCENT, memory 11": functools.partial(cg_descent, memory=11),
-    "SciPy CG": functools.partial(scipy_solver, method="CG"),
-    "SciPy L-BFGS-B": functools.partial(scipy_solver, method="L-BFGS-B"),
+    "CG_DESCENT": functools.partial(rival, name="CG_DESCENT(memory=0)"),
+    "CG_DESCENT, memory 11": functools.partial(rival, name="CG_DESCENT(memory=11)"),
+    "SciPy CG": functools.partial(rival, name="SciPy-CG"),
+    "SciPy L-BFGS-B": functools.partial(rival, name="L-BFGS-B"),
     "optax.lbfgs": lambda fun, stop: jax.jit(optax_loop(fun, stop)),
     "optimistix CG": optimistix_cg,
 }

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import jax
 import pytest
@@ -22,6 +23,25 @@ def float32():
     """JAX as a newcomer has it."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs the command line, and gives its exit code, output and errors."""
+    from jaxcg import cli
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxcg", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def without_plots(monkeypatch):
+    monkeypatch.setattr("jaxcg.studies.reports.plots.save", lambda *_: None)
 
 
 @pytest.fixture(autouse=True, scope="module")

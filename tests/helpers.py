@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
+from jaxcg.studies.tables import reading
+from jaxcg.studies.tables.flags import Flags
 
 SEARCHES = ["strong_wolfe", "weak_wolfe", "generalized_wolfe", "approximate_wolfe", "exact", "armijo"]
 
@@ -91,3 +93,7 @@ def interrupted(program):
             return process.communicate(timeout=120)[1]
         finally:
             process.kill()
+
+
+def read_costs(path, **flags):
+    return reading.read([path], Flags(**flags)).tables

@@ -1,17 +1,20 @@
 """A comparison stays true as it is edited and extended, and says what it did."""
 
+import itertools
 import json
 import shutil
 import subprocess
+import types
 import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import python, rosenbrock
+from helpers import python, read_costs, rosenbrock
 
 import jaxcg
 from jaxcg.studies.running import runner
+from jaxcg.studies.running.programs import Solve
 
 PROBLEMS = {"valley": (rosenbrock, [-1.2, 1])}
 
@@ -22,11 +25,6 @@ def guarded(threshold):
 
 def walled(height):
     return {"valley": (lambda x: rosenbrock(x) + jnp.where(x[0] > 50, height, 0), [-1.2, 1])}
-
-
-@pytest.fixture
-def without_plots(monkeypatch):
-    monkeypatch.setattr("jaxcg.studies.reports.plots.save", lambda *_: None)
 
 
 def test_only_what_is_new_runs_and_a_refusal_names_the_change(tmp_path, monkeypatch, without_plots):
@@ -40,8 +38,8 @@ def test_only_what_is_new_runs_and_a_refusal_names_the_change(tmp_path, monkeypa
     ]:
         with pytest.raises(FileExistsError, match=reason):
             jaxcg.compare(rules, problems, out=tmp_path, **options)
-    run, ran = runner._run, []
-    monkeypatch.setattr(runner, "_run", lambda *given: ran.append(given[-1]) or run(*given))
+    race, ran = runner._race, []
+    monkeypatch.setattr(runner, "_race", lambda problem, solvers: ran.extend(solvers) or race(problem, solvers))
     runs = jaxcg.compare({"B": "FR", "A": guarded(1e-10)}, walled(1.0), out=tmp_path).runs
     assert ran == ["B"] and runs[1:] == first
 
@@ -112,7 +110,9 @@ def test_restarts_are_counted_and_idle_rules_are_named(tmp_path, without_plots):
     assert [part for part in wanted if part not in page] == []
 
 
-@pytest.mark.parametrize(("rival", "package"), [("L-BFGS-B", "scipy"), ("CG_DESCENT", "pycgdescent")])
+@pytest.mark.parametrize(
+    ("rival", "package"), [("L-BFGS-B", "scipy"), ("SciPy-CG", "scipy"), ("CG_DESCENT", "pycgdescent")]
+)
 def test_rivals_are_judged_by_the_true_gradient(rival, package, without_plots):
     pytest.importorskip(package)
     problems = PROBLEMS | {"kink": (lambda x: jnp.sum(abs(x["a"] - np.pi) + 0.1 * x["a"]), {"a": np.zeros(2)})}
@@ -147,6 +147,12 @@ def test_one_command_from_files_to_a_printed_section(tmp_path):
     )
     rows = [line.split(",") for line in (tmp_path / "o/table-iterations.csv").read_text(encoding="utf-8").splitlines()]
     assert len(rows) == 5 and all(row[2] == row[3] for row in rows[1:])
+    stored = read_costs(tmp_path / "o/results.csv")[0]
+    for suffix in "csv", "md", "tex":
+        again = read_costs(tmp_path / f"o/table-runs.{suffix}")
+        assert [each.metric for each in again] == ["NI", "NF", "NG", "time"] and (
+            again[0].values == stored.values
+        ).all()
     with pytest.raises(AssertionError, match="Every run raised"):
         python(*command, "--problems", "my files/set-1.py:broken", "--out", "b", cwd=tmp_path)
 
@@ -155,7 +161,54 @@ def test_one_command_from_files_to_a_printed_section(tmp_path):
         (tmp_path / "o/all.tex").write_text(
             rf"\documentclass{{article}}\usepackage{{longtable}}\begin{{document}}{inputs}\end{{document}}"
         )
-        for name in "experiments", "all":
+        for name in "experiments", "experiments", "all":
             subprocess.run(
                 ["pdflatex", "-halt-on-error", name], cwd=tmp_path / "o", check=True, stdin=subprocess.DEVNULL
             )
+        log = (tmp_path / "o/experiments.log").read_text(errors="replace")
+        assert not [fault for fault in ("undefined", "multiply", "Overfull") if fault in log]
+
+
+@pytest.mark.parametrize("seconds", [1e-4, 1.0])
+def test_times_do_not_depend_on_the_order(monkeypatch, seconds):
+    """On a made-up clock, the first call on a problem is slow, and so is a short run after another method's."""
+    clock, calls = [0.0], []
+
+    def solver(name):
+        def run():
+            clock[0] += seconds + (5 if not calls else 3e-4 if calls[-1] != name else 0)
+            calls.append(name)
+
+        return lambda _: Solve(run, run, lambda _: jaxcg.Result(0, 0.0, 0, 0.0, 1, 1, 1, 0, True, None, None))
+
+    monkeypatch.setattr(runner, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+    for order in itertools.permutations("ABC"):
+        calls.clear()
+        raced = runner._race(
+            jaxcg.problems.Instance("p", rosenbrock, np.ones(2)), {name: solver(name) for name in order}
+        )
+        assert {run.method: run.time for run, _ in raced} == pytest.approx(dict.fromkeys("ABC", seconds))
+
+
+def test_a_direction_without_beta_is_no_restart():
+    (run,) = jaxcg.compare(["direction(beta=0, gamma=gy / yy / 2)"], PROBLEMS, restart=None, maxiter=10).runs
+    assert (run.iterations, run.restarts) == (10, 0)
+
+
+def test_bounds_and_manifolds(tmp_path, without_plots):
+    def problems(upper):
+        return {"box": (rosenbrock, [-1.2, 1], {"bounds": (-2, upper)})}
+
+    for run in jaxcg.compare(["PRP+", "L-BFGS-B"], problems([0.5, 2]), out=tmp_path).runs:
+        assert run.solved and run.fun == pytest.approx(0.25)
+    assert "projected gradient" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    with pytest.raises(FileExistsError, match="'box'"):
+        jaxcg.compare(["PRP+", "L-BFGS-B"], problems([0.6, 2]), out=tmp_path)
+    with pytest.raises(ValueError, match="cannot keep to the bounds"):
+        jaxcg.compare(["SciPy-CG"], problems(2))
+
+    curved = [each for each in jaxcg.problems.suite("manifolds") if each.name.startswith(("rayleigh", "brockett"))][::2]
+    least = [1 / 100, np.dot([1, 2, 3, 4, 5], [5, 4, 3, 2, 1]) / 20]
+    assert [run.fun for run in jaxcg.compare(["PRP+"], curved).runs if run.solved] == pytest.approx(least)
+    with pytest.raises(ValueError, match="cannot keep to a manifold"):
+        jaxcg.compare(["L-BFGS-B"], curved)

@@ -17,8 +17,8 @@ from jaxcg._storage import schema
 PACKAGE = Path(jaxcg.__file__).parent
 LAYERS = [
     ["_base"],
-    ["_result", "rules", "line_search", "manifolds", "problems"],
-    ["_core"],
+    ["_result", "rules", "line_search", "manifolds"],
+    ["_core", "problems"],
     ["_input"],
     ["_runtime", "_storage"],
     ["_minimize", "_sweep", "_stepwise", "_optax", "_scipy"],

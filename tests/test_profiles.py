@@ -1,12 +1,12 @@
 import numpy as np
 import openpyxl
 import pytest
+from helpers import read_costs
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxcg.studies import encodings, text
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.reports import plots
-from jaxcg.studies.tables.reading import read_costs
 
 F = np.inf
 CLEAN = "problem,n,Aé,B\np1,2,1.5,3\np2,2,F,1200\np3,10,4,4\n"
@@ -140,3 +140,16 @@ def test_names_stay_text(tmp_path):
     plots.save(figure, tmp_path / "profile")
     assert [label.get_text() for label in figure.legends[0].get_texts()] == names
     assert figure.legends[0].get_window_extent().x0 >= figure.axes[0].get_window_extent().x1
+
+
+@pytest.mark.parametrize("worst", [1, 1.03, 1.4, 2.5, 5, 20, 1000])
+def test_the_ticks_give_any_race_a_scale(worst):
+    axes = plots.profile_figure(Costs("cost", ["p"], ["A", "B"], np.array([[1.0, worst]]))).axes[0]
+    low, high = axes.get_xlim()
+    assert 4 <= sum(low <= tick <= high for tick in axes.get_xticks()) <= 12 and high < 2 * worst
+
+
+def test_a_table_has_one_format():
+    times = Costs("time", ["p", "q"], ["A", "B"], np.array([[0.00012345, 1], [12.3456, F]]))
+    assert times.table()[1:] == [["p", "1.23e-04", "1.00e+00"], ["q", "1.23e+01", "F"]]
+    assert times._replace(values=np.array([[0.25, 1], [1234.5, 2]])).table()[2] == ["q", "1234.50", "2.00"]

@@ -14,11 +14,10 @@ import jax
 import numpy as np
 import optax
 import pytest
-from helpers import bowl, python, rosenbrock
+from helpers import bowl, python, read_costs, rosenbrock
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from jaxcg.studies.tables import reading
 
 FIRST, *LATER = RELEASES = [Path(__file__).parent / "released" / name for name in ("0.1.0", "1893bcf")]
 X0 = np.array([-1.2, 1.0, 0.5])
@@ -169,7 +168,7 @@ def test_pickled_results_open(release):
 def test_a_study_opens_and_resumes(name, release, tmp_path):
     shutil.copytree(release / name, tmp_path, dirs_exist_ok=True)
     stored = (tmp_path / "results.csv").read_text()
-    assert reading.read_costs(tmp_path / "results.csv")[0].problems[0] == "=bowl"
+    assert read_costs(tmp_path / "results.csv")[0].problems[0] == "=bowl"
     assert [run.solved for run in jaxcg.compare(RULES, PROBLEMS, out=tmp_path).runs] == [True] * 6
     lines = zip(stored.splitlines(), (tmp_path / "results.csv").read_text().splitlines(), strict=False)
     assert all(

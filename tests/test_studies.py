@@ -6,29 +6,17 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import bowl, compilations, rosenbrock
+from helpers import bowl, compilations, read_costs, rosenbrock
 
 import jaxcg
 from jaxcg import cli
 from jaxcg.studies import papers
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.running import parsing, store
-from jaxcg.studies.tables import reading
 
 S = jaxcg.Products.of([1.0, 2.0], [3.0, -1.0], [-2.0, 0.5])
 PROBLEMS = {"=bowl": (bowl, [0, 0]), "far": (bowl, [50, 9]), "valley": (rosenbrock, [-1.2, 1])}
 RULES = {"MINE": "(gg - abs(gp)) / dd", "FR": "FR"}
-
-
-@pytest.fixture
-def command(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jaxcg", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            cli.main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -40,10 +28,26 @@ def command(monkeypatch, capsys):
         ("9**9**9**9", 0),
         ("dy1(lam=1)", 0.5),
         ("prp+", 0.4),
+        ("M(lambda=0.5)=lambda * PRP", 0.2),
+        ("(gg \u2212 gp) \u00d7 r\u00b2 / pp", 0.2),
+        ("DY1(lambda=1)", 0.5),
     ],
 )
 def test_formulas(text, beta):
-    assert float(parsing.rule_from(text)(S)) == pytest.approx(beta)
+    assert float(parsing.rule_from(parsing.labelled(text)[1])(S)) == pytest.approx(beta)
+
+
+@pytest.mark.parametrize(
+    ("given", "labels"),
+    [
+        ("FR,PRP", ["FR", "PRP"]),
+        ("fr, B=NDCG(lam=0.3, mu=0.4),L-BFGS-B", ["FR", "B", "L-BFGS-B"]),
+        ("M=max(FR,PRP)", ["M"]),
+        ("M=b=FR, b / 2", ["M"]),
+    ],
+)
+def test_a_list_of_rules_is_told_from_a_formula(given, labels):
+    assert list(cli._labelled([given])) == labels
 
 
 @pytest.mark.parametrize(
@@ -77,7 +81,7 @@ def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_pat
         p.name for p in tmp_path.iterdir()
     }
     assert json.loads((tmp_path / "study.json").read_text())["versions"][0]["jax"] == jax.__version__
-    assert (reading.read_costs(tmp_path / "results.csv")[1].values == comparison.costs()).all()
+    assert (read_costs(tmp_path / "results.csv")[1].values == comparison.costs()).all()
 
 
 def test_an_interrupted_study_resumes_and_other_results_are_safe(tmp_path, monkeypatch):
@@ -149,6 +153,7 @@ def test_list_and_solve(command):
     code, out, _ = command("solve", *options)
     assert code == 0 and "Converged" in out
     assert command("solve", *options, "--maxiter", 1)[0] == 1
+    assert command("solve", *options, "--restart", "n") == command("solve", *options, "--restart", 4) != (0, out, "")
 
 
 def test_compare_from_the_command_line(command, tmp_path, monkeypatch):

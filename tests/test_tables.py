@@ -3,12 +3,15 @@
 import numpy as np
 import openpyxl
 import pytest
+from helpers import read_costs
 
 from jaxcg.studies import text
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.reports import files
+from jaxcg.studies.reports.grids import Grid
+from jaxcg.studies.results import Run
 from jaxcg.studies.tables import reading
-from jaxcg.studies.tables.layout import Overrules
+from jaxcg.studies.tables.flags import Flags
 
 F = np.inf
 ONE = {"cost": [[41, 2.5], [83, 30]]}
@@ -42,9 +45,9 @@ LAYOUTS = [
 ]
 
 
-def read(tmp_path, content, table=None, **overrules):
+def read(tmp_path, content, **flags):
     (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return reading.read(tmp_path / "table", Overrules(**overrules), table=table)
+    return reading.read([tmp_path / "table"], Flags(**flags))
 
 
 def figures(found):
@@ -146,11 +149,14 @@ def test_our_own_tables_read_back(tmp_path):
         for k, metric in ((1, "iterations"), (2, "time"))
     ]
     files.write(written[:1], tmp_path)
-    files.write_side_by_side(written, [2, 4], tmp_path)
-    assert r"& \textbf{1} & \textbf{2} & 2 & 4 & F & F" in (tmp_path / "table-all.tex").read_text(encoding="utf-8")
+    grid = Grid.of_costs([Run(name, 2, "", "") for name in problems], written)
+    files.write_grid(grid, tmp_path / "table-all", "A caption.")
+    assert r"& \textbf{1.0000} & \textbf{2.0000} & 2.0000 & 4.0000 & F & F" in (tmp_path / "table-all.tex").read_text(
+        encoding="utf-8"
+    )
     for name, wanted in ("iterations", written[:1]), ("all", written):
         for suffix in "csv", "md", "tex":
-            again = reading.read_costs(tmp_path / f"table-{name}.{suffix}")
+            again = read_costs(tmp_path / f"table-{name}.{suffix}")
             assert [(*each[1:3], each.values.tolist()) for each in again] == [
                 (*each[1:3], each.values.tolist()) for each in wanted
             ]

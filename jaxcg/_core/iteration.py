@@ -73,9 +73,6 @@ def conclude(setup: Setup, last: State, point: Point) -> Turned:
         grad_norm=norm,
         nit=jnp.where(moved, last.nit + 1, last.nit),
         nfev=last.nfev + line.trials,
-        restarts=None
-        if last.restarts is None
-        else last.restarts + ((last.nit > 0) & (last.heading.beta == 0) & moved).astype("int32"),
         njev=last.njev + (line.trials if options.joint else line.slopes),
     )
     if (jacobians := setup.metric.evaluations(state.heading.kept)) is not None:

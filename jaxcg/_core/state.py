@@ -34,7 +34,6 @@ class State(NamedTuple):
     njev: Count
     status: Count
     history: History | None
-    restarts: Count | None = None  # later iterations whose beta was 0, for whoever sets this to 0 at the start
     constants: Any = None  # the fixed leaves of the start, while the state is in a user's hands
 
     @property

@@ -15,7 +15,7 @@ from jaxcg._input import solving
 from jaxcg._runtime import native
 
 
-def _inner(
+def unconstrained(
     objective: Objective, setup: Setup, state: State, until: Count | None, suffices: Callable | None = None
 ) -> State:
     """As `loop.run`."""
@@ -26,7 +26,7 @@ def _inner(
     return native.loop(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
 
 
-run = functools.partial(solving.run, inner=_inner)
+run = functools.partial(solving.run, inner=unconstrained)
 solve = functools.partial(solving.solve, loop=run, call=native.call)
 
 

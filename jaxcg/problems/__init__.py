@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxcg._base.checks import lookup
-from jaxcg.problems import blockwise, chained, separable  # noqa: F401  (importing them fills the catalogue)
+from jaxcg.problems import blockwise, chained, riemannian, separable  # noqa: F401  (importing them fills the catalogue)
 from jaxcg.problems.catalogue import FUNCTIONS, Function
 
 __all__ = ["SUITES", "Function", "Instance", "get", "names", "suite"]
@@ -28,11 +28,16 @@ SUITES = ("mmsss2", "amiprp", "ao", "ndcg", "hsnhmr")
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """A problem to solve: a function `fun` with a start `x0`, under a `name` that is unique in its suite."""
+    """A problem to solve: a function `fun` with a start `x0`, under a `name` that is unique in its suite.
+
+    It may have `bounds` or a `manifold`, as `minimize` takes them.
+    """
 
     name: str
     fun: Callable[[Any], Any]
     x0: Any
+    bounds: Any = None
+    manifold: Any = None
 
 
 def names() -> list[str]:
@@ -49,10 +54,14 @@ def suite(name: str) -> list[Instance]:
     """A paper's problems in the order of its table, each named `function-nSIZE-position`.
 
     "cutest" is the unconstrained problems of CUTEst, under their own names. It needs the package sif2jax.
+    "manifolds" is eight problems on the built-in manifolds, each in two sizes.
     """
-    if str(name).strip().lower() == "cutest":
-        return _cutest()
-    table = lookup({key: resources.files(__name__) / "tables" / f"{key}.csv" for key in SUITES}, name, "suite")
+    papers = {key: functools.partial(_paper, key) for key in SUITES}
+    return lookup(papers | {"manifolds": _on_manifolds, "cutest": _cutest}, name, "suite")()
+
+
+def _paper(name: str) -> list[Instance]:
+    table = resources.files(__name__) / "tables" / f"{name}.csv"
     instances: list[Instance] = []
     for row in csv.DictReader(table.read_text().splitlines()):
         function = FUNCTIONS[row["function"]]
@@ -60,6 +69,14 @@ def suite(name: str) -> list[Instance]:
             for start in row["starts"].split(";"):
                 x0 = function.start(n) if start == "standard" else np.resize(np.array(start.split(), float), n)
                 instances.append(Instance(f"{function.name}-n{n}-{len(instances) + 1}", function.fun, x0))
+    return instances
+
+
+def _on_manifolds() -> list[Instance]:
+    instances: list[Instance] = []
+    for make, *sizes in riemannian.CASES:
+        fun, x0, manifold = make(np.random.RandomState(0), *sizes)  # its numbers are the same in every NumPy
+        instances.append(Instance(f"{make.__name__}-n{x0.size}-{len(instances) + 1}", fun, x0, manifold=manifold))
     return instances
 
 

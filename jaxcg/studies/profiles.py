@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcg.studies import text
 from jaxcg.studies.results import METRICS, Run
-from jaxcg.studies.text import Bold
 
 
 class Costs(NamedTuple):
@@ -20,21 +20,29 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, runs: Sequence[Run], metric: str) -> "Costs":
-        """Problems and methods keep the order in which they first appear. A missing run is a failure."""
         if metric not in METRICS:
             raise ValueError(f"Unknown metric {metric!r}. Choose from {', '.join(METRICS)}.")
+        return cls.of_field(runs, metric)
+
+    @classmethod
+    def of_field(cls, runs: Sequence[Run], field: str) -> "Costs":
+        """Problems and methods keep the order in which they first appear. A missing run is a failure."""
         rows = {name: k for k, name in enumerate(dict.fromkeys(run.problem for run in runs))}
         columns = {name: k for k, name in enumerate(dict.fromkeys(run.method for run in runs))}
         values = np.full((len(rows), len(columns)), np.inf)
         for run in runs:
             if run.solved:
-                values[rows[run.problem], columns[run.method]] = getattr(run, metric)
-        return cls(metric, list(rows), list(columns), values)
+                values[rows[run.problem], columns[run.method]] = getattr(run, field)
+        return cls(field, list(rows), list(columns), values)
 
     @property
     def slug(self) -> str:
         """The metric, for a file's name."""
         return re.sub(r"[\W_]+", "-", self.metric).strip("-")[:40] or "cost"
+
+    @property
+    def title(self) -> str:
+        return METRICS.get(self.metric, self.metric)
 
     @property
     def solved(self) -> np.ndarray:
@@ -65,40 +73,17 @@ class Costs(NamedTuple):
         """A table of the methods, best first by the area under the profile."""
         ratios, areas, wins = self.ratios(), self.areas(), self.profile([1])[0]
         rows = [["method", "solved", "best on", "mean ratio", "total", "area"]]
+        form = text.number_format(self.values, text.PRINTED)
         for k in np.argsort(-areas, kind="stable"):
             solved = self.solved[:, k]
             mean = f"{np.exp(np.log(ratios[solved, k]).mean()):.2f}" if solved.any() else "F"
-            total = _number(self.values[solved, k].sum())
+            total = text.number(self.values[solved, k].sum(), form)
             rows.append(
                 [self.methods[k], f"{solved.sum()}/{len(solved)}", f"{wins[k]:.0%}", mean, total, f"{areas[k]:.3f}"]
             )
         return rows
 
-    def table(self) -> list[list[str]]:
-        cells = ([problem, *map(_number, row)] for problem, row in zip(self.problems, self.values, strict=True))
-        return [["problem", *self.methods], *cells]
-
-
-def side_by_side(tables: Sequence[Costs], sizes: Sequence[int]) -> list[list[str]]:
-    """Every metric under each method, in a header of two rows, with the best of each problem in bold."""
-    methods, metrics = tables[0].methods, [costs.metric for costs in tables]
-    rows = [["problem", "n", *(name for method in methods for name in [method, *[""] * (len(tables) - 1)])]]
-    rows.append(["", "", *metrics * len(methods)])
-    for k, (problem, size) in enumerate(zip(tables[0].problems, sizes, strict=True)):
-        figures = [(costs.values[k, j], costs.values[k].min()) for j in range(len(methods)) for costs in tables]
-        cells = (Bold(_number(cost)) if cost == least < np.inf else _number(cost) for cost, least in figures)
-        rows.append([problem, str(size), *cells])
-    return rows
-
-
-def _number(value: float) -> str:
-    # Four decimals in the exponent form, since three would look like a thousands separator.
-    return (
-        "F"
-        if np.isinf(value)
-        else f"{value:.0f}"
-        if value == round(value)
-        else f"{value:.4e}"
-        if value < 0.1
-        else f"{value:.4f}"
-    )
+    def table(self, decimals: int = text.PRINTED) -> list[list[str]]:
+        form = text.number_format(self.values, decimals)
+        cells = ([text.number(value, form) for value in row] for row in self.values)
+        return [["problem", *self.methods], *([name, *row] for name, row in zip(self.problems, cells, strict=True))]

@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-from jaxcg._result import SUCCESSES
+from jaxcg._result import SUCCESSES, Status
 from jaxcg.studies.text import from_cell
 
 SOLVED = frozenset(status.name.lower() for status in SUCCESSES)
+STATUSES = frozenset([*(status.name.lower() for status in Status), "error"])
 METRICS = {"iterations": "iterations", "evaluations": "evaluations, NF + 2 NG", "time": "time"}
 
 
@@ -24,7 +25,7 @@ class Run(NamedTuple):
     fun: float = math.nan
     grad_norm: float = math.nan
     error: str = ""
-    restarts: int | None = None  # iterations after the first whose beta was 0; None where they were not counted
+    restarts: int | None = None  # iterations after the first along the steepest descent; None if not counted
 
     @property
     def solved(self) -> bool:

@@ -1,4 +1,4 @@
-"""Users' names in CSV, Markdown and LaTeX, where they must stay text."""
+"""Numbers and users' names in CSV, Markdown and LaTeX, where the names must stay text."""
 
 import csv
 import io
@@ -6,7 +6,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+
 Rows = Sequence[Sequence[str]]
+
+STORED, PRINTED = 4, 2  # decimals in the exponent form. Three would look like a thousands separator.
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _LATEX = {
@@ -30,6 +34,12 @@ _FROM_LATEX = (
     {source: symbol for symbol, source in _LATEX.items()}
     | {rf"\{name}": symbol for symbol, name in _SYMBOLS.items()}
     | {r"\ast": "*", r"\star": "*", r"\ge": "\u2265", r"\|": "\u2016", r"\textemdash": "-", r"\textendash": "-"}
+    | {rf"\ding{{{code}}}": "\u2713" if code < 53 else "\u2717" for code in range(51, 57)}
+)
+# A command without an argument, other than those that only set a font, a size or a space.
+_SYMBOL = re.compile(
+    r"\\(?!(?:bf|it|em|rm|sf|tt|sc|sl|cal|tiny|small|[lL]arge|q?quad|hfill|left|right|centering|ragged\w+|newline|par"
+    r"|strut|relax|\w+(?:series|shape|family|size|style|math|space|font|backslash))$)[a-zA-Z]+"
 )
 _OGONEK = "\u0328"  # the one accent that LaTeX's default font lacks
 _SETTABLE = (
@@ -39,6 +49,17 @@ _SETTABLE = (
 
 class Bold(str):
     """A cell to be stressed where the format can."""
+
+
+def number_format(values: np.ndarray, decimals: int) -> str:
+    """One for all of `values`: a fixed point if that shows each exactly, and otherwise the exponent form."""
+    finite = values[np.isfinite(values)]
+    places = next((k for k in (0, 1, 2, 4) if np.allclose(finite, finite.round(k), rtol=1e-12, atol=0)), None)
+    return f".{decimals}e" if places is None else f".{places}f"
+
+
+def number(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else "F"
 
 
 def one_line(text: str) -> str:
@@ -72,8 +93,8 @@ def to_markdown(rows: Rows, text_columns: int = 1) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def to_latex(rows: Rows, environment: str = "tabular", columns: str | None = None, headers: int = 1) -> str:
-    """In a header of several rows, a cell of the first spans the blanks after it."""
+def to_latex(rows: Rows, columns: str | None = None, headers: int = 1, caption: str | None = None) -> str:
+    """A tabular, or with a `caption` command a longtable. A cell in an upper header spans the blanks after it."""
 
     def line(row: Sequence[str], spanning: bool) -> str:
         cells: list[list] = []
@@ -88,9 +109,11 @@ def to_latex(rows: Rows, environment: str = "tabular", columns: str | None = Non
         )
 
     lines = [line(row, spanning=k < headers - 1) for k, row in enumerate(rows)]
-    head = [*lines[:headers], r"\hline", *[r"\endhead"] * (environment == "longtable")]
+    environment, head = "longtable" if caption else "tabular", [r"\hline", *lines[:headers], r"\hline"]
+    if caption:
+        head = [rf"{caption}\\", *head, r"\endfirsthead", r"\caption[]{continued}\\", *head, r"\endhead"]
     begin = rf"\begin{{{environment}}}{{{columns or 'l' + 'r' * (len(rows[0]) - 1)}}}"
-    table = "\n".join([begin, r"\hline", *head, *lines[headers:], r"\hline", rf"\end{{{environment}}}", ""])
+    table = "\n".join([begin, *head, *lines[headers:], r"\hline", rf"\end{{{environment}}}", ""])
     return engine_note(table) + table
 
 
@@ -106,6 +129,8 @@ def from_latex(source: str) -> str:
         token = found[0].strip()
         if token in _FROM_LATEX:
             return _FROM_LATEX[token]
+        if _SYMBOL.fullmatch(token) and not source.startswith("{", found.end()):
+            return f"{token} "  # it may be an author's own mark of failure
         return " " if token in ("~", r"\,", r"\;", "\\") else "" if token in "${}" or token.startswith("\\") else token
 
     known = "|".join(map(re.escape, sorted(_FROM_LATEX, key=len, reverse=True)))

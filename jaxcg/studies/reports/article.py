@@ -13,23 +13,48 @@ from jaxcg._core.restarts import Restarts
 from jaxcg._input.options import Choices, as_rule
 from jaxcg.problems import Instance
 from jaxcg.studies import text
-from jaxcg.studies.profiles import Costs, side_by_side
-from jaxcg.studies.reports import files
-from jaxcg.studies.results import METRICS, Run
+from jaxcg.studies.profiles import Costs
+from jaxcg.studies.reports import files, latex
+from jaxcg.studies.reports.grids import Grid
+from jaxcg.studies.results import Run
+from jaxcg.studies.running import runner
 from jaxcg.studies.running.rivals import Rival
 
 SHOWN = 4  # entries of a start
-ACROSS = 3  # methods that fit side by side on a page
+ACROSS = 2  # methods that fit side by side on a page
+RESTORATION = "restoration-section"  # which `jaxcg restore` may have written into the same folder
 
-_PREAMBLE = r"""\documentclass{article}
-\usepackage[a4paper,margin=2cm]{geometry}
-\usepackage{array,graphicx,longtable}
-\newcolumntype{P}[1]{>{\raggedright\arraybackslash}p{#1\linewidth}}
-\setlength{\parindent}{0pt}
-\setlength{\tabcolsep}{2.5pt}
-\begin{document}
-\section{Numerical experiments}
-"""
+ALL_COSTS = "Iterations, evaluations (NF + 2 NG) and seconds. F marks a failure, and the least of a row is in bold."
+EVERY_RUN = (
+    "Iterations (NI), evaluations of the function (NF) and of the gradient (NG), seconds, and the final norm of the "
+    "gradient. F marks a failure. The least cost among all the methods is in bold."
+)
+TIMING = (
+    "Times are in seconds, without compilation, and after an untimed start of the same run. The methods then take "
+    f"turns for up to {runner.ROUNDS} further rounds, each until it has had {runner.BUDGET:g} s, and the least time "
+    "counts."
+)
+_PROFILES = (
+    "The methods are compared by the performance profiles of Dolan and Moré (Mathematical Programming 91, "
+    "201\u2013213, 2002). A method's ratio on a problem is its cost over the least cost of any method there, and is "
+    "infinite if it fails. Its profile at τ is the share of the problems on which that ratio is at most τ. The costs "
+    "are the iterations, the evaluations NF + 2 NG, where NF counts values of the function and NG counts gradients, "
+    "and the time."
+)
+_RANKING_COLUMNS = {
+    "solved": "counts the problems on which the method succeeds",
+    "best on": "is the share on which it has the least cost, ties included",
+    "mean ratio": "is the geometric mean of its ratios on the problems that it solves",
+    "total": "is the sum of its costs on those problems",
+    "area": "is the mean height of its profile over log τ, up to twice the largest finite ratio, and sets the order",
+}
+_RANKINGS = "In a ranking, " + "; ".join(f"\u201c{name}\u201d {what}" for name, what in _RANKING_COLUMNS.items()) + "."
+_METHODS = (
+    "A restart is an iteration along the steepest descent, and the last column counts those after the first iteration "
+    "over all the problems. In a restart test g is the gradient and p is the one before it, so gp is their "
+    "inner product."
+)
+_CURVES = "The norm of the gradient at each iteration of the rules, on problems evenly spaced through the list."
 
 
 class Facts(NamedTuple):
@@ -38,6 +63,7 @@ class Facts(NamedTuple):
     problems: text.Rows
     warnings: list[str]
     errors: text.Rows
+    runs: Grid
 
 
 def facts(
@@ -50,13 +76,34 @@ def facts(
 ) -> Facts:
     protocol = (
         f"Each method was run on {len(problems)} problems in float64. A run succeeds when {_test(options)}, within "
-        f"{options.maxiter:,} iterations{_further_limits(options)}. F marks a failure. Evaluations are NF + 2 NG, and "
-        "time is in seconds, without compilation. "
-        + "Solvers from other packages call the function from Python, which adds to their times. "
-        * any(isinstance(each, Rival) for each in chosen.values())
-        + f"The software was {', '.join(f'{package} {version}' for package, version in versions.items())}."
+        f"{options.maxiter:,} iterations{_further_limits(options)}. "
+        + "With bounds, the gradient is the projected gradient. " * any(each.bounds is not None for each in problems)
+        + "On a manifold, it is the Riemannian gradient. " * any(each.manifold is not None for each in problems)
+        + f"{TIMING} {software(chosen, versions)}"
     )
-    methods = [["method", "rule", "search", "restarts", "tolerance", "restarts made"]]
+    listed = [
+        ["problem", "n", "start", "subject to"],
+        *([each.name, *_start(each), _limits(each)] for each in problems),
+    ]
+    listed = listed if any(row[-1] for row in listed[1:]) else [row[:-1] for row in listed]
+    errors = [["problem", "method", "error"], *([run.problem, run.method, run.error] for run in runs if run.error)]
+    return Facts(
+        protocol, methods_table(runs, chosen), listed, warnings, errors if errors[1:] else [], Grid.of_runs(runs)
+    )
+
+
+def software(chosen: Mapping[str, Choices | Rival], versions: Mapping[str, str]) -> str:
+    packages = ", ".join(f"{name} {each}" for name, each in versions.items() if name not in ("machine", "backend"))
+    rivals = {each.name: each.package for each in chosen.values() if isinstance(each, Rival)}
+    sources = ", and ".join(f"{name} is from {package} {versions[package]}" for name, package in rivals.items())
+    return f"The software was {packages}, on the {versions['backend'].upper()} ({versions['machine']})." + (
+        f" {sources}. A solver from another package calls the function from Python, which adds to its time."
+        * bool(rivals)
+    )
+
+
+def methods_table(runs: Sequence[Run], chosen: Mapping[str, Choices | Rival]) -> text.Rows:
+    methods = [["method", "rule", "search", "restarts", "restarts made"]]
     for name, each in chosen.items():
         counted = [run for run in runs if run.method == name and run.restarts is not None]
         made = f"{sum(run.restarts or 0 for run in counted)} in {sum(run.iterations for run in counted)} iterations"
@@ -64,10 +111,12 @@ def facts(
             setup = [repr(each), "its own", "its own"]
         else:
             setup = [repr(as_rule(each.beta)), repr(each.search()), _restarts(each.method().restarts)]
-        methods.append([name, *setup, f"{options.gtol:g}", made if counted else "not counted"])
-    listed = [["problem", "n", "start"], *([each.name, *_start(each)] for each in problems)]
-    errors = [["problem", "method", "error"], *([run.problem, run.method, run.error] for run in runs if run.error)]
-    return Facts(protocol, methods, listed, warnings, errors if errors[1:] else [])
+        methods.append([name, *setup, made if counted else "not counted"])
+    return methods
+
+
+def _limits(instance: Instance) -> str:
+    return repr(instance.manifold) if instance.manifold is not None else "" if instance.bounds is None else "bounds"
 
 
 def _test(options: Options) -> str:
@@ -100,38 +149,49 @@ def _start(instance: Instance) -> tuple[str, str]:
 
 
 def write(known: Facts, tables: Sequence[Costs], has_curves: bool, folder: Path) -> None:
-    for name, page in ("report.md", _markdown(known, tables, has_curves)), ("experiments.tex", _latex(known, tables)):
-        (folder / name).write_text(page, encoding="utf-8")
+    (folder / "report.md").write_text(_markdown(known, tables, has_curves), encoding="utf-8")
+    (folder / "experiments.tex").write_text(_latex(known, tables, has_curves), encoding="utf-8")
 
 
 def _markdown(known: Facts, tables: Sequence[Costs], has_curves: bool) -> str:
-    parts = ["# Comparison\n", known.protocol + "\n", text.to_markdown(known.methods, 6)]
-    parts += ["## Warnings\n", text.to_markdown([["warning"], *([each] for each in known.warnings)])] * bool(
-        known.warnings
-    )
+    parts = ["# Comparison\n", known.protocol + "\n", text.to_markdown(known.methods, 5), _METHODS + "\n"]
+    if known.warnings:
+        parts += ["## Warnings\n", text.to_markdown([["warning"], *([each] for each in known.warnings)])]
     parts += ["## Errors\n", text.to_markdown(known.errors, 3)] if known.errors else []
-    parts += [files.markdown(tables), "[Every run](table-all.md) has the three side by side.\n"]
-    parts += ["## Convergence\n\n![Convergence](convergence.png)\n"] * has_curves
-    return "\n".join([*parts, "## Problems\n", text.to_markdown(known.problems, 3)])
+    parts += ["## Profiles\n", _PROFILES + "\n", _RANKINGS + "\n", files.markdown(tables)]
+    parts += ["[Every run](table-runs.md) is listed with NF, NG and the final norm of the gradient.\n"]
+    parts += [f"## Convergence\n\n{_CURVES}\n\n![Convergence](convergence.png)\n"] * has_curves
+    return "\n".join([*parts, "## Problems\n", text.to_markdown(known.problems, 4)])
 
 
-def _latex(known: Facts, tables: Sequence[Costs]) -> str:
-    def table(rows: text.Rows, columns: str | None = None, headers: int = 1, size: str = "small") -> str:
-        return rf"{{\{size}" + "\n" + text.to_latex(rows, "longtable", columns, headers) + "}"
+def latex_methods(rows: text.Rows, label: str) -> str:
+    columns = latex.wrapping(0.14, 0.23, 0.25, 0.19, 0.1)
+    return latex.table(rows, f"The methods. {_METHODS}", label, columns, size="footnotesize")
 
+
+def _latex(known: Facts, tables: Sequence[Costs], has_curves: bool) -> str:
+    pages = {f"runs-{k}": rows for k, rows in enumerate(known.runs.pages(ACROSS), 1)}
+    profiles, rankings = ([f"{kind}-{costs.slug}" for costs in tables] for kind in ("profile", "ranking"))
     parts = [
-        text.in_latex(known.protocol),
-        table(known.methods, "P{.14}P{.25}P{.21}P{.13}P{.08}P{.11}", size="footnotesize"),
+        r"\section{Numerical experiments}\label{sec:experiments}",
+        r"Table~\ref{tab:methods} describes the methods, and Table~\ref{tab:problems} lists the problems. "
+        + text.in_latex(known.protocol),
+        *map(text.in_latex, known.warnings),
+        text.in_latex(_PROFILES),
+        f"{latex.references('Figure', profiles)} show the profiles, and {latex.references('Table', rankings)} rank the "
+        + f"methods. {text.in_latex(_RANKINGS)} "
+        + r"Figure~\ref{fig:convergence} follows the norm of the gradient on a few problems. " * has_curves
+        + f"Every run is listed in {latex.references('Table', list(pages))}."
+        + r" The runs in Table~\ref{tab:errors} raised an error, and count as failures." * bool(known.errors),
+        latex_methods(known.methods, "methods"),
     ]
-    parts += list(map(text.in_latex, known.warnings))
-    parts += [table(known.errors, "P{.2}P{.15}P{.6}")] if known.errors else []
-    for costs in tables:
-        picture = rf"\centerline{{\includegraphics[width=0.7\linewidth]{{profile-{costs.metric}.pdf}}}}"
-        parts += [rf"\subsection*{{By {METRICS[costs.metric]}}}", picture, table(costs.ranking())]
-    rows = side_by_side(tables, [int(row[1]) for row in known.problems[1:]])
-    parts += [r"\subsection*{Every run, with the best in bold}"]
-    for first in range(2, len(rows[0]), width := ACROSS * len(tables)):
-        parts += [table([[*row[:2], *row[first : first + width]] for row in rows], headers=2, size="scriptsize")]
-    parts += [r"\subsection*{Problems}", table(known.problems, "lrl")]
-    page = _PREAMBLE + "\n\n".join(parts) + "\n\\end{document}\n"
-    return text.engine_note(page) + page
+    parts += [latex.table(each.ranking(), f"The ranking by {each.title}.", f"ranking-{each.slug}") for each in tables]
+    parts += [latex.figure(f"profile-{each.slug}", f"Performance profiles by {each.title}.", 0.7) for each in tables]
+    parts += [latex.figure("convergence", _CURVES, 0.95)] * has_curves
+    parts += [r"\clearpage"]  # a longtable may overrun a page that it shares with a waiting figure
+    parts += [latex.table(rows, EVERY_RUN, label, headers=2, size="scriptsize") for label, rows in pages.items()]
+    if known.errors:
+        parts += [latex.table(known.errors, "Runs that raised an error.", "errors", latex.wrapping(0.2, 0.15, 0.6))]
+    caption, columns = "The problems, each with its number of unknowns n.", "lrll"[: len(known.problems[0])]
+    parts += [latex.table(known.problems, caption, "problems", columns, size="footnotesize")]
+    return latex.document("\n\n".join([*parts, rf"\InputIfFileExists{{{RESTORATION}}}{{\clearpage}}{{}}"]))

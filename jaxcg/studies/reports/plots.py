@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from jaxcg._result import History, Result
 from jaxcg.studies.profiles import Costs
@@ -27,15 +27,19 @@ _LEGEND_ROWS = 14
 def profile_figure(costs: Costs) -> Figure:
     figure = Figure(figsize=(5.2 + 1.6 * math.ceil(len(costs.methods) / _LEGEND_ROWS), 3.8), layout="constrained")
     axes, ratios = figure.subplots(), costs.ratios()
-    end = max(ratios[costs.solved].max(initial=1), 1.8) ** 1.08
+    end = max(ratios[costs.solved].max(initial=1), 1.01) ** 1.08
     marks = np.geomspace(1, end, 8 * len(costs.methods) + 1)[:-1]
     taus = np.unique([*ratios[costs.solved], *marks, end])
     for k, (heights, style) in enumerate(zip(costs.profile(taus).T, _styles(), strict=False)):
         marked = np.searchsorted(taus, marks[k :: len(costs.methods)]).tolist()
         axes.step(taus, heights, where="post", markevery=marked, **style)
     axes.set_xscale("log", base=2)
+    if end <= 3:  # powers of 2 would leave a close race without a scale
+        axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    elif end <= 32:
+        axes.xaxis.set_major_locator(LogLocator(2, (1, 1.5), numticks=20))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda tau, _: f"{tau:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlim=(1, end), ylim=(0, 1.02), ylabel=r"share of problems solved, $\rho(\tau)$")
     axes.set_xlabel(rf"within a factor $\tau$ of the best ({METRICS.get(costs.metric, costs.slug)})")
     axes.grid(color="0.9")

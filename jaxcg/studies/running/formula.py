@@ -3,9 +3,11 @@
 import ast
 import dataclasses
 import functools
+import keyword
 import math
 import operator
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import rules
-from jaxcg.rules import Direction, Products
+from jaxcg.rules import Direction, Products, Rule
 from jaxcg.rules.formulas import r
 from jaxcg.rules.products import PAIRS, as_direction
 
@@ -58,6 +60,19 @@ NAMES: dict[str, Any] = (
 # A plus that belongs to a rule's name: nothing follows it that could be added.
 _STEMS = "|".join(name[:-1] for name in rules.names() if name.endswith("+"))
 _NAME_WITH_PLUS = re.compile(rf"\b({_STEMS})\+\s*(?:[-+*/^,;)<>=]|$|\(\s*\w+\s*=[^=]|if\b|else\b)")
+# Signs as they come when pasted from a paper, by their names in Unicode.
+_SIGNS = {
+    "-": "MINUS SIGN, HYPHEN, NON-BREAKING HYPHEN, EN DASH, EM DASH",
+    "*": "MULTIPLICATION SIGN, MIDDLE DOT, DOT OPERATOR, BULLET OPERATOR, ASTERISK OPERATOR",
+    "/": "DIVISION SIGN, DIVISION SLASH, FRACTION SLASH",
+    "<=": "LESS-THAN OR EQUAL TO, LESS-THAN OR SLANTED EQUAL TO",
+    ">=": "GREATER-THAN OR EQUAL TO, GREATER-THAN OR SLANTED EQUAL TO",
+    "!=": "NOT EQUAL TO",
+    " ": "NO-BREAK SPACE, THIN SPACE, NARROW NO-BREAK SPACE, ZERO WIDTH SPACE",
+}
+_TO_ASCII = {ord(unicodedata.lookup(name)): sign for sign, names in _SIGNS.items() for name in names.split(", ")}
+_SUPERSCRIPT = re.compile("\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
+_RESERVED = re.compile(rf"\b({'|'.join(set(keyword.kwlist) - set('and or not if else True False None'.split()))})\b")
 _ASSIGNMENT = re.compile(r"\s*([^\W\d]\w*)\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -81,6 +96,17 @@ class Formula:
             raise ValueError(f"Cannot read the formula {self.text!r}: {reason}.{_cure(self.text)}") from None
 
 
+def as_python(text: str) -> str:
+    """With a paper's signs as Python's, and an underscore after a name that Python reserves, such as lambda."""
+    text = _SUPERSCRIPT.sub(lambda found: f"^({unicodedata.normalize('NFKC', found[0])})", text)
+    return _RESERVED.sub(r"\1_", text.translate(_TO_ASCII))
+
+
+def built_in(name: str, parameters: dict[str, Any]) -> Rule:
+    """The rules call `lam` what their papers call lambda."""
+    return rules.get(name, **{"lam" if key in ("lambda_", "\u03bb") else key: each for key, each in parameters.items()})
+
+
 def statements(text: str) -> list[str]:
     """The parts of a formula between semicolons, line ends, outer commas and the word where."""
     text, parts, depth = re.sub(r",?\s+where\s+(?=\w+\s*=)", ";", text), [""], 0
@@ -98,11 +124,11 @@ def _parse(text: str) -> tuple[ast.expr, dict[str, ast.expr]]:
     """The expression for the result, and the named ones."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-    if found := _NAME_WITH_PLUS.search(text):
+    if found := _NAME_WITH_PLUS.search(as_python(text)):
         raise ValueError(f"Inside a formula, write {found[1]}+ as {found[1]}_PLUS, since + adds")
     results: list[ast.expr] = []
     definitions: dict[str, ast.expr] = {}
-    for statement in statements(re.sub(r"\blambda\b", "lambda_", text.replace("^", "**"))):
+    for statement in statements(as_python(text).replace("^", "**")):
         named = _ASSIGNMENT.match(statement)
         node = ast.parse(" ".join((named[2] if named else statement).split()), mode="eval").body
         if not named:
@@ -190,7 +216,7 @@ class _Evaluation:
             return Direction(*(jnp.asarray(each, self.s.gg.dtype) for each in Direction(**named)))
         if name in _RULES and not values:
             constants = {str(each.arg): each.value.value for each in keywords if isinstance(each.value, ast.Constant)}
-            return rules.get(_RULES[name], **named | constants)(self.s)  # which checks the constants
+            return built_in(_RULES[name], named | constants)(self.s)  # which checks the constants
         if name in _FUNCTIONS and not named:
             function, least, most = _FUNCTIONS[name]
             if not least <= len(values) <= most:

@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import vectors
 from jaxcg._core.method import Method, Options
+from jaxcg._core.region import Box
 from jaxcg._input import fingerprint, objective
 from jaxcg._input.options import is_built_in
 from jaxcg._input.problem import traced_rule
 from jaxcg._input.tracing import Traced, trace
 from jaxcg.problems import FUNCTIONS, Instance
 from jaxcg.rules import Products, Rule
-from jaxcg.studies.running import schema
+from jaxcg.studies.running import programs, schema
 from jaxcg.studies.running.formula import Formula
 from jaxcg.studies.running.rivals import Rival
 
@@ -67,7 +69,9 @@ def _problem(instance: Instance) -> dict[str, str]:
         "name": instance.name,
         "samples": f"{instance.name} {len(start)} {start @ np.cos(np.arange(len(start))):.7g}",
     }
-    known["start"] = hashlib.blake2b(start.tobytes(), digest_size=16).hexdigest()
+    known["start"] = _hashed(start.tobytes())
+    if instance.bounds is not None or instance.manifold is not None:
+        known["region"] = _region(instance)
     for function in FUNCTIONS.values():
         if instance.fun is function.fun:
             return known | {"code": function.name}
@@ -85,10 +89,28 @@ def _problem(instance: Instance) -> dict[str, str]:
         return known
 
 
+def _region(instance: Instance) -> str:
+    """Bounds are known exactly, and a manifold by where one step leads."""
+    region, x0 = programs.region_of(instance), instance.x0
+    if isinstance(region, Box):
+        return _hashed(np.array(programs.flat_bounds(region, x0)).tobytes())
+
+    def stepped(x0: Any) -> jax.Array:
+        x, weights = region.start(x0), jnp.cos(jnp.arange(vectors.real_size(x0)) ** 2)
+        step = vectors.unflat(weights, x)
+        return vectors.flat(region.moved(x, region.restriction(x, step)(step))) @ weights
+
+    return f"{float(jax.jit(stepped)(x0)):.7g}"
+
+
+def _hashed(data: bytes) -> str:
+    return hashlib.blake2b(data, digest_size=16).hexdigest()
+
+
 def _digest(traced: Traced) -> str:
     def text(part: Any) -> str:
         if isinstance(part, tuple):
             return f"({','.join(map(text, part))})"
         return part.hex() if isinstance(part, bytes) else re.sub(r"0x[0-9a-f]+", "", fingerprint.shown(part))
 
-    return hashlib.blake2b(text(traced.pinned().code.key).encode(), digest_size=16).hexdigest()
+    return _hashed(text(traced.pinned().code.key).encode())

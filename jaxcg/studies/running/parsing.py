@@ -7,7 +7,8 @@ import os
 import re
 import runpy
 import sys
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ _SCRIPT = re.compile(r"(.+\.py)(?::(\w+))?", re.IGNORECASE)
 
 def call(text: str) -> tuple[str, list, dict[str, Any]] | None:
     """The name and arguments, if `text` is a name with at most some plain settings. A bare word is a string."""
-    if not (found := _CALL.fullmatch(text)):
+    if not (found := _CALL.fullmatch(formula.as_python(text))):
         return None
 
     def value(node: ast.expr) -> Any:
@@ -52,7 +53,7 @@ def labelled(text: str) -> tuple[str, str]:
     # The last sign belongs to the formula if it defines a name that is used there.
     if signs and rest:
         name = first[: signs[-1]].rpartition("=")[2].strip()
-        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", ";".join(rest)):
+        if _mentions(";".join(rest), name):
             signs.pop()
     if not signs:
         text = text.upper() if text.upper() in rules.names() else text
@@ -60,20 +61,38 @@ def labelled(text: str) -> tuple[str, str]:
     cut = text.index(first) + signs[-1]
     label, body = text[:cut].strip(), text[cut + 1 :]
     _, _, settings = call(label) or ("", [], {})
-    used = [f"; {name} = {value}" for name, value in settings.items() if re.search(rf"\b{name}\b(?!\s*=[^=])", body)]
+    reads = unicodedata.normalize("NFKC", formula.as_python(body))  # as Python reads names
+    used = [f"; {name} = {value}" for name, value in settings.items() if re.search(rf"\b{name}\b(?!\s*=[^=])", reads)]
     return label, body + "".join(used)
+
+
+def _mentions(text: str, name: str) -> bool:
+    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
+
+
+def listed(text: str, is_known: Callable[[str], Any]) -> list[str]:
+    """The parts of a list of names such as FR,B=DL(t=1). Commas also divide a formula, which stays whole."""
+    parts = formula.statements(text)
+    pairs = [labelled(part) for part in parts]
+    only_names = all(is_known(body) for _, body in pairs)
+    used = {each for _, body in pairs if (found := call(body)) for each in [found[0], *map(str, found[2].values())]}
+    defines = any(label in used - {(call(body) or [""])[0]} for label, body in pairs if label != body)
+    return parts if parts and only_names and not defines else [text]
+
+
+def is_built_in(text: str) -> bool:
+    """Whether `text` names a built-in rule, perhaps with parameters."""
+    name, positional, settings = call(text) or ("", [], {})
+    are_constants = not any(value in formula.NAMES for value in map(str, settings.values()))
+    return name.upper() in rules.names() and not positional and are_constants
 
 
 def rule_from(text: str) -> Rule:
     """A rule's name, perhaps with parameters; a formula; `module:function`; or a file with a function or a formula."""
     text = text.strip()
-    name, listed, settings = call(text) or ("", [], {})
-    if (
-        name.upper() in rules.names()
-        and not listed
-        and not any(value in formula.NAMES for value in map(str, settings.values()))
-    ):
-        return rules.get(name, **settings)
+    if is_built_in(text) and (found := call(text)):
+        name, _, settings = found
+        return formula.built_in(name, settings)
     if ":" in text or _SCRIPT.fullmatch(text):
         return Rule(text, imported(text, "rule"))
     if (
@@ -92,10 +111,10 @@ def search_from(text: str) -> LineSearch | str:
     found = call(text)
     if found is None:
         raise ValueError(f"Cannot read the search {text!r}; write it as in strong_wolfe(c2=0.01, first_step=slope)")
-    name, listed, settings = found
+    name, positional, settings = found
     name = {type(search).__name__: key for key, search in SEARCHES.items()}.get(name, name)
     kind: Any = type(checks.lookup(SEARCHES, name, "line search"))
-    return kind(*listed, **settings) if "(" in text else name
+    return kind(*positional, **settings) if "(" in text else name
 
 
 def imported(reference: str, kind: str) -> Any:

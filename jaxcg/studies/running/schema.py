@@ -2,6 +2,8 @@
 
 Format 1 wrote a `gtol` of -1 for the default, had no `ftol`, `xtol` or `max_step`, and held two constant entries. It
 knew rules and problems by their samples alone, and its `results.csv` had no column of restarts.
+
+Format 3 adds a method's `rho` and a problem's `region`. Each is absent where it is not used, as it was in format 2.
 """
 
 import re
@@ -10,13 +12,14 @@ from typing import Any
 
 from jaxcg._core.method import Method, Options
 
-FORMAT = 2
+FORMAT = 3
 DEFAULT_GTOL = 1e-6
 
 _MEANINGS = (
     {"c1": "the search's c1", "below": "the search's c2", "above": "the search's upper limit on the slope"}
     | {
         "slack": "the search's eps",
+        "rho": "the search's rho",
         "probes": "the search's number of probes",
         "slope_rule": "the search's first_step=slope",
     }
@@ -54,6 +57,7 @@ def method(given: Method) -> dict[str, str]:
         "per_unknown": restarts.per_unknown,
         "drift": restarts.drift,
     }
+    numbers |= {} if search.rho is None else {"rho": search.rho}
     return {name: str(value) for name, value in numbers.items()}
 
 
@@ -107,7 +111,11 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any], unsolved: set[st
         )
         if name not in problems:
             yield f"it has the problem {name or old['samples']!r} too"
-        elif name not in unsolved and any(value != problems[name].get(key) for key, value in old.items()):
+        elif name in unsolved:
+            continue
+        elif old.get("region") != problems[name].get("region"):
+            yield f"the bounds or the manifold of {name!r} have changed"
+        elif any(value != problems[name].get(key) for key, value in old.items()):
             yield f"the problem {name!r} or its start has changed"
 
 

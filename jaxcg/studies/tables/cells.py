@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxcg.studies.encodings import MAX_BYTES, decoded, read_bytes
 from jaxcg.studies.tables import markup
+from jaxcg.studies.tables.flags import Doubt, Flags
 
 MAX_CELLS = 2_000_000
 
@@ -18,19 +19,20 @@ Cell = str | float  # only a workbook has numbers
 Row = tuple[int, list[Cell]]  # with its line number
 
 
-def read_cells(path: Path, encoding: str | None, sheet: str | None, table: int | None) -> tuple[list[Row], str]:
+def read_cells(path: Path, flags: Flags) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator ("" for a workbook)."""
-    data = read_bytes(path)
+    data, sheet, table = read_bytes(path), flags.sheet, flags.table
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
         return _workbook(path, data, sheet), ""
     if sheet is not None:
         raise ValueError(f"--sheet applies to .xlsx files, and {path} is not one")
-    text = decoded(path, data, encoding)
+    text = decoded(path, data, flags.encoding)
     if tables := markup.latex(text) or markup.markdown(text):
         if (table is None and tables[1:]) or (table is not None and not 1 <= table <= len(tables)):
-            raise ValueError(f"{path} has {len(tables)} table(s). Choose one with --table, counting from 1.")
+            message = f"{path} has {len(tables)} table(s). Choose one with --table, counting from 1."
+            raise Doubt(message, "you mean the first table", table=1)
         return [(line, list(cells)) for line, cells in tables[(table or 1) - 1]], "|"
     if table not in (None, 1):
         raise ValueError(f"--table applies to LaTeX and Markdown, and {path} is neither")
@@ -80,10 +82,12 @@ def _workbook(path: Path, data: bytes, name: str | None) -> list[Row]:
             }
     except Exception as error:  # a damaged archive can fail anywhere in the XML readers
         raise ValueError(f"Cannot read {path} as an .xlsx workbook: {error}") from None
-    filled = [rows for rows in sheets.values() if any(len(cells) > 1 for _, cells in rows)]
+    filled = [title for title, rows in sheets.items() if any(len(cells) > 1 for _, cells in rows)]
     if len(filled) > 1 or not sheets:
-        raise ValueError(f"Choose a sheet of {path} with --sheet. It has {', '.join(books[0].sheetnames)}.")
-    return filled[0] if filled else []
+        message = f"Choose a sheet of {path} with --sheet. It has {', '.join(books[0].sheetnames)}."
+        first = (filled or books[0].sheetnames)[0]
+        raise Doubt(message, f"you mean the sheet {first!r}", sheet=first)
+    return sheets[filled[0]] if filled else []
 
 
 def _sheet(values: Any, formulas: Any) -> list[Row]:

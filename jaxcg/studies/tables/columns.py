@@ -2,31 +2,47 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
-from jaxcg.studies.tables import entries, vocabulary
+from jaxcg.studies.tables import entries, statuses, vocabulary
 from jaxcg.studies.tables.cells import Cell, Row
-from jaxcg.studies.tables.layout import Column, Overrules
+from jaxcg.studies.tables.flags import Doubt, Flags
+from jaxcg.studies.tables.layout import Column
 
-COST = "cost"
+COST, UNSELECTED = "cost", "not selected"
+IDENTIFYING = "problem name", "size", "start", "number", "text"  # the roles of the columns that tell problems apart
 LEAST_PATTERN = 4  # rows, before numbers that rise or are round mean anything
 
-_EITHER = "Pass --ignore {0!r} if it is not, or name every method with --method."
 
-
-def roles(columns: list[Column], body: list[Row], overrules: Overrules) -> dict[Column, str]:
+def roles(columns: list[Column], body: list[Row], flags: Flags) -> dict[Column, str]:
     """What each column holds: COST, or a kind from the vocabulary."""
-    known = {word for column in columns for word in (column.name, column.metric, str(column))}
-    if unknown := {*overrules.method, *overrules.ignore} - known:
-        raise ValueError(f"has no column {min(unknown)!r}. It has {', '.join(map(str, columns))}.")
+    check_names([*flags.method, *flags.ignore], columns)
     rows = [cells for _, cells in body if _may_be_a_problem(cells)]
     found: dict[Column, str] = {}
     for column in columns:
-        found[column] = _role(column, [cells[column.place] for cells in rows], found, columns, overrules)
-    if not overrules.method:
+        found[column] = _role(column, [cells[column.place] for cells in rows], found, columns, flags)
+    if not flags.method:
         _refuse_sizes_in_disguise([column for column in columns if found[column] == COST], rows)
+    found = {column: "remark" if role == "method" else role for column, role in found.items()}
+    _refuse_what_is_no_method(found, rows, flags)
     return found
+
+
+def check_names(names: Iterable[str], columns: list[Column], ignoring_case: bool = False) -> None:
+    spelt = str.casefold if ignoring_case else str
+    known = {spelt(name) for column in columns for name in column.names}
+    if unknown := [name for name in names if spelt(name) not in known]:
+        raise ValueError(f"has no column {unknown[0]!r}. It has {', '.join(map(str, columns))}.")
+
+
+def _perhaps_no_method(column: Column, reason: str) -> Doubt:
+    return Doubt(
+        f"column {str(column)!r} {reason}. Pass --ignore if it is no method, or name every method with --method.",
+        f"{str(column)!r} is no method",
+        ignore=[str(column)],
+    )
 
 
 def _may_be_a_problem(cells: list[Cell]) -> bool:
@@ -34,25 +50,22 @@ def _may_be_a_problem(cells: list[Cell]) -> bool:
     return sum(cell != "" for cell in cells) > 1 and not any(map(vocabulary.is_summary, names))
 
 
-def _role(
-    column: Column, cells: list[Cell], earlier: dict[Column, str], columns: list[Column], overrules: Overrules
-) -> str:
+def _role(column: Column, cells: list[Cell], earlier: dict[Column, str], columns: list[Column], flags: Flags) -> str:
     kind, leading = vocabulary.kind(column.name), COST not in earlier.values()
-    if {column.name, column.metric, str(column)} & set(overrules.ignore) - {""}:
+    if column.names & set(flags.ignore):
         return "ignored"
-    if column.metric and (not overrules.method or column.name in overrules.method):
-        part = vocabulary.kind(column.metric)
-        return part if part in ("final value", "status") and column.metric not in overrules.metric else COST
-    if overrules.method:
-        return COST if column.name in overrules.method else kind or ("ignored" if earlier else "problem name")
-    if column.name in overrules.metric or kind == "metric":
+    if column.metric and (not flags.method or column.name in flags.method):
+        return _role_of_metric(column, list(map(entries.name, cells)), flags)
+    if flags.method:
+        return COST if column.name in flags.method else kind or ("ignored" if earlier else "problem name")
+    if flags.selects(column.name) or kind == "metric":
         return COST
     if kind and column.name.isupper() and len(column.name) <= 3:  # such as N: methods are named like this too
         is_no_size = kind == "size" and not _whole_numbers([cell for cell in cells if cell != ""])
         if kind in earlier.values() or (is_no_size and all(map(entries.is_cost, cells))):
             return COST
         if not leading:
-            raise ValueError(f"cannot tell whether column {column.name!r} is a method. {_EITHER.format(column.name)}")
+            raise _perhaps_no_method(column, "may or may not be a method")
     if kind or (column.name == "m" and leading):
         return kind or "size"
     if _is_ratio(column.name, columns):
@@ -69,8 +82,21 @@ def _role(
     if leading and len(filled) > 2 and _counts(filled) and not earlier:
         return "number"
     if leading and len(filled) >= LEAST_PATTERN and (_counts(filled) or (not earlier and _rises(filled))):
-        raise ValueError(f"column {column.name!r} only rises: is it a method? {_EITHER.format(column.name)}")
+        raise _perhaps_no_method(column, "only rises")
     return COST if column.name else "text"
+
+
+def _role_of_metric(column: Column, words: list[str], flags: Flags) -> str:
+    """For a column that has both a method and a metric."""
+    kind = vocabulary.kind(column.metric)
+    if flags.selects(column.metric) or "/" in column.metric:
+        return COST
+    if kind == "final value":
+        return kind
+    is_text = not all(map(entries.is_cost, words)) and not any(map(entries.has_number, words))
+    if kind == "status" or (is_text and kind != "metric") or statuses.is_named(column, words, flags):
+        return "status"
+    return UNSELECTED if flags.metric else COST
 
 
 def _is_ratio(name: str, columns: list[Column]) -> bool:
@@ -104,23 +130,39 @@ def _refuse_sizes_in_disguise(methods: list[Column], rows: list[list[Cell]]) -> 
     if len(rows) >= LEAST_PATTERN and methods[1:] and not methods[0].metric:
         first, *others = map(roundness, methods)
         if first == 1 and max(others) < 1 / 2:
-            raise ValueError(
-                f"column {methods[0].name!r} looks like sizes: is it a method? {_EITHER.format(methods[0].name)}"
-            )
+            raise _perhaps_no_method(methods[0], "looks like sizes")
 
 
-def refuse_what_is_no_method(found: dict[Column, str], overrules: Overrules) -> None:
-    """For a table with a column for each method."""
+def _refuse_what_is_no_method(found: dict[Column, str], rows: list[list[Cell]], flags: Flags) -> None:
+    words = {column: [entries.name(cells[column.place]) for cells in rows] for column in found}
     costly = [column for column, role in found.items() if role == COST]
-    bare = [column.name for column in costly if not column.metric]
-    metrics = [name for name in bare if vocabulary.kind(name) == "metric" and name not in overrules.method]
+    bare = [column for column in costly if not column.metric]
+    metrics = [each.name for each in bare if flags.is_metric(each.name) and each.name not in flags.method]
     if metrics and (len(costly) > 1 or "text" in found.values()):
-        raise ValueError(
-            f"column {metrics[0]!r} is a metric, not a method. If a column names the methods, give it as "
-            "--method-column; otherwise name the methods with --method."
-        )
-    if 0 < len(bare) < len(costly):
-        raise ValueError(f"column {bare[0]!r} does not say its metric, as others do. Leave it out with --ignore.")
+        raise _without_method_column(f"column {metrics[0]!r} is a metric, not a method", words)
     for column, role in found.items():
-        if role == "metric name" or (role == "status" and not column.metric):
-            raise ValueError(f"cannot tell what column {column.name!r} says of each method. Pass --ignore.")
+        has_statuses = role == "status" or (role == COST and any(map(vocabulary.succeeded, words[column])))
+        if role == "metric name" or (has_statuses and not column.metric):
+            raise _without_method_column(f"cannot tell which method column {column.name!r} speaks of", words)
+    for column in bare:
+        if not any(entries.has_number(word) or entries.is_cost(word) or word[0] == "=" for word in words[column]):
+            raise _perhaps_no_method(column, "has no numbers")
+        if any(each.metric for each, role in found.items() if role in (COST, UNSELECTED)):
+            raise _perhaps_no_method(column, "does not say its metric, as others do")
+
+
+def _without_method_column(reason: str, words: dict[Column, list[str]]) -> ValueError:
+    message = (
+        f"{reason}. If a column names the methods, give it as --method-column. If each method has a file, give them "
+        "all. Otherwise name the methods with --method, or the columns with --header."
+    )
+    counts = {column: len(set(listed)) for column, listed in words.items() if column.name and _repeats_names(listed)}
+    if not (candidates := [column for column in reversed(counts) if not vocabulary.kind(column.name)]):
+        return ValueError(message)
+    likely = min(candidates, key=counts.__getitem__).name
+    return Doubt(message, f"{likely!r} names the methods", method_column=likely)
+
+
+def _repeats_names(words: list[str]) -> bool:
+    are_names = not all(map(entries.is_cost, words)) and not any(map(vocabulary.succeeded, words))
+    return are_names and 1 < len(set(words)) < len(words)

@@ -5,10 +5,11 @@ import re
 import unicodedata
 
 from jaxcg.studies.tables.cells import Cell
+from jaxcg.studies.tables.flags import Doubt, Flags
 from jaxcg.studies.text import from_cell, one_line
 
 _FAILURE = re.compile(
-    r"|f|x|fail(?:s|ed|ure)?|[-\u2013\u2014\u2212]+|\*+|[\u00d7\u2717\u2020]|nan|\+?(?:inf|infinity|\u221e)|n\.?a\.?|#?n/a"
+    r"|f|x|fail(?:s|ed|ure)?|[-\u2013\u2014\u2212]+|\*+|[\u00d7\u2715-\u2718\u274c\u2020]|nan|\+?(?:inf|infinity|\u221e)|n\.?a\.?|#?n/a"
     r"|dnf|nc|overflow|timeout|diverged|(?:>=?|\u2265)\s*\d[\d.,' e+^]*",
     re.IGNORECASE,
 )
@@ -17,6 +18,15 @@ _NUMBER = {
     mark: re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?")
     for mark, other in (".,", ",.")
 }
+# A cell's figures, with a note before or after them.
+_NOTED = re.compile(r"([^\d(\[]*?)([>\u2212+-]?\.?\d(?:[\d.,'/]|[eE][+-]?\d| (?=[\d/])|(?<=/) )*)(.*)")
+
+
+class _Absent(str):
+    pass
+
+
+ABSENT = _Absent()  # in place of a cell, for a file that lacks the column
 
 
 def name(cell: Cell) -> str:
@@ -45,7 +55,35 @@ def parts(cell: Cell) -> list[Cell]:
 
 
 def has_number(cell: Cell) -> bool:
-    return any(map(marks, parts(cell)))
+    """It may have a note, as in 41 (3), but 3TCG is a name."""
+    figures, note = _split_note(cell)
+    is_noted = bool(figures) and name(cell).startswith(figures) and bool(re.match(r"[(\[^*\\]|[^\w -~]", note))
+    return is_noted or any(map(marks, parts(cell)))
+
+
+def is_dash(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(re.fullmatch(r"'?[-\u2013\u2014\u2212]+", cell))
+
+
+def _split_note(cell: Cell) -> tuple[str, str]:
+    found = _NOTED.fullmatch(name(cell))
+    return (found[2].strip(), f"{found[1]} {found[3]}".strip()) if found else ("", name(cell))
+
+
+def cross_in(cell: Cell) -> str:
+    """The mark of failure in a cell's note, if any. A lone letter or a dash could be anything."""
+    tokens = re.findall(r"[^\W\d_]{2,}|[^\w\s]", "" if is_cost(cell) else _split_note(cell)[1])
+    return next((token for token in tokens if is_failure(token) and not is_dash(token) and token != "'"), "")
+
+
+def without_note(cell: Cell, flags: Flags) -> Cell:
+    """A cell such as 41 (a) is a failure, or its number, if a flag names a part of its note."""
+    if not (flags.failure or flags.success) or is_cost(cell):
+        return cell
+    figures, note = _split_note(cell)
+    if any(mark and mark in note for mark in flags.failure):
+        return "F"
+    return figures if figures and not cross_in(cell) and any(mark in note for mark in flags.success) else cell
 
 
 def is_cost(cell: Cell) -> bool:
@@ -63,8 +101,11 @@ def decimal_mark(cells: list[tuple[int, Cell]], separator: str) -> str:
     doubtful = [(line, cell) for line, cell, found in readings if found and (separator == ";" or "," in cell)]
     if doubtful:
         line, cell = doubtful[0]
-        raise ValueError(
-            f"{cell!r} on line {line} may be a decimal or have grouped thousands. Pass --decimal , or --decimal ."
+        likely = "," if "," in cell and separator != "," else "."
+        raise Doubt(
+            f"{cell!r} on line {line} may be a decimal or have grouped thousands. Pass --decimal , or --decimal .",
+            f"{cell!r} is {number(cell, likely):g}",
+            decimal=likely,
         )
     return "."
 
@@ -80,16 +121,27 @@ def cost(cell: Cell, mark: str, line: int, column: str) -> float:
     if is_failure(cell):
         return math.inf
     if math.isnan(value := number(cell, mark)):
-        raise ValueError(
-            f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty). "
-            "Name it with --failure, or leave it out with --ignore or --skip-row."
-        )
+        raise unreadable(cell, line, column)
     if value < 0:
-        raise ValueError(
+        raise Doubt(
             f"line {line}, column {column!r}: a cost cannot be negative, as {cell!r} is. "
-            "If it marks a failure, name it with --failure."
+            "If it marks a failure, name it with --failure.",
+            f"{name(cell)} marks a failure",
+            failure=[name(cell)],
         )
     return value
+
+
+def unreadable(cell: Cell, line: int, column: str) -> ValueError:
+    message = f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty). "
+    figures, note = _split_note(cell)
+    sign = cross_in(cell) or (re.sub(r"\d.*", "", note).strip() if figures else note)
+    if not sign or sign.startswith("="):
+        return ValueError(f"{message}Mend it, or leave its row out with --skip-row.")
+    message += "Name a mark in it with --failure, or with --success if its number counts."
+    if figures and not cross_in(cell) and not re.search(r"[^\W\d]{2}", note):
+        return Doubt(message, f"a number with {sign!r} counts", success=[sign])
+    return Doubt(message, f"{sign!r} marks a failure", failure=[sign])
 
 
 def _tidy(cell: str) -> str:

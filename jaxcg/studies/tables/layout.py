@@ -1,5 +1,6 @@
 """Find the header and the body among a file's rows, and what each column is called."""
 
+import csv
 import itertools
 import math
 import re
@@ -8,28 +9,23 @@ from typing import NamedTuple
 
 from jaxcg.studies.tables import entries, vocabulary
 from jaxcg.studies.tables.cells import Row
-
-
-class Overrules(NamedTuple):
-    """What the user says about a table, as the flags of `profile` have it."""
-
-    method: tuple[str, ...] = ()
-    ignore: tuple[str, ...] = ()
-    skip_row: tuple[str, ...] = ()
-    keep_row: tuple[str, ...] = ()
-    failure: tuple[str, ...] = ()
-    metric: tuple[str, ...] = ()
-    method_column: str | None = None
-    transpose: bool = False
-
-    def is_metric(self, name: str) -> bool:
-        return name in self.metric or vocabulary.kind(name) in ("metric", "final value", "status")
+from jaxcg.studies.tables.flags import Doubt, Flags
 
 
 class Column(NamedTuple):
     place: int  # in each row
     name: str
     metric: str = ""  # from a second header, or a part of the name
+
+    @property
+    def heading(self) -> str:
+        """The one that says what it holds."""
+        return self.metric or self.name
+
+    @property
+    def names(self) -> set[str]:
+        """By which the user may refer to it."""
+        return {self.name, self.metric, str(self)} - {""}
 
     def __str__(self) -> str:
         return f"{self.name} {self.metric}".strip() or f"column {self.place + 1}"
@@ -42,20 +38,22 @@ class Layout(NamedTuple):
     unused: list[tuple[int, str]]  # lines left out, each with the reason
 
 
-def of(rows: list[Row], overrules: Overrules) -> Layout:
+def of(rows: list[Row], flags: Flags) -> Layout:
     used = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell != ""})
     rows = [(line, [cells[k] if k < len(cells) else "" for k in used]) for line, cells in rows]
     first = _first_of_body(rows)
     top, body = rows[:first], rows[first:]
     headers = [(line, list(map(entries.name, cells))) for line, cells in top if _is_wide(cells, body)]
-    if not headers and body and top == []:
-        raise ValueError(f"line {body[0][0]} should be the header, with the methods' names, but has only numbers")
+    if flags.header:
+        headers = [(0, _given_header(text, used)) for text in flags.header]
+    if not headers and body:
+        raise _no_header(body)
     if not headers or not body:
         raise ValueError(
             "found no table. It needs a header row, then a row for each problem with a cost for each method."
         )
 
-    columns, lines = _columns(headers, overrules)
+    columns, lines = _columns(headers, flags)
     filled = {k for _, cells in body for k, cell in enumerate(cells) if cell != ""}
     columns = [column for column in columns if column.name or column.place in filled]
     for column in columns[1:]:
@@ -71,8 +69,40 @@ def of(rows: list[Row], overrules: Overrules) -> Layout:
     repeats = [line for line, cells in body if list(map(entries.name, cells)) in names]
     unused = [(line, "above the costs") for line, _ in top if line not in lines]
     unused += [(line, "the header again") for line in repeats]
+    has_names = bool(vocabulary.kind(columns[0].name)) or not all(entries.is_cost(cells[0]) for _, cells in body)
+    dashes = [line for k, (line, cells) in enumerate(body) if _has_only_dashes(cells, has_names, is_first=k == 0)]
+    dashes = [line for line in dashes if str(line) not in flags.keep_row]
+    unused += [(line, "only dashes") for line in dashes]
     titles = [entries.name(cell) for _, cells in top for cell in cells]
-    return Layout(columns, [row for row in body if row[0] not in repeats], titles, unused)
+    return Layout(columns, [row for row in body if row[0] not in repeats + dashes], titles, unused)
+
+
+def _given_header(text: str, used: list[int]) -> list[str]:
+    """The names for the columns that are `used`. The user may have counted the empty ones too."""
+    separator = next((each for each in ",;&|\t" if each in text), " ")
+    names = [entries.name(name) for name in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
+    if len(names) == len(used):
+        return names
+    if used and len(names) > used[-1] >= len(used):
+        return [names[k] for k in used]
+    raise ValueError(f"--header has {len(names)} names, but the table has {len(used)} columns")
+
+
+def _no_header(body: list[Row]) -> Doubt:
+    line, cells = body[0]
+    names = [f"column{k}" for k in range(1, len(cells) + 1)]
+    names[0] = names[0] if entries.is_cost(cells[0]) else "problem"
+    return Doubt(
+        f"line {line} has costs, and no header stands above it. Give one with --header, as in problem,n,FR,PRP.",
+        "you put each column's name in its place",
+        header=[",".join(names)],
+    )
+
+
+def _has_only_dashes(cells: list, has_names: bool, is_first: bool) -> bool:
+    """A rule, or the units of columns that have none. A problem that every method failed has a name or a size."""
+    is_unnamed = entries.is_dash(cells[0]) or (is_first and entries.name(cells[0]).lower() in ("", "unit", "units"))
+    return has_names and is_unnamed and all(cell == "" or entries.is_dash(cell) for cell in cells[1:])
 
 
 def _first_of_body(rows: list[Row]) -> int:
@@ -98,7 +128,13 @@ def _has_costs(cells: list) -> bool:
 
 def _continues_a_header(cells: list) -> bool:
     has_units = bool(re.search(r"[(\[]", str(cells[-1])))
-    return cells[0] == "" or has_units or any(vocabulary.kind(entries.name(cell)) for cell in cells)
+    has_units &= not any(map(entries.cross_in, cells))
+    return (
+        cells[0] == ""
+        or entries.is_dash(cells[0])
+        or has_units
+        or any(vocabulary.kind(entries.name(cell)) for cell in cells)
+    )
 
 
 def _is_wide(cells: list, body: list[Row]) -> bool:
@@ -109,10 +145,10 @@ def _is_wide(cells: list, body: list[Row]) -> bool:
     return filled[-1] >= reach or (len(filled) > 1 and filled[-1] > 1) or (len(filled) == 1 and filled[0] > 0)
 
 
-def _columns(headers: list[tuple[int, list[str]]], overrules: Overrules) -> tuple[list[Column], list[int]]:
+def _columns(headers: list[tuple[int, list[str]]], flags: Flags) -> tuple[list[Column], list[int]]:
     """The columns, and the lines that name them."""
     for (upper_line, upper), (lower_line, lower) in reversed(list(itertools.pairwise(headers))):
-        if (paired := _paired(upper, lower, lower_line, overrules)) is not None:
+        if (paired := _paired(upper, lower, lower_line, flags)) is not None:
             return paired, [upper_line, lower_line]
     line, names = max(reversed(headers), key=lambda header: len(set(header[1]) - {""}))
     # A heading that spans both lines of a header may stand in either.
@@ -120,12 +156,12 @@ def _columns(headers: list[tuple[int, list[str]]], overrules: Overrules) -> tupl
         name or next((other[k] for _, other in headers if vocabulary.kind(other[k])), "")
         for k, name in enumerate(names)
     ]
-    return _split([Column(k, name) for k, name in enumerate(names)], overrules), [line]
+    return [Column(k, name) for k, name in enumerate(names)], [line]
 
 
-def _paired(upper: list[str], lower: list[str], line: int, overrules: Overrules) -> list[Column] | None:
+def _paired(upper: list[str], lower: list[str], line: int, flags: Flags) -> list[Column] | None:
     """Methods over metrics, or metrics over methods; None if the two lines are neither."""
-    places = [k for k, name in enumerate(lower) if name and (lower.count(name) > 1 or overrules.is_metric(name))]
+    places = [k for k, name in enumerate(lower) if name and (lower.count(name) > 1 or flags.is_metric(name))]
     distinct = {lower[k] for k in places}
     if len(distinct) == 1 and "/" in lower[places[0]] and all(upper[k] for k in places):
         return [Column(k, name or lower[k], lower[k] if k in places else "") for k, name in enumerate(upper)]
@@ -143,14 +179,16 @@ def _paired(upper: list[str], lower: list[str], line: int, overrules: Overrules)
         if len(labels) != 1:
             raise ValueError(
                 f"line {line}: cannot tell which heading stands over {lower[group[0]]!r} in column {group[0] + 1}. "
-                "Repeat it over each of its columns."
+                "Repeat it over each of its columns, or name the columns with --header, as in FR NI."
             )
         above |= dict.fromkeys(group, labels.pop())
-    below_known, above_known = (any(map(overrules.is_metric, names)) for names in (distinct, above.values()))
+    below_known, above_known = (any(map(flags.is_metric, names)) for names in (distinct, above.values()))
     if below_known == above_known:
-        raise ValueError(
+        raise Doubt(
             f"line {line}: cannot tell whether {min(distinct)!r} is a method or a metric. "
-            "Name each metric with --metric."
+            "Name each metric with --metric.",
+            "the metrics stand under the methods",
+            metric=list(dict.fromkeys(lower[k] for k in places)),
         )
     return [
         Column(k, *((above[k], lower[k]) if below_known else (lower[k], above[k])))
@@ -160,10 +198,12 @@ def _paired(upper: list[str], lower: list[str], line: int, overrules: Overrules)
     ]
 
 
-def _split(columns: list[Column], overrules: Overrules) -> list[Column]:
+def split(columns: list[Column], flags: Flags) -> list[Column]:
     """Take names such as FR NOI apart, if they speak of more than one metric."""
+    if any(column.metric for column in columns):
+        return columns
 
-    def split(column: Column) -> Column:
+    def parted(column: Column) -> Column:
         if vocabulary.kind(column.name):
             return column
         cuts = [
@@ -175,13 +215,13 @@ def _split(columns: list[Column], overrules: Overrules) -> list[Column]:
             method, metric = (
                 part.strip(" _.:-") if "(" in part else part.strip(" _.:-)]") for part in (method, metric)
             )
-            if method and all(map(overrules.is_metric, metric.split("/"))):
+            if method and all(map(flags.is_metric, metric.split("/"))):
                 return Column(column.place, method, metric)
         return column
 
-    parts = list(map(split, columns))
+    parts = list(map(parted, columns))
     metrics = {column.metric for column in parts} - {""}
-    return parts if len(metrics) > 1 or any("/" in metric for metric in metrics) else columns
+    return parts if len(metrics) > 1 or any("/" in metric or flags.selects(metric) for metric in metrics) else columns
 
 
 def transposed(rows: list[Row]) -> list[Row]:

@@ -18,6 +18,7 @@ _NO_CONTENT = re.compile(
     rf"\\(?:hline|toprule|midrule|bottomrule|addlinespace|end(?:first)?head|end(?:last)?foot|tabularnewline)(?![a-z]){_OPTION}"
     rf"|\\(?:cline|cmidrule|hhline|noalign|rowcolor|cellcolor|caption|label){_OPTION}(?:\([a-z]*\))?\s*{_GROUP}"
 )
+_LATER_HEAD = re.compile(r"\\endfirsthead.*?\\endhead", re.DOTALL)  # a longtable's header for its further pages
 _SPANNING = re.compile(rf"\s*\\multicolumn\s*\{{(\d{{1,3}})\}}\s*{_GROUP}(.*)", re.DOTALL)
 _RULE = re.compile(r"\s*\|?\s*:?-+:?\s*(?:\|\s*:?-+:?\s*)*\|?\s*")
 
@@ -33,7 +34,9 @@ def latex(text: str) -> list[Table]:
 
 def _latex_rows(line: int, body: str) -> Table:
     rows = []
-    for row in re.split(r"\\\\\*?(?:\[[^\]]*\])?", _NO_CONTENT.sub(lambda found: "\n" * found[0].count("\n"), body)):
+    for pattern in [_LATER_HEAD] * ("&" in body.partition(r"\endfirsthead")[0]) + [_NO_CONTENT]:
+        body = pattern.sub(lambda found: "\n" * found[0].count("\n"), body)
+    for row in re.split(r"\\\\\*?(?:\[[^\]]*\])?", body):
         cells = []
         for cell in re.split(r"(?<!\\)&", row):
             spanning = _SPANNING.match(cell)

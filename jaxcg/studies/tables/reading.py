@@ -1,17 +1,21 @@
-"""Read costs from a file: a table with a column for each method, or one with a row for each run, as ours has."""
+"""Read costs from files: a table with a column for each method, or one with a row for each run, as ours has."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxcg.studies.profiles import Costs
-from jaxcg.studies.tables import entries, layout, records, vocabulary
+from jaxcg.studies.results import METRICS, SOLVED, STATUSES
+from jaxcg.studies.tables import columns, entries, layout, records, rows, runs, stacking, statuses
 from jaxcg.studies.tables.cells import Row, read_cells
-from jaxcg.studies.tables.columns import COST, refuse_what_is_no_method, roles
-from jaxcg.studies.tables.layout import Column, Overrules
-from jaxcg.studies.tables.rows import problems
+from jaxcg.studies.tables.columns import COST, UNSELECTED
+from jaxcg.studies.tables.flags import Doubt, Flags
+from jaxcg.studies.tables.layout import Column, Layout
 
 MOST_LISTED = 12  # names in an account, before the rest are left out
+MOST_GUESSES = 30  # a table that needs more is better mended by its owner
 
 # The columns of results.csv, with their roles.
 _OURS = {"problem": "problem name", "method": "method", "status": "status"}
@@ -23,113 +27,134 @@ class Reading(NamedTuple):
     account: str  # of what was used and left out
 
 
-def read_costs(
-    path: Path, encoding: str | None = None, decimal: str | None = None, sheet: str | None = None
-) -> list[Costs]:
-    return read(path, Overrules(), encoding, decimal, sheet).tables
+def read(paths: Sequence[Path], flags: Flags) -> Reading:
+    if flags.decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be . or , and not {flags.decimal!r}")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("The same file is given twice")
+    tables, separators = {}, set()
+    for path in paths:
+        cells, separator = read_cells(path, flags)
+        if paths[1:]:
+            cells = [(stacking.Line.of(line, path), row) for line, row in cells]
+        with _naming(path):
+            tables[path] = _layout(path, cells, separator, flags)
+        separators.add(separator)
+    with _naming(*paths):
+        table = stacking.stacked(tables, flags) if paths[1:] else tables[paths[0]]
+        by_run = stacking.METHOD if paths[1:] else runs.method_column(table.columns, table.body, flags)
+        return _costs(table, by_run, ";" if ";" in separators else min(separators), flags)
 
 
-def read(
-    path: Path,
-    overrules: Overrules,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    table: int | None = None,
-) -> Reading:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be . or , and not {decimal!r}")
-    rows, separator = read_cells(path, encoding, sheet, table)
+def settled(paths: Sequence[Path], flags: Flags) -> tuple[Flags, list[str]] | None:
+    """Flags with which the files can be read, and the guesses that they stand for."""
+    guesses: list[str] = []
+    for _ in range(MOST_GUESSES):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                read(paths, flags)
+            return flags, guesses
+        except Doubt as doubt:
+            if flags.adding(doubt.flags) == flags:
+                return None
+            flags, guesses = flags.adding(doubt.flags), [*guesses, doubt.guess]
+        except ValueError:
+            return None
+    return None
+
+
+@contextlib.contextmanager
+def _naming(*paths: Path) -> Iterator[None]:
     try:
-        return _read(path, rows, separator, decimal, overrules)
+        yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        error.args = (f"{', '.join(map(str, paths))}: {error}",)
+        raise
 
 
-def _read(path: Path, rows: list[Row], separator: str, decimal: str | None, overrules: Overrules) -> Reading:
+def _layout(path: Path, cells: list[Row], separator: str, flags: Flags) -> Layout:
     # A line of text without any separator is a title or a note, not a problem that every method failed.
-    notes = {line: entries.name(cells[0]) for line, cells in rows if separator and len(cells) == 1}
-    rows = [row for row in rows if row[0] not in notes]
-    columns, body, titles, unused = layout.of(layout.transposed(rows) if overrules.transpose else rows, overrules)
-    for line in [line for line in notes if body and line > body[0][0]]:
-        warnings.warn(f"{path}: line {line} has no costs, and is left out: {notes[line]!r}", stacklevel=1)
-    if overrules.failure:
-        body = [
-            (line, ["F" if entries.name(cell) in overrules.failure else cell for cell in row]) for line, row in body
-        ]
+    notes = {line: entries.name(row[0]) for line, row in cells if separator and len(row) == 1}
+    cells = [row for row in cells if row[0] not in notes]
+    table = layout.of(layout.transposed(cells) if flags.transpose else cells, flags)
+    for line in [line for line in notes if table.body and line > table.body[0][0]]:
+        warnings.warn(f"{path}: line {int(line)} has no costs, and is left out: {notes[line]!r}", stacklevel=1)
+    body = [(line, ["F" if entries.name(c) in flags.failure else c for c in row]) for line, row in table.body]
+    unused = [*table.unused, *((line, repr(note)) for line, note in notes.items())]
+    return Layout(table.columns, body, [*table.titles, *notes.values()], unused)
 
-    is_ours = {column.name.lower() for column in columns} >= _OURS.keys()
-    found = (
-        {each: _OURS.get(each.name.lower(), "not a cost") for each in columns}
-        if is_ours
-        else _roles(columns, body, overrules)
-    )
-    costly = [column for column, role in found.items() if role == COST]
-    cells = [(line, part) for line, row in body for column in costly for part in entries.parts(row[column.place])]
-    mark = decimal or entries.decimal_mark(cells, separator)
 
-    if by_run := next((column for column, role in found.items() if role == "method"), None):
-        listed, dropped = records.from_runs(body, found, by_run, overrules)
+def _costs(table: Layout, by_run: Column | None, separator: str, flags: Flags) -> Reading:
+    is_ours = by_run is not None and {column.name.lower() for column in table.columns} >= _OURS.keys()
+    if is_ours:
+        roles = {each: _OURS.get(each.name.lower(), "not a cost") for each in table.columns}
+    elif by_run:
+        roles = runs.roles(table.columns, table.body, by_run, flags)
     else:
-        refuse_what_is_no_method(found, overrules)
-        body, dropped = problems(body, found, overrules, mark)
-        listed = records.from_columns(body, found, [*titles, *notes.values()], overrules)
+        roles = columns.roles(layout.split(table.columns, flags), table.body, flags)
+    noted = {column.place for column, role in roles.items() if role in (COST, UNSELECTED)}
+    body = [
+        (line, [entries.without_note(cell, flags) if k in noted else cell for k, cell in enumerate(cells)])
+        for line, cells in table.body
+    ]
+    costly = [column.place for column, role in roles.items() if role == COST]
+    numbers = [(line, part) for line, cells in body for k in costly for part in entries.parts(cells[k])]
+    mark = flags.decimal or entries.decimal_mark(numbers, separator)
+
+    body, dropped = runs.used(body, roles, flags, not is_ours) if by_run else rows.problems(body, roles, flags, mark)
+    _check_success(table.body, flags)
+    judged = [column for column, role in roles.items() if role == "status"]
+    if is_ours and not flags.success:
+        verdicts = _our_verdicts(judged[0], body)
+    else:
+        verdicts = statuses.verdicts(judged, body, flags)
+    if by_run:
+        listed = records.from_runs(body, roles, verdicts, Flags() if is_ours else flags)
+    else:
+        listed = records.from_columns(body, roles, verdicts, table.titles, flags)
     tables, never_run = records.tabulated(listed, mark)
 
-    lines = sorted([*unused, *dropped, *((line, repr(note)) for line, note in notes.items())])
-    left_rows = [f"line {line} ({reason})" for line, reason in lines] + never_run
-    return Reading(_our_metrics(tables) if is_ours else tables, _account(tables, found, left_rows))
+    left_rows = [f"line {line} ({reason})" for line, reason in sorted([*table.unused, *dropped])] + never_run
+    return Reading(_our_metrics(tables, flags) if is_ours else tables, _account(tables, roles, verdicts, left_rows))
 
 
-def _roles(columns: list[Column], body: list[Row], overrules: Overrules) -> dict[Column, str]:
-    by_run = _method_column(columns, body, overrules)
-    if by_run is None:
-        return {each: "remark" if role == "method" else role for each, role in roles(columns, body, overrules).items()}
-    return roles([each for each in columns if each != by_run], body, overrules._replace(method=())) | {by_run: "method"}
+def _check_success(body: list[Row], flags: Flags) -> None:
+    texts = {statuses.key(entries.name(cell)) for _, cells in body for cell in cells} if flags.success else set()
+    absent = [each for each in flags.success if not any(statuses.key(each.split("=")[-1]) in text for text in texts)]
+    if absent and len(absent) == len(flags.success):
+        raise ValueError(f"no cell has {absent[0]!r}, which --success names")
 
 
-def _our_metrics(tables: list[Costs]) -> list[Costs]:
+def _our_verdicts(column: Column, body: list[Row]) -> statuses.Verdicts:
+    """Our own words need no asking, but another program may have borrowed our headings."""
+    words = statuses.words(column, body)
+    if set(words) <= STATUSES:
+        return {column: {word: word in SOLVED for word in words}}
+    return statuses.verdicts([column], body, Flags())
+
+
+def _our_metrics(tables: list[Costs], flags: Flags) -> list[Costs]:
     named = {costs.metric.lower(): costs for costs in tables}
     named["evaluations"] = named["nfev"]._replace(values=named["nfev"].values + 2 * named["njev"].values)
-    return [named[metric]._replace(metric=metric) for metric in ("iterations", "evaluations", "time")]
+    wanted = list(dict.fromkeys(map(str.lower, flags.metric))) or list(METRICS)
+    if unknown := [metric for metric in wanted if metric not in named]:
+        raise ValueError(f"has no metric {unknown[0]!r}. It has {', '.join(named)}.")
+    return [named[metric]._replace(metric=metric) for metric in wanted]
 
 
-def _account(tables: list[Costs], found: dict[Column, str], left_rows: list[str]) -> str:
+def _account(tables: list[Costs], roles: dict[Column, str], verdicts: statuses.Verdicts, left_rows: list[str]) -> str:
     names = tables[0].problems
     shown = names if len(names) <= MOST_LISTED else [*names[: MOST_LISTED - 1], "...", names[-1]]
     parts = {
         "Methods": list(dict.fromkeys(method for costs in tables for method in costs.methods)),
-        "Columns of costs": [str(column) for column, role in found.items() if role == COST],
+        "Columns of costs": [str(column) for column, role in roles.items() if role == COST],
         "Columns left out": [
-            f"{each} ({role})" for each, role in found.items() if role not in (COST, "method", "status")
+            f"{each} ({role})" for each, role in roles.items() if role not in (COST, "method", "status")
         ],
         f"Rows used, {len(names)} problems": shown,
         "Rows left out": left_rows,
     }
+    pairs = dict.fromkeys(pair for meanings in verdicts.values() for pair in meanings.items())
+    for title, wanted in (("Statuses of success", True), ("Statuses of failure", False)) if verdicts else ():
+        parts[title] = [word or "a blank" for word, succeeded in pairs if succeeded == wanted]
     return "\n".join(f"{title}: {', '.join(listed) or 'none'}" for title, listed in parts.items())
-
-
-def _method_column(columns: list[Column], body: list[Row], overrules: Overrules) -> Column | None:
-    """The column that names the method, if each row is one run."""
-    if overrules.method_column is not None:
-        for column in columns:
-            if column.name == overrules.method_column:
-                return column
-        raise ValueError(f"has no column {overrules.method_column!r}. It has {', '.join(map(str, columns))}.")
-    for column in columns:
-        names = [cells[column.place] for _, cells in body]
-        if (
-            vocabulary.kind(column.name) == "method"
-            and column.name not in overrules.ignore
-            and not all(map(entries.is_cost, names))
-        ):
-            if any(vocabulary.kind(other.name) in records.IDENTIFYING for other in columns) or len(set(names)) < len(
-                names
-            ):
-                return column
-            if not overrules.transpose:
-                raise ValueError(
-                    f"column {column.name!r} seems to name the methods. "
-                    "If the other columns are problems, pass --transpose."
-                )
-    return None

@@ -1,23 +1,25 @@
-"""From a table's cells to costs: each figure with its problem, method and metric, then a table for each metric."""
+"""From a table's cells to costs: a record of each with its problem, method and metric, then a table for each metric."""
 
 import math
 import re
+import warnings
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcg.studies.profiles import Costs
-from jaxcg.studies.tables import entries, vocabulary
+from jaxcg.studies.tables import entries, statuses, vocabulary
 from jaxcg.studies.tables.cells import Cell, Row
-from jaxcg.studies.tables.columns import COST
-from jaxcg.studies.tables.layout import Column, Overrules
+from jaxcg.studies.tables.columns import COST, IDENTIFYING, UNSELECTED
+from jaxcg.studies.tables.flags import Doubt, Flags
+from jaxcg.studies.tables.layout import Column
 
 MAX_METHODS = 200
-IDENTIFYING = "problem name", "size", "start", "number", "text"  # the roles of the columns that tell problems apart
 
 
-class Figure(NamedTuple):
+class Record(NamedTuple):
     line: int
     problem: tuple  # its name, then what tells it from others of that name
     method: str
@@ -38,95 +40,128 @@ def _problems(body: list[Row], roles: dict[Column, str]) -> list[tuple]:
     return found
 
 
-def _has_failed(status: Cell, line: int, column: Column) -> bool:
-    word = entries.name(status)
-    if re.search("succ|conv|solv", column.metric or column.name, re.IGNORECASE):
-        word = {"1": "yes", "0": "no"}.get(word, word)
-    if (succeeded := vocabulary.succeeded(word)) is None and not entries.is_failure(status):
-        raise ValueError(
-            f"line {line}, column {str(column)!r}: {word!r} is not a status. "
-            "Write converged or failed, or pass --ignore."
-        )
-    return not succeeded
+def _has_failed(cells: list[Cell], verdicts: statuses.Verdicts, unselected: list[Column]) -> bool:
+    """A mark of failure in one metric counts for all, even if that one is not wanted."""
+    others = [cells[column.place] for column in unselected if vocabulary.mentions_a_cost(column.heading)]
+    marked = any(cell != "" and (entries.is_failure(cell) or entries.cross_in(cell)) for cell in others)
+    return marked or statuses.has_failed(cells, verdicts)
 
 
-def from_runs(
-    body: list[Row], roles: dict[Column, str], by_run: Column, overrules: Overrules
-) -> tuple[list[Figure], list]:
-    costly = [column for column, role in roles.items() if role == COST]
-    figures, dropped, above = [], [], ""
+def _having(role: str, roles: dict[Column, str]) -> list[Column]:
+    return [column for column in roles if roles[column] == role]
+
+
+def from_runs(body: list[Row], roles: dict[Column, str], verdicts: statuses.Verdicts, flags: Flags) -> list[Record]:
+    costly, unselected, naming = (_having(role, roles) for role in (COST, UNSELECTED, "metric name"))
+    (by_run,), records = _having("method", roles), []
     for (line, cells), problem in zip(body, _problems(body, roles), strict=True):
-        method = above = entries.name(cells[by_run.place]) or above
-        handles = {str(line), problem[0]}
-        summary = (
-            vocabulary.is_summary(problem[0])
-            and not handles & set(overrules.keep_row)
-            and "not a cost" not in roles.values()
-        )
-        if handles & set(overrules.skip_row) or summary or (overrules.method and method not in overrules.method):
-            dropped.append((line, f"{problem[0]!r}, {'a summary' if summary else 'skipped'}"))
-            continue
-        failed = any(_has_failed(cells[each.place], line, each) for each, role in roles.items() if role == "status")
-        named = [entries.name(cells[each.place]) for each, role in roles.items() if role == "metric name"]
+        method, failed = entries.name(cells[by_run.place]), _has_failed(cells, verdicts, unselected)
+        named = " ".join(entries.name(cells[column.place]) for column in naming)
         for column in costly:
-            metric = " ".join(named) or (column.name if costly[1:] else COST)
-            figures.append(Figure(line, problem, method, metric, "F" if failed else cells[column.place]))
-    return figures, dropped
+            metric = named or (str(column) if costly[1:] or unselected else COST)
+            records.append(Record(line, problem, method, metric, "F" if failed else cells[column.place]))
+    return _selected(records, flags) if naming and not any(flags.selects(str(each)) for each in costly) else records
 
 
-def from_columns(body: list[Row], roles: dict[Column, str], titles: list[str], overrules: Overrules) -> list[Figure]:
-    costly = [column for column, role in roles.items() if role == COST]
+def from_columns(
+    body: list[Row], roles: dict[Column, str], verdicts: statuses.Verdicts, titles: list[str], flags: Flags
+) -> list[Record]:
+    costly, unselected = _having(COST, roles), _having(UNSELECTED, roles)
     if repeated := [name for name, count in Counter(map(str, costly)).items() if count > 1]:
         raise ValueError(f"two columns are named {repeated[0]!r}")
-    statuses = {column.name: column for column, role in roles.items() if role == "status"}
-    figures, problems = [], _problems(body, roles)
+    records, problems = [], _problems(body, roles)
     for column in costly:
-        metrics = _metrics(column, body, titles, overrules)
+        metrics = _metrics(column, body, titles, flags)
+        its_verdicts = {each: meanings for each, meanings in verdicts.items() if each.name == column.name}
+        its_others = [each for each in unselected if each.name == column.name]
         for (line, cells), problem in zip(body, problems, strict=True):
-            status = statuses.get(column.name)
-            cell = "F" if status and _has_failed(cells[status.place], line, status) else cells[column.place]
+            cell = "F" if _has_failed(cells, its_verdicts, its_others) else cells[column.place]
+            if not entries.is_cost(cell):
+                raise entries.unreadable(cell, line, str(column))
             parts = [cell] * len(metrics) if entries.is_failure(cell) else entries.parts(cell)
             if len(parts) != len(metrics):
                 raise ValueError(
                     f"line {line}, column {column.name!r}: {cell!r} does not have the form {'/'.join(metrics)}"
                 )
             for metric, part in zip(metrics, parts, strict=True):
-                if vocabulary.kind(metric) != "final value" or metric in overrules.metric:
-                    figures.append(Figure(line, (*problem, line), column.name, metric, part))
-    return figures
+                if vocabulary.kind(metric) != "final value" or flags.selects(metric):
+                    records.append(Record(line, (*problem, line), column.name, metric, part))
+    if {record.metric for record in records} != {COST}:
+        return _selected(records, flags, [column.metric for column in unselected])
+    if flags.metric:
+        warnings.warn("The table has one metric, which it does not name, so --metric selects nothing.", stacklevel=1)
+    return records
 
 
-def _metrics(column: Column, body: list[Row], titles: list[str], overrules: Overrules) -> list[str]:
+def _selected(records: list[Record], flags: Flags, others: Sequence[str] = ()) -> list[Record]:
+    metrics = dict.fromkeys([*(record.metric for record in records), *others])
+    for name in [name for name in flags.metric if name.casefold() not in map(str.casefold, metrics)]:
+        raise ValueError(f"has no metric {name!r}. It has {', '.join(metrics)}.")
+    failed = _failed(records)
+    return [
+        record._replace(cell="F") if (record.problem, record.method) in failed else record
+        for record in records
+        if not flags.metric or flags.selects(record.metric)
+    ]
+
+
+def _failed(records: list[Record]) -> set[tuple]:
+    """A run that reached a limit may still show its time."""
+    return {(each.problem, each.method) for each in records if each.cell != "" and entries.is_failure(each.cell)}
+
+
+def _metrics(column: Column, body: list[Row], titles: list[str], flags: Flags) -> list[str]:
     """What the figures in each of a column's cells are."""
     line, cell = max(
         ((line, cells[column.place]) for line, cells in body), key=lambda each: len(entries.parts(each[1]))
     )
     count = len(entries.parts(cell))
     phrases = [column.metric, *re.findall(r"\w+(?:\s*/\s*\w+)+", " ; ".join(titles))]
-    options = [list(overrules.metric), *([part.strip() for part in phrase.split("/")] for phrase in phrases)]
+    printed = [[part.strip() for part in phrase.split("/")] for phrase in phrases]
+    # The flags select among the table's own names if they can, and otherwise give the names in turn.
+    selectable = [names for names in printed if sum(map(flags.selects, names)) == len(flags.metric)]
+    options = [*selectable, list(flags.metric), *printed]
     if count == 1:  # as it also is where every run failed
         return [part.strip() for part in (column.metric or COST).split("/")]
     for names in options:
-        if len(names) == count and any(map(overrules.is_metric, names)):
+        if len(names) == count and any(map(flags.is_metric, names)):
             return names
-    raise ValueError(
-        f"line {line}, column {column.name!r}: {cell!r} has {count} figures. Name each in turn with --metric."
+    raise Doubt(
+        f"line {line}, column {column.name!r}: {cell!r} has {count} figures. Name each in turn with --metric.",
+        "each figure in a cell is a cost",
+        metric=[f"figure{k}" for k in range(len(flags.metric) + 1, count + 1)],
     )
 
 
-def tabulated(figures: list[Figure], mark: str) -> tuple[list[Costs], list[str]]:
+def _refuse_negative_values(records: list[Record], mark: str, has_others: bool) -> None:
+    """One negative number may mark the failures. Several are values of the function."""
+    negative = {entries.number(each.cell, mark): each for each in records if entries.number(each.cell, mark) < 0}
+    if len(negative) > 1:
+        line, _, method, metric, cell = next(iter(negative.values()))
+        name = metric if has_others else method
+        raise Doubt(
+            f"line {line}, column {name!r}: a cost cannot be negative, as {cell!r} is. Name the costs with --metric, "
+            "or leave this out with --ignore.",
+            f"{name!r} is no cost",
+            ignore=[name],
+        )
+
+
+def tabulated(records: list[Record], mark: str) -> tuple[list[Costs], list[str]]:
     """A table for each metric, and the problems that they leave out because a method was never run on them."""
-    methods, metrics = (list(dict.fromkeys(getattr(each, field) for each in figures)) for field in ("method", "metric"))
+    methods, metrics = (list(dict.fromkeys(getattr(each, field) for each in records)) for field in ("method", "metric"))
     if not 0 < len(methods) <= MAX_METHODS:
         raise ValueError(f"found {len(methods)} methods, where there must be 1 to {MAX_METHODS}")
+    for metric in metrics:
+        _refuse_negative_values([each for each in records if each.metric == metric], mark, len(metrics) > 1)
     values: dict[tuple, float] = {}
-    for line, problem, method, metric, cell in sorted(figures, key=lambda each: each.line):
+    for line, problem, method, metric, cell in sorted(records, key=lambda each: each.line):
         if (problem, method, metric) in values:
             raise ValueError(f"line {line}: {method!r} has two results on {problem[0]!r}")
-        values[problem, method, metric] = entries.cost(cell, mark, line, method)
-    # A run that reached a limit may still show its time.
-    failed = {(each.problem, each.method) for each in figures if each.cell != "" and entries.is_failure(each.cell)}
-    run = {key[:2] for key in values}
+        values[problem, method, metric] = entries.cost(
+            cell, mark, line, f"{method} {metric}" if metrics[1:] else method
+        )
+    failed, run = _failed(records), {key[:2] for key in values}
     missing = {key[0]: [method for method in methods if (key[0], method) not in run] for key in values}
     problems = [problem for problem, absent in missing.items() if not absent]
     never_run = [f"{problem[0]} ({', '.join(absent)} never run)" for problem, absent in missing.items() if absent]

@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxcg.studies.tables import entries, vocabulary
 from jaxcg.studies.tables.cells import Cell, Row
-from jaxcg.studies.tables.columns import COST, LEAST_PATTERN
-from jaxcg.studies.tables.layout import Column, Overrules
+from jaxcg.studies.tables.columns import COST, LEAST_PATTERN, UNSELECTED
+from jaxcg.studies.tables.flags import Doubt, Flags
+from jaxcg.studies.tables.layout import Column
 
 SUM_TOLERANCE = 0.005  # printed totals are rounded
 MOST_SUMMARIES = 3  # more rows than this after a total are a further group of problems
@@ -13,18 +14,17 @@ MOST_SUMMARIES = 3  # more rows than this after a total are a further group of p
 Unused = list[tuple[int, str]]  # lines, each with the reason
 
 
-def problems(body: list[Row], roles: dict[Column, str], overrules: Overrules, mark: str) -> tuple[list[Row], Unused]:
+def problems(body: list[Row], roles: dict[Column, str], flags: Flags, mark: str) -> tuple[list[Row], Unused]:
     """The rows of problems, and the other lines."""
     table = _Table(body, roles, mark)
-    if unknown := {*overrules.skip_row, *overrules.keep_row}.difference(*map(table.handles, body)):
-        raise ValueError(f"has no row {min(unknown)!r}. Give a row's name or its line number.")
+    check_rows(flags, set().union(*map(table.handles, body)))
     unused, totals = [], set()
     for row in body:
         handles = table.handles(row)
-        if handles & set(overrules.skip_row):
+        if handles & set(flags.skip_row):
             reason = "skipped"
         else:
-            reason = "" if handles & set(overrules.keep_row) else table.objection(row)
+            reason = "" if handles & set(flags.keep_row) else table.objection(row)
         if not reason:
             table.keep(row)
             continue
@@ -35,9 +35,14 @@ def problems(body: list[Row], roles: dict[Column, str], overrules: Overrules, ma
         raise ValueError("the table has no problems")
     after = table.kept[min(totals) :] if len(totals) == 1 and min(totals) else []
     for row in after if len(after) <= MOST_SUMMARIES else []:
-        if not table.handles(row) & set(overrules.keep_row):
+        if not table.handles(row) & set(flags.keep_row):
             raise table.unclear(row, "a summary, since it follows one")
     return table.kept, unused
+
+
+def check_rows(flags: Flags, handles: set[str]) -> None:
+    if unknown := {*flags.skip_row, *flags.keep_row} - handles:
+        raise ValueError(f"has no row {min(unknown)!r}. Give a row's name or its line number.")
 
 
 class _Table:
@@ -46,7 +51,7 @@ class _Table:
     def __init__(self, body: list[Row], roles: dict[Column, str], mark: str) -> None:
         self.mark, self.last_line = mark, body[-1][0] if body else 0
         self.costly = [column.place for column, role in roles.items() if role == COST]
-        self.others = [column.place for column, role in roles.items() if role != COST]
+        self.others = [column.place for column, role in roles.items() if role not in (COST, UNSELECTED)]
         costs = list(map(self._costs, body))
         self.blank_fails = any(0 < cells.count("") < len(cells) for cells in costs)
         self.marks_fail = any(cell != "" and entries.is_failure(cell) for cells in costs for cell in cells)
@@ -87,11 +92,13 @@ class _Table:
                 raise self.unclear(row, "a heading")
         return ""
 
-    def unclear(self, row: Row, other: str) -> ValueError:
+    def unclear(self, row: Row, other: str) -> Doubt:
         line = row[0]
-        return ValueError(
+        return Doubt(
             f"line {line}, {self.label(row)!r}, may be a problem or {other}. "
-            f"Pass --keep-row {line} or --skip-row {line}."
+            f"Pass --keep-row {line} or --skip-row {line}.",
+            f"line {line} is no problem",
+            skip_row=[str(line)],
         )
 
     def _adds_up(self, row: Row) -> bool:

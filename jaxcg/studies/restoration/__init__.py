@@ -1,0 +1,1 @@
+"""The experiment in which rules restore images with impulse noise."""

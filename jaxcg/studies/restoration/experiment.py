@@ -1,0 +1,88 @@
+"""`jaxcg restore`: every rule on every image at every level of noise."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcg._core.method import Method, Options
+from jaxcg._input.options import Choices
+from jaxcg._runtime.host import own_settings
+from jaxcg.problems import Instance
+from jaxcg.studies import study
+from jaxcg.studies.reports import article
+from jaxcg.studies.restoration import images, impulse, report
+from jaxcg.studies.restoration.report import Trial
+from jaxcg.studies.running import inputs, runner
+from jaxcg.studies.running.rivals import Rival
+
+LEVELS = 0.3, 0.5, 0.7, 0.9  # as most papers have them
+
+
+def restore(
+    rules: Mapping[str, Any],
+    searches: Any,
+    choices: Choices,
+    paths: Sequence[Path],
+    levels: Sequence[float],
+    seed: int,
+    folder: Path,
+    overwrite: bool,
+) -> str:
+    """Write the results into `folder`, and return their table for a terminal."""
+    options, chosen = choices.options(), inputs.chosen(rules, searches, choices)
+    methods, levels = inputs.methods(chosen), list(dict.fromkeys(levels or LEVELS))
+    originals = images.read_all(paths) if paths else images.examples()
+    files = report.Files(folder, list(originals), levels, list(methods))
+    files.prepare(paths, overwrite)
+
+    trials: list[Trial] = []
+    for k, (name, original) in enumerate(originals.items(), 1):
+        title = f"image {k} of {len(originals)}"
+        found, pictures = _restored(name, original, levels, seed, methods, options, title)
+        trials += found
+        files.write_results(trials)
+        files.write_pictures(original, found, pictures)
+    runs = [run for trial in trials for run in trial.runs]
+    software = article.software(chosen, study.versions(methods.values()))
+    files.write_report(trials, article.methods_table(runs, chosen), options, seed, software)
+    for doubt in study.doubts(methods, runs) + [f"{run.method} raised {run.error}" for run in runs if run.error][:1]:
+        warnings.warn(doubt, stacklevel=1)
+    if all(run.error for run in runs):
+        raise ValueError("Every run raised an error")
+    return report.summary(trials)
+
+
+def _restored(
+    name: str,
+    original: np.ndarray,
+    levels: Sequence[float],
+    seed: int,
+    methods: Mapping[str, Method | Rival],
+    options: Options,
+    title: str,
+) -> tuple[list[Trial], list[list[np.ndarray]]]:
+    """For each level, its trial, and its pictures: the noisy one, then each method's."""
+    noisy = [impulse.with_noise(original, level, seed) for level in levels]
+    filtered = list(map(impulse.adaptive_median, noisy))
+    problems = [
+        Instance(repr(level), impulse.functional(start, start != spoilt), start.astype(float))
+        for level, spoilt, start in zip(levels, noisy, filtered, strict=True)
+    ]
+    with own_settings():
+        outcomes = {
+            (run.problem, run.method): (run, np.zeros_like(original) if x is None else impulse.as_image(np.asarray(x)))
+            for run, x in runner.runs(problems, methods, options, title)
+        }
+    trials, pictures = [], []
+    for level, spoilt, start in zip(levels, noisy, filtered, strict=True):
+        runs, restored = zip(*(outcomes[repr(level), method] for method in methods), strict=True)
+        scores = [np.nan if run.error else impulse.psnr(x, original) for run, x in zip(runs, restored, strict=True)]
+        before = impulse.psnr(spoilt, original), impulse.psnr(start, original)
+        trials.append(
+            Trial(name, level, *before, [run._replace(n=int(np.sum(start != spoilt))) for run in runs], scores)
+        )
+        pictures.append([spoilt, *restored])
+    return trials, pictures

@@ -1,0 +1,98 @@
+"""Tables as solvers write them, and the commands that a refusal offers. The numbers are invented."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import read_costs
+
+F = np.inf
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch, without_plots):
+    monkeypatch.chdir(tmp_path)
+
+
+def runs(header, *cells):
+    """A row for each of FR and NEW on each of a and b."""
+    keys = "a,FR", "a,NEW", "b,FR", "b,NEW"
+    return f"problem,solver,{header}\n" + "".join(f"{key},{each}\n" for key, each in zip(keys, cells, strict=True))
+
+
+def written(files):
+    files = {"my table.csv": files} if isinstance(files, str) else files
+    for name, content in files.items():
+        Path(name).write_text(content, encoding="utf-8")
+    return list(files)
+
+
+def results():
+    found = {path.stem.removeprefix("table-"): read_costs(path)[0] for path in Path("out").glob("table-*.csv")}
+    return {metric: dict(zip(costs.methods, costs.values.T.tolist(), strict=True)) for metric, costs in found.items()}
+
+
+SOLVED, FAILED = {"FR": [41, 83], "NEW": [23, 30]}, {"FR": [41, F], "NEW": [23, 30]}
+
+
+@pytest.mark.parametrize(
+    ("files", "flag", "expected"),
+    [
+        (
+            runs("status,iter", "optimal,41", "optimal,23", "out_of_time,83", "optimal,30"),
+            "--success",
+            {"cost": FAILED},
+        ),
+        (runs("how,iter", "optimal,41", "optimal,23", "out_of_time,83", "optimal,30"), "--success", {"cost": FAILED}),
+        (runs("status,iter", "first,41", "first,23", "small_step,83", "first,30"), "--success", {"cost": FAILED}),
+        (runs("exitflag,iter", "1,41", "1,23", "0,83", "1,30"), "--success", {"cost": FAILED}),
+        (runs("ncon,hit,iter", "2,0.5,41", "2,0.9,23", "3,0.1,83", "3,1,30"), "--metric", {"iter": SOLVED}),
+        (runs("v,iter", "-1.5,41", "-1.4,23", "-7,83", "2,30"), "--metric", {"iter": SOLVED}),
+        ("Problem,FR,NEW\na,41,23\nb,83 (\u00d7),30\n", "--failure", {"cost": FAILED}),
+        ("Problem,FR,NEW\na,41,23\nb,83^a,30\n", "--success", {"cost": SOLVED}),
+        ("a & 41 & 23 \\\\\nb & 83 & 30 \\\\\n", "--header", {"cost": {"column2": [41, 83], "column3": [23, 30]}}),
+        (
+            {"FR.csv": "name,exit,iter\na,good,41\nb,slow,83\n", "NEW.csv": "iter,name,exit\n30,b,good\n23,a,good\n"},
+            "--success",
+            {"cost": FAILED},
+        ),
+    ],
+)
+def test_a_refusal_offers_a_command_that_reads_the_table(command, files, flag, expected):
+    code, _, error = command("profile", *written(files), "--out", "out")
+    assert code == 2 and not Path("out").exists()
+    program, *arguments = shlex.split(error.splitlines()[-1])
+    assert program == "jaxcg" and flag in arguments and "--overwrite" not in arguments
+    assert command(*arguments)[0] == 0 and results() == expected
+
+
+@pytest.mark.parametrize(
+    ("files", "flags", "expected"),
+    [
+        ({"FR.txt": "problem iter\na 41\nb 83\n", "NEW.csv": "name;iter\nb;30\na;23\n"}, "", {"cost": SOLVED}),
+        ({"FR.txt": "a 41\nb 83\n", "NEW.txt": "a 23\nb 30\n"}, "--header problem,iter", {"cost": SOLVED}),
+        ("a & 41 & 23 \\\\\nb & \\ding{55} & 30 \\\\\n", "--header problem,FR,NEW", {"cost": FAILED}),
+        (runs("ncon,iter", "2,41", "2,23", "3,83", "3,30"), "", {"cost": SOLVED}),
+        (runs("code,iter", "0,41", "0,23", "7,83", "0,30"), "--success code=0", {"cost": FAILED}),
+        (runs("exit,iter", "good,41", "Good.,23", "slow,83", "good,30"), "--success good", {"cost": FAILED}),
+        (runs("NI,CPU", "41,1", "23,1", "83,F", "30,1"), "--metric ni", {"NI": FAILED}),
+        ("Problem,FR,NEW\n-,-,-\nlake 70%,41,23\nlake 90%,83,30\nSolved %,100,100\n", "", {"cost": SOLVED}),
+    ],
+)
+def test_what_flags_can_tell(command, files, flags, expected):
+    assert command("profile", *written(files), *flags.split(), "--out", "out")[::2] == (0, "")
+    assert results() == expected
+
+
+def test_the_account_gives_the_meaning_of_each_status(command):
+    table = runs("status,iter", "optimal,41", "small_step,23", "limit,83", "optimal,30")
+    _, out, _ = command("profile", *written(table), "--success", "optimal", "--success", "small_step", "--out", "out")
+    assert "Statuses of success: optimal, small_step\nStatuses of failure: limit" in out
+    assert "'optimul'" in command("profile", "my table.csv", "--success", "optimul", "--out", "other")[2]
+
+
+def test_profiles_drawn_by_an_earlier_release_may_be_drawn_again(command):
+    Path("out").mkdir()
+    Path("out/table-cost.csv").write_text("problem,A,B\nq,1,2.5000\nr,5.0000e-02,F\n")
+    assert command("profile", *written("p,A,B\nq,1,2.5\nr,0.05,F\n"), "--out", "out")[0] == 0
