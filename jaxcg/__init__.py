@@ -19,7 +19,7 @@ from jaxcg.rules import Direction, Products
 if TYPE_CHECKING:
     from jaxcg import problems
     from jaxcg._optax import cg, scale_by_cg
-    from jaxcg._scipy import scipy_method
+    from jaxcg._scipy.method import scipy_method
     from jaxcg.studies.compare import compare
     from jaxcg.studies.reports.plots import plot_history
     from jaxcg.studies.study import Comparison
@@ -37,7 +37,7 @@ __all__ = [
 _LAZY = {
     "cg": "_optax",
     "scale_by_cg": "_optax",
-    "scipy_method": "_scipy",
+    "scipy_method": "_scipy.method",
     "compare": "studies.compare",
     "Comparison": "studies.study",
     "plot_history": "studies.reports.plots",

@@ -52,9 +52,9 @@ def minimize(
         result = programs.call(loops.solve, problem, start.x, area, method, settings)
     else:
         result = live.solve(problem, start.x, area, method, settings, callback, progress, start.constants)
-    if area.is_curved and is_plain_call() and jax.device_get(result.status) == Status.NOT_FINITE:
+    if area.is_manifold and is_plain_call() and jax.device_get(result.status) == Status.NOT_FINITE:
         prepare.check_starts(area, start.x)  # it ends its solve at once, and a check ahead would slow the others
-    debugging.blame(given, result.x, result.fun, result.grad_norm)
+    debugging.locate_nan(given, result.x, result.fun, result.grad_norm)
     return for_user(result, start.constants)
 
 

@@ -12,7 +12,7 @@ import optax
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core import iteration
-from jaxcg._core.direction import Heading, turn
+from jaxcg._core.direction import Descent, conjugate
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective, Point
 from jaxcg._core.setup import Setup
@@ -37,13 +37,15 @@ class CGState(NamedTuple):
     count: Count  # type: ignore[assignment]
     value: Scalar
     grad: Vector
-    solver: State  # at the end of its search: it turns at the next update, on the updates that the caller passes
+    solver: (
+        State  # at the end of its search: the next update finds the direction, from the updates that the caller passes
+    )
 
 
 class ScaleByCGState(NamedTuple):
     count: Count  # type: ignore[assignment]
     last_grad: Vector
-    heading: Heading
+    heading: Descent  # checkpoints hold it under this name
 
 
 @offers("beta", "line_search", "restart", "precondition", "precondition_at", "max_step", "manifold", hints=_HINTS)
@@ -181,7 +183,7 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
 
     def init(params: Vector) -> ScaleByCGState:
         setup, zeros = _blank_setup(choices, chosen, options, params)
-        return _unshared(ScaleByCGState(jnp.int32(0), zeros, Heading.blank(zeros, setup.metric)))
+        return _unshared(ScaleByCGState(jnp.int32(0), zeros, Descent.blank(zeros, setup.metric)))
 
     def update(
         updates: Vector, state: ScaleByCGState, params: Tree = None, **extra: Any
@@ -198,11 +200,11 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
             unknown = jnp.full_like(state.heading.slope, jnp.nan)
             old, new = Point.at(x, unknown, state.last_grad), setup.region.point(x, unknown, grad)
             step = jnp.asarray(rate(jnp.maximum(state.count - 1, 0)) if callable(rate) else rate, unknown.dtype)
-            heading = turn(
+            descent = conjugate(
                 setup.method, setup.metric, setup.region, state.heading, old, new, step, state.count == 0, state.count
             )
-        later = ScaleByCGState(optax.safe_increment(state.count), new.jac, heading)
-        return vectors.scale(-1 / heading.unit, heading.direction), _unshared(later)
+        later = ScaleByCGState(optax.safe_increment(state.count), new.jac, descent)
+        return vectors.scale(-1 / descent.unit, descent.direction), _unshared(later)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -238,15 +240,15 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
         with debugging.off():  # a trial outside the domain is no fault
             objective, setup, given = _bound(choices, method, options, lambda x: value_fn(x, **keywords), x)
             x, value = given, jnp.asarray(value, state.value.dtype)
-            if setup.region.is_curved:  # the first parameters may lie off the manifold
+            if setup.region.is_manifold:  # the first parameters may lie off the manifold
                 known = x, value, grad, updates
                 x, value, grad, updates = jax.lax.cond(
                     state.count == 0, lambda: _moved_on(objective, setup, given), lambda: known
                 )
             here, grad = setup.region.point(x, value, updates), setup.region.point(x, value, grad).jac
             solver, guess, *_ = iteration.conclude(setup, state.solver._replace(nfev=jnp.int32(0)), here)  # no budget
-            heading = solver.heading._replace(slope=vectors.dot(grad, solver.heading.direction))
-            solver = iteration.with_search(setup, solver._replace(heading=heading), guess)
+            descent = solver.descent._replace(slope=vectors.dot(grad, solver.descent.direction))
+            solver = iteration.with_search(setup, solver._replace(descent=descent), guess)
             solver, point = iteration.finish_search(objective, setup, solver)
             finite = vectors.zeros_like(solver.search.high)  # for jax_debug_nans; nothing reads the bracket again
             solver = solver._replace(search=solver.search._replace(high=finite))

@@ -58,7 +58,7 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
         first = prepare.whole(given, start, choices)
         prepare.check_starts(first.region, start.x)
         state = steps.initial(first.problem, start.x, *first[1:])
-        debugging.blame(given, state.x, state.fun, state.grad_norm)
+        debugging.locate_nan(given, state.x, state.fun, state.grad_norm)
         return state._replace(constants=start.constants)
 
     def prepared(state: State) -> prepare.Prepared:

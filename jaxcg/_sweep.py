@@ -132,7 +132,7 @@ def _blame(problem: Problem, runs: Runs, batched: tuple) -> None:
         x, fun, norm = jax.tree.map(
             lambda leaf, at=(method, start): jax.device_get(leaf)[at], (runs.x, runs.fun, runs.grad_norm)
         )
-        debugging.blame(problem, x, fun, norm, jax.tree.map(lambda leaf, at=start: leaf[at], batched))
+        debugging.locate_nan(problem, x, fun, norm, jax.tree.map(lambda leaf, at=start: leaf[at], batched))
 
 
 def _rows(start: Start, batched_args: Any) -> tuple[Vector, tuple]:

@@ -42,7 +42,7 @@ def test_memory_follows_the_cost_and_a_saved_state_keeps_its_own(tmp_path):
     x0, data = np.zeros(2000), np.ones((100, 2000)) / 2000
     cheap, costly = jaxcg.solver(rosenbrock), jaxcg.solver(lambda x: rosenbrock(x) + 0 * jnp.sum(jnp.sin(data @ x)))
     state, like = cheap.step(cheap.init(x0), 5), costly.init(x0)
-    assert 4 * len(state.heading.kept.inverse) < len(like.heading.kept.inverse)
+    assert 4 * len(state.descent.kept.inverse) < len(like.descent.kept.inverse)
     jaxcg.save_state(tmp_path / "state", state)
     assert_allclose(costly.step(jaxcg.load_state(tmp_path / "state", like), 3).x, cheap.step(state, 3).x, atol=1e-8)
 

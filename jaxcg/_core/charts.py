@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Vector
-from jaxcg._core.curved import Curved
 from jaxcg._core.region import Box, Operator, Region
+from jaxcg._core.riemannian import Riemannian
 
 
 class Chart(NamedTuple):
@@ -25,7 +25,7 @@ class Chart(NamedTuple):
 
 def around(region: Region, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
     """`by_gradient` says that the solve ended on a test of the gradient, and so may be just short of a bound."""
-    if isinstance(region, Curved):
+    if isinstance(region, Riemannian):
         return _tangent_space(region, x)
     if isinstance(region, Box):
         return _face(region.cast_like(x), x, grad, by_gradient)
@@ -44,14 +44,14 @@ def beside(x: Vector, grad: Vector) -> Vector:
     return jax.tree.map(moved_off, x, grad)
 
 
-def _tangent_space(region: Curved, x: Vector) -> Chart:
+def _tangent_space(region: Riemannian, x: Vector) -> Chart:
     def free(u: Vector) -> Vector:  # twice, or rounding would leave a share of the normal part, which may be far larger
         return region.tangent(x, region.tangent(x, u))
 
-    def place(u: Vector, changed: Curved) -> Vector:
+    def place(u: Vector, changed: Riemannian) -> Vector:
         return vectors.add_scaled(changed.followed(x), 1, region.lifted(x, free(u)))
 
-    def residual(near: Vector, grad: Vector, changed: Curved) -> Vector:
+    def residual(near: Vector, grad: Vector, changed: Riemannian) -> Vector:
         return free(region.lowered(x, changed.tangent(near, grad)))
 
     return Chart(vectors.zeros_like(x), place, free, residual)

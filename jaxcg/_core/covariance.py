@@ -14,7 +14,7 @@ from jaxcg._core.hessian import COLUMNS_AT_ONCE
 from jaxcg._core.inverse_hessian import DAMPING, Factors, Passes, Solution
 from jaxcg._core.method import Options
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Box, Region, spanning_axes
+from jaxcg._core.region import Box, Region
 from jaxcg._core.residuals import Fit
 from jaxcg._result import Result, Status
 
@@ -38,7 +38,7 @@ class _Around:
     def __init__(self, region: Region, result: Result, options: Options) -> None:
         self.region, self.x, self.eps = region, result.x, vectors.epsilon(result.x)
         self.chart = chart = charts.around(region, self.x, result.jac, options.gtol is not None)
-        self.axes = spanning_axes(lambda u: region.unfixed(chart.free(u)), chart.origin, region.is_curved)
+        self.axes = region.axes(lambda u: region.unfixed(chart.free(u)), chart.origin)
         self.free = jnp.any(self.axes != 0, axis=1)
         self.inside = charts.off_infinite_slopes(self.x, result.jac) if isinstance(region, Box) else None
 
@@ -51,8 +51,7 @@ class _Around:
         return self.along_axes(vectors.subtract(self.chart.nearest(self._in_chart(z)), self.chart.origin))
 
     def along_axes(self, vector: Vector) -> Array:
-        row = vectors.flat(vector)
-        return vectors.matvec(self.axes, row) if self.region.is_curved else jnp.where(self.free, row, 0)
+        return jnp.where(self.free, self.region.rotated(self.axes, vectors.flat(vector)), 0)
 
     def step(self, z: Array) -> Vector:
         """The change of x, to first order."""
@@ -62,8 +61,7 @@ class _Around:
         return jax.tree.map(jax.vmap(lambda z: vectors.flat(self.step(z))), factors)
 
     def _from_axes(self, z: Array) -> Vector:
-        row = vectors.matvec(self.axes.T, z) if self.region.is_curved else jnp.where(self.free, z, 0)
-        return vectors.unflat(row, self.x)
+        return vectors.unflat(self.region.rotated(self.axes.T, jnp.where(self.free, z, 0)), self.x)
 
     def _in_chart(self, z: Array) -> Vector:
         return vectors.add_scaled(self.chart.origin, 1, self._from_axes(z))

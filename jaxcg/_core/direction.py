@@ -10,15 +10,14 @@ from jaxcg._core import restarts, rounding
 from jaxcg._core.method import Method
 from jaxcg._core.metric import Applied, Metric, Move
 from jaxcg._core.point import Point
-from jaxcg._core.quasi_newton import Full
 from jaxcg._core.region import Region
 from jaxcg.rules import Direction, Products
 
 DOWNHILL = 100  # in roundings of gg: a gentler slope may be cancellation alone, and counts as uphill
 
 
-class Heading(NamedTuple):
-    """A direction for the function `unit` times f."""
+class Descent(NamedTuple):
+    """A search direction, for the function `unit` times f."""
 
     direction: Vector
     slope: Scalar  # of f itself
@@ -31,34 +30,37 @@ class Heading(NamedTuple):
     kept: Tree  # by the metric
 
     @classmethod
-    def blank(cls, x: Vector, metric: Metric) -> "Heading":
+    def blank(cls, x: Vector, metric: Metric) -> "Descent":
         zero, still = jnp.zeros((), vectors.scalar_type(x)), vectors.zeros_like(x)
         return cls(still, zero, zero, zero, zero + 1, jnp.int32(0), zero, jnp.bool_(False), metric.blank(x))
 
-    def along(self, direction: Vector, slope: Scalar, dd: Scalar, newton: Flag | bool, kept: Tree) -> "Heading":
-        """A heading that owes nothing to this one."""
+    def along(self, direction: Vector, slope: Scalar, dd: Scalar, newton: Flag | bool, kept: Tree) -> "Descent":
+        """A direction that owes nothing to this one."""
         zero = jnp.zeros_like(slope)
-        return Heading(direction, slope, dd, zero, self.unit, jnp.int32(1), zero, jnp.asarray(newton), kept)
+        return Descent(direction, slope, dd, zero, self.unit, jnp.int32(1), zero, jnp.asarray(newton), kept)
 
 
-def turn(
+Heading = Descent  # the name in pickled optax states
+
+
+def conjugate(
     method: Method,
     metric: Metric,
     region: Region,
-    last: Heading,
+    last: Descent,
     old: Point,
     new: Point,
     step: Scalar,
     forget: Flag,
     nit: Count,
-) -> Heading:
-    """The heading from `new`, iterate `nit`, which was reached from `old` by `step` along `last`."""
+) -> Descent:
+    """The CG direction from `new`, iterate `nit`, which was reached from `old` by `step` along `last`."""
     unit = rounding.unit(last.unit, new)
     move = _move(region, last, old, new, step, unit, forget)
-    move = move._replace(y=move.restrict(move.y)) if region.is_curved else move
+    move = move._replace(y=region.transported(move.restrict, move.y))
     d, m = move.restrict(last.direction), metric.apply(last.kept, move)
-    shrinkage = vectors.dot(d, d) / vectors.dot(last.direction, last.direction) if region.is_curved else 1
-    s = _products(move, m, d, shrinkage * last.dd, step)._replace(fall=unit * (old.fun - new.fun), nit=nit)
+    dd = region.shrinkage(last.direction, d) * last.dd
+    s = _products(move, m, d, dd, step)._replace(fall=unit * (old.fun - new.fun), nit=nit)
 
     beta, u = _terms(method.rule(s), s, m, move)
     slope, dd = beta * s.gd - u.gu, u.uu - 2 * beta * u.ud + beta * (beta * s.dd)
@@ -71,8 +73,8 @@ def turn(
     age, drift = jnp.where(restart, 1, last.age + 1), jnp.where(restart, 0, last.drift + misfit)
     carried = vectors.where(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
     direction = region.inward(new.x, vectors.subtract(carried, vectors.where(restart, m.mg, u.vector)))
-    slope = vectors.dot(move.g, direction) if region.bends_paths else slope
-    return Heading(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
+    slope = region.slope(move.g, direction, slope)
+    return Descent(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
 
 
 class _Uphill(NamedTuple):
@@ -94,18 +96,18 @@ def _terms(answer: Scalar | Direction, s: Products, m: Applied, move: Move) -> t
     return beta, _Uphill(vector, gu, theta * gu - gamma * yu, ud)
 
 
-def quasi_newton_turn(
+def quasi_newton(
     metric: Metric,
     region: Region,
-    last: Heading,
+    last: Descent,
     old: Point,
     new: Point,
     step: Scalar,
     forget: Flag,
     allowance: Count,
-) -> Heading:
-    """The heading -Mg, for a metric that has learnt the last step. The default rule would add nothing to it."""
-    unit = last.unit if isinstance(metric, Full) else rounding.unit(last.unit, new)  # a basis has the units of f in it
+) -> Descent:
+    """The direction -Mg, for a metric that has learnt the last step. The default rule would add nothing to it."""
+    unit = metric.unit(last.unit, new)
     move = _move(region, last, old, new, step, unit, forget)
     m = metric.apply(last.kept, move._replace(allowance=allowance))
     direction = region.inward(new.x, vectors.scale(-1, m.mg))
@@ -113,13 +115,9 @@ def quasi_newton_turn(
     return last._replace(unit=unit).along(direction, slope / unit, -slope, m.newton, m.kept)
 
 
-def _move(region: Region, last: Heading, old: Point, new: Point, step: Scalar, unit: Scalar, forget: Flag) -> Move:
-    """On a manifold s and y are left near the tangent space, for a rule to carry into it if it needs to."""
-    restrict, g, y = region.restriction(new.x, new.jac), new.jac, vectors.subtract(new.jac, old.jac)
-    if region.is_curved:
-        s = vectors.scale(step, last.direction)
-    else:
-        s, g, y = vectors.subtract(new.x, old.x), restrict(g), restrict(y)
+def _move(region: Region, last: Descent, old: Point, new: Point, step: Scalar, unit: Scalar, forget: Flag) -> Move:
+    restrict = region.restriction(new.x, new.jac)
+    s, g, y = region.differences(restrict, old, new, step, last.direction)
     fall, forget = unit * rounding.clear_fall(old, new), forget | (unit != last.unit)
     return Move(new.x, s, vectors.scale(unit, g), vectors.scale(unit, y), fall, restrict, forget, new.fun, step)
 

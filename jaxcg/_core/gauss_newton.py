@@ -14,9 +14,9 @@ from jax import Array
 from jaxcg._base import matrices, vectors
 from jaxcg._base.types import Count, Scalar, Vector
 from jaxcg._core import damped_step
+from jaxcg._core.bfgs import BFGS, Basis
 from jaxcg._core.metric import Applied, Move
-from jaxcg._core.quasi_newton import Basis, Full
-from jaxcg._core.region import Region, spanning_axes
+from jaxcg._core.region import Region
 from jaxcg._core.residuals import Fit
 from jaxcg._core.rounding import MARGIN
 
@@ -55,10 +55,11 @@ class Model(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussNewton(Full):
+class GaussNewton(BFGS):
     fit: Fit
     region: Region
     accelerates: bool
+    uses_jacobian = True
 
     def blank(self, x: Vector) -> Any:
         norms, zero, none = jnp.zeros_like(vectors.flat(x)), vectors.zero(x), jnp.int32(0)
@@ -66,7 +67,7 @@ class GaussNewton(Full):
         return Model(basis, norms, norms > 0, zero, zero, zero, zero, zero, none, still, zero, none)
 
     def apply(self, model: Any, move: Move) -> Applied:
-        bfgs, free = super().apply(model.basis, move), self._free(move)
+        bfgs, free = super().apply(model.basis, move), self.region.free_entries(move.restrict, move.x)
         due = (model.wait <= 0) & ((model.evaluations > 0) | (move.fall > 0))
         pays = due | (move.fall > SMALL_FALL * move.fun) | move.forget | jnp.any(free != model.free)
 
@@ -105,14 +106,9 @@ class GaussNewton(Full):
     def decrease(self, model: Model) -> Scalar:
         return model.decrease
 
-    def _free(self, move: Move) -> Array:
-        ones = jnp.ones_like(vectors.flat(move.x))
-        return ones > 0 if self.region.is_curved else vectors.flat(move.restrict(vectors.unflat(ones, move.x))) > 0
-
     def _linearised(self, model: Model, move: Move) -> tuple[Model, Vector]:
         """The model at the new point, and Mg."""
-        x, is_curved = move.x, self.region.is_curved
-        axes = spanning_axes(move.restrict, x, is_curved)
+        x, axes = move.x, self.region.axes(move.restrict, move.x)
         r, changes = self.fit.linearised(x, jax.vmap(lambda v: self.region.lifted(x, vectors.unflat(v, x)))(axes))
         columns = jax.vmap(r.reweighted)(changes)
         lengths = matrices.norms(columns)
@@ -120,7 +116,7 @@ class GaussNewton(Full):
         scales = jnp.where(lengths > 0, 1 / norms, 0)
 
         def unscaled(step: Array) -> Vector:
-            return vectors.unflat(vectors.matvec(axes.T, scales * step) if is_curved else scales * step, x)
+            return vectors.unflat(self.region.rotated(axes.T, scales * step), x)
 
         def second_derivative(step: Array) -> Array | None:
             change = self.fit.second_derivative(x, unscaled(step)) if self.accelerates else None
@@ -129,7 +125,7 @@ class GaussNewton(Full):
         problem = damped_step.Problem(scales[:, None] * columns, r.reweighted(r.values), second_derivative)
         d = damped_step.solve(problem, model.damping, vectors.epsilon(x), move.allowance - 1)
         mg, rows = unscaled(-d.step), d.rows * scales[None, :]
-        rows = matrices.times(rows, axes) if is_curved else rows
+        rows = self.region.rotated_rows(rows, axes)
         slope, has_effect = -vectors.dot(move.g, mg), lengths[:, None] > 0
         # The sum is that of mu / (mu + each eigenvalue of J'J). Below 1/2, no damping would at most double the fall.
         undamped = d.damping * jnp.sum(jnp.where(jnp.any(axes != 0, axis=1)[:, None], d.rows**2, 0)) < 1 / 2

@@ -22,6 +22,7 @@ DRIFT = 4  # the curvature may change by this factor over a Newton step; near th
 SCALINGS = 10  # each halves the logarithm of the error in the scales, so these cross the range of float64
 PROBES = 4  # for each scaling, since one random vector may all but cancel in a row
 POWERS = 2  # steps of the power method; after one, all the other directions together may still outweigh the first
+CG_TOLERANCE = 0.75  # as a power of eps
 MAX_STEPS = 50_000  # of CG
 COLUMNS_AT_ONCE = 16  # of the matrix, since each needs the memory of a gradient
 
@@ -38,6 +39,11 @@ class _Inverse(NamedTuple):
     times: Callable[[Vector], tuple[Vector, Flag]]  # H⁻¹b, and whether that succeeded
     valley: Callable[[Operator], Vector]  # from the Hessian nearby to the direction most likely to be a valley's
     regular: Flag
+
+
+def most_steps(unknowns: int) -> int:
+    """For linear CG, which in floating point can need several times as many as there are unknowns."""
+    return min(10 * unknowns + 100, MAX_STEPS)
 
 
 def inverse_of(
@@ -104,8 +110,8 @@ def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, preconditi
         w, _ = jax.scipy.sparse.linalg.cg(
             scaled,
             b,
-            tol=eps**0.75,
-            maxiter=min(10 * vectors.size(b) + 100, MAX_STEPS),
+            tol=eps**CG_TOLERANCE,
+            maxiter=most_steps(vectors.size(b)),
             M=None if precondition is None else preconditioner,
         )
         residual = vectors.subtract(scaled(w), b)

@@ -22,7 +22,7 @@ from jaxcg._base.types import Flag, Tree, Vector
 from jaxcg._core import charts, hessian, kkt
 from jaxcg._core.charts import Chart
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Box, Operator, Region, spanning_axes
+from jaxcg._core.region import Box, Operator, Region
 from jaxcg._core.setup import MAX_MATRIX
 from jaxcg._result import Result
 
@@ -145,7 +145,7 @@ def _system(residual: Operator, chart: Chart, region: Region, precondition: Any,
         return moving(residual(vectors.add_scaled(model, 1, free(vectors.subtract(u, model)))))
 
     def axes() -> Array:
-        return spanning_axes(free, model, region.is_curved)
+        return region.axes(free, model)
 
     def nearest(u: Vector) -> Vector:
         u = chart.nearest(u)
@@ -178,8 +178,7 @@ def _moving(residual: Operator, chart: Chart, region: Region) -> Operator:
     """It zeroes the unknowns whose slope is 0 at the solution and stays so nearby, as under `stop_gradient`."""
 
     def level(u: Vector) -> Vector:
-        zeros = jax.tree.map(lambda g: g == 0, lax.stop_gradient(residual(u)))
-        return jax.tree.map(jnp.all, zeros) if region.is_curved else zeros  # a manifold mixes the entries of an array
+        return region.held_together(jax.tree.map(lambda g: g == 0, lax.stop_gradient(residual(u))))
 
     def moved(u: Array, level: Array, random: Array) -> Array:
         return jnp.where(level, u + random * (jnp.where(u == 0, 1, abs(u)) / NEARBY).astype(u.dtype), u)

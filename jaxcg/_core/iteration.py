@@ -2,7 +2,7 @@
 
     search along d for a step           `finish_probing`, then `take_gradient` for each trial
     x += step d, and take the gradient  the search's last trial
-    d = -Mg + beta d                    `conclude`, through `direction.turn`
+    d = -Mg + beta d                    `conclude`, through `direction`
     test for the end                    `conclude`, through `stopping` and `check.progress`
 
 `loop` puts these together. The start is evaluated as the first trial of a blank state, which saves a copy of the
@@ -18,7 +18,7 @@ from jaxcg._base.types import Flag, Scalar, Tree, Vector
 from jaxcg._core import direction, stopping
 from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
 from jaxcg._core.check.tolerances import negligible
-from jaxcg._core.direction import Heading
+from jaxcg._core.direction import Descent
 from jaxcg._core.method import Chosen, Method
 from jaxcg._core.point import Objective, Point
 from jaxcg._core.restarts import SPARING
@@ -49,7 +49,7 @@ def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[Sta
     return state._replace(search=line), point
 
 
-class Turned(NamedTuple):
+class NewIterate(NamedTuple):
     """A solve at a new point, before its next search."""
 
     state: State
@@ -59,50 +59,52 @@ class Turned(NamedTuple):
     due: Flag  # whether it must run, for that or to renew the metric
 
 
-def conclude(setup: Setup, last: State, point: Point) -> Turned:
-    """Move to `point`, where the search has ended: turn, and test for the end."""
+def conclude(setup: Setup, last: State, point: Point) -> NewIterate:
+    """Move to `point`, where the search has ended, find the next direction, and test for the end."""
     options, line = setup.options, last.search
     first = last.nit < 0
     moved = first | (line.step > 0)
-    norm = stopping.gradient_norm(options, setup.region.projected_gradient(point.x, point.jac), point.steepness)
+    norm = stopping.gradient_norm(options, setup.region.projected_gradient(point.x, point.jac), point.one_norm)
     record = last.record.after(options, line, last.point, point, norm)
     state = last._replace(
         point=point,
-        heading=_turn(setup, last, point),
+        descent=_next_direction(setup, last, point),
         record=vectors.where(first, Record.first(options, point, norm), record),
         grad_norm=norm,
         nit=jnp.where(moved, last.nit + 1, last.nit),
         nfev=last.nfev + line.trials,
         njev=last.njev + (line.trials if options.joint else line.slopes),
     )
-    if (jacobians := setup.metric.evaluations(state.heading.kept)) is not None:
+    if (jacobians := setup.metric.evaluations(state.descent.kept)) is not None:
         state = state._replace(nfev=state.nfev + jacobians, njev=state.njev + jacobians)
     sure = (
-        setup.quasi_newton and not options.own_search and last.heading.newton & first_step.was_whole(line, point.slope)
+        setup.quasi_newton
+        and not options.own_search
+        and last.descent.newton & first_step.was_unit_step(line, point.slope)
     )
-    guess = setup.region.within_sight(point.x, state.heading.direction, _first_trial(setup, last, state))
+    guess = setup.region.capped(point.x, state.descent.direction, _first_trial(setup, last, state))
     state, stalled, due = _tested(setup, state, moved)
-    return Turned(recorded(state, line.step * last.heading.unit, moved), guess, jnp.asarray(sure), stalled, due)
+    return NewIterate(recorded(state, line.step * last.descent.unit, moved), guess, jnp.asarray(sure), stalled, due)
 
 
-def _turn(setup: Setup, last: State, point: Point) -> Heading:
+def _next_direction(setup: Setup, last: State, point: Point) -> Descent:
     method, line, progress = setup.method, last.search, last.progress
     if setup.quasi_newton:
-        heading, forget = last.heading, line.failed
-        if setup.schedule.restarts:  # BFGS is crawling beside the floor of a long valley. A restart goes down to it.
-            crawls = setup.schedule.is_routine(last.nit + 1)
-            heading = heading._replace(kept=vectors.where(crawls, setup.metric.blank(point.x), heading.kept))
-            forget |= crawls
+        descent, forget = last.descent, line.failed
+        if setup.schedule.restarts:  # BFGS is creeping beside the floor of a long valley. A restart goes down to it.
+            is_slow = setup.schedule.is_routine(last.nit + 1)
+            descent = descent._replace(kept=vectors.where(is_slow, setup.metric.blank(point.x), descent.kept))
+            forget |= is_slow
         allowance = setup.options.max_evals - last.nfev - line.trials
-        return direction.quasi_newton_turn(
-            setup.metric, setup.region, heading, last.point, point, line.step, forget, allowance
+        return direction.quasi_newton(
+            setup.metric, setup.region, descent, last.point, point, line.step, forget, allowance
         )
     if progress is not None and not setup.schedule.newton:
         # A slow rule's lack of progress would prove nothing.
         rule = Chosen((method.rule, DEFAULT), progress.has_checked.astype("int32"))
         method = Method(rule, method.search, vectors.where(progress.has_checked, SPARING, method.restarts))
-    return direction.turn(
-        method, setup.metric, setup.region, last.heading, last.point, point, line.step, line.failed, last.nit + 1
+    return direction.conjugate(
+        method, setup.metric, setup.region, last.descent, last.point, point, line.step, line.failed, last.nit + 1
     )
 
 
@@ -110,15 +112,15 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
     """`state` with its status, whether it has stalled, and whether the check is due."""
     record, line, point, norm, progress = state.record, state.search, state.point, state.grad_norm, state.progress
     outcome, budget = stopping.outcome(record, line, point, norm), stopping.budget(setup.options, state.nit, state.nfev)
-    trouble, no = stopping.trouble(record, line, point, norm), jnp.bool_(False)
+    failure, no = stopping.failure(record, line, point, norm), jnp.bool_(False)
     if progress is None:
         stuck = stopping.is_stuck(record, line, point, state.nit)
-        return state._replace(status=first_of(ends(outcome), ends(budget), (stuck, trouble))), no, no
+        return state._replace(status=first_of(ends(outcome), ends(budget), (stuck, failure))), no, no
 
-    floor = setup.metric.floor(state.heading.kept)
+    floor = setup.metric.floor(state.descent.kept)
     progress = progress.after(record, line, point, norm, setup.noise)
     spent, verdict = ends(budget)[0], progress.verdict
-    small = norm <= record.tolerance if floor is None else -state.heading.slope <= negligible(point) + floor
+    small = norm <= record.tolerance if floor is None else -state.descent.slope <= negligible(point) + floor
     stalled = progress.has_stalled(setup.schedule, record, small, norm, state.nit)
     stalled |= spent & (norm <= stopping.SMALL_GRADIENT)
     due = ~ends(outcome)[0] & (
@@ -129,15 +131,15 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
         (due, Status.RUNNING),
         (stalled & (verdict == MINIMUM), Status.CONVERGED),
         ends(budget),
-        (stalled & (verdict == DISAGREEMENT) & (trouble != int(Status.NOT_FINITE)), Status.LINE_SEARCH_FAILED),
-        (stalled, trouble),
+        (stalled & (verdict == DISAGREEMENT) & (failure != int(Status.NOT_FINITE)), Status.LINE_SEARCH_FAILED),
+        (stalled, failure),
     )
     return state._replace(progress=progress, status=status), stalled, due
 
 
 def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
-    conditions, line, old, new, point = setup.method.search, last.search, last.heading, state.heading, state.point
-    guess = first_step.from_scratch(conditions, point.fun, point.leverage, new.slope, jnp.sqrt(new.dd))
+    conditions, line, old, new, point = setup.method.search, last.search, last.descent, state.descent, state.point
+    guess = first_step.from_scratch(conditions, point.fun, point.sensitivity, new.slope, jnp.sqrt(new.dd))
     if not setup.quasi_newton:
         similar = first_step.from_last(conditions, line.step, old.slope / new.slope, old.dd / new.dd)
         guess = jnp.where(~line.failed & (new.unit == old.unit) & (similar > 0) & (similar < jnp.inf), similar, guess)
@@ -147,16 +149,16 @@ def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
 
 
 def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = False) -> State:
-    """`state` with a search begun along its heading. If it is `sure` of the guess, the search does not probe."""
-    options, conditions, heading = setup.options, setup.method.search, state.heading
+    """`state` with a search begun along its direction. If it is `sure` of the guess, the search does not probe."""
+    options, conditions, descent = setup.options, setup.method.search, state.descent
     if conditions.probes is not None:
         conditions = conditions._replace(probes=jnp.where(sure, 0, conditions.probes))
-    accuracy = state.record.evidence.accuracy(state.point, conditions.slack, options.noise)
-    longest = None if options.max_step is None else setup.region.longest(state.x, heading.direction, options.max_step)
+    accuracy = state.record.errors.accuracy(state.point, conditions.slack, options.noise)
+    longest = None if options.max_step is None else setup.region.longest(state.x, descent.direction, options.max_step)
     eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev
     allowance = allowance if options.max_trials is None else jnp.minimum(allowance, options.max_trials)
     return state._replace(
-        search=search.begin(conditions, eps, state.fun, heading.slope, guess, accuracy, allowance, longest)
+        search=search.begin(conditions, eps, state.fun, descent.slope, guess, accuracy, allowance, longest)
     )
 
 
@@ -171,7 +173,7 @@ def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> t
 
 def trial(setup: Setup, state: State, line: Search) -> tuple[Vector, Vector]:
     """The point that the search asks for, and the velocity there, as in `Region.path`."""
-    d, a = state.heading.direction, setup.metric.acceleration(state.heading.kept)
+    d, a = state.descent.direction, setup.metric.acceleration(state.descent.kept)
     if a is None:
         return setup.region.path(state.x, line.step, d)
     x = setup.region.path(state.x, line.step, vectors.add_scaled(d, line.step / 2, a))[0]
@@ -196,7 +198,7 @@ def take_gradient(
     aux: Tree = None,
     velocity: Vector = None,
 ) -> tuple[Search, Point]:
-    region, d = setup.region, state.heading.direction
+    region, d = setup.region, state.descent.direction
     point = region.point(x, value, region.unfixed(grad), aux, region.inward(x, d) if velocity is None else velocity)
     slope = jnp.where(point.is_finite, point.slope, jnp.nan)
     bent = region.blocks(x, d)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcg._base import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
-from jaxcg._core.hessian import MAX_STEPS, RESIDUAL
+from jaxcg._core.hessian import CG_TOLERANCE, RESIDUAL, most_steps
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Operator
 from jaxcg._result import Result
@@ -60,8 +60,8 @@ def solved(
         pushed = root * jacobian(solve_k(a))
         size = vectors.max_abs((pushed, root * b))
         wanted = (pushed - root * b) / jnp.where(size > 0, size, 1)
-        steps = min(10 * len(b) + 100, MAX_STEPS)
-        w = jax.scipy.sparse.linalg.cg(schur, wanted, tol=eps**0.75, atol=eps**0.75, maxiter=steps)[0]
+        tol = eps**CG_TOLERANCE
+        w = jax.scipy.sparse.linalg.cg(schur, wanted, tol=tol, atol=tol, maxiter=most_steps(len(b)))[0]
         dy = root * size * w
         dx = solve_k(vectors.subtract(a, transposed(dy)))
         met = vectors.max_abs(root * (jacobian(dx) - b)) <= RESIDUAL * eps**0.5 * size

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.bfgs import corrected, meets_curvature_condition
 from jaxcg._core.metric import Applied, Metric, Move
-from jaxcg._core.quasi_newton import corrected, is_curved
 from jaxcg._core.region import Operator, Preconditioner
 
 ASYMMETRY = 0.3  # a quadratic has s_i·y_j = s_j·y_i; they may differ by this share of the curvature
@@ -50,15 +50,15 @@ class LimitedMemory(Metric):
 
     def apply(self, pairs: Pairs, move: Move) -> Applied:
         move, sy, correction = corrected(move)
-        curved = is_curved(move, sy)
+        usable = meets_curvature_condition(move, sy)
         s, y, sy = _conjugated(pairs, move.s, move.y, sy) if self.alone else (move.s, move.y, sy)
-        s, y = vectors.where(curved, vectors.scale(lax.rsqrt(sy), (s, y)), vectors.zeros_like((s, y)))
-        pairs = _remembered(pairs, s, y, curved)
+        s, y = vectors.where(usable, vectors.scale(lax.rsqrt(sy), (s, y)), vectors.zeros_like((s, y)))
+        pairs = _remembered(pairs, s, y, usable)
 
         if self.precondition is None:
 
             def sound(new: Array, old: Array) -> Array:
-                return jnp.where(curved & (new > 0) & (new < jnp.inf), new, old if self.alone else 1)
+                return jnp.where(usable & (new > 0) & (new < jnp.inf), new, old if self.alone else 1)
 
             pairs = pairs._replace(
                 diagonal=jax.tree.map(sound, _updated_diagonal(pairs.diagonal, s, y), pairs.diagonal)
@@ -67,11 +67,11 @@ class LimitedMemory(Metric):
         def initial(vector: Vector) -> Vector:
             if self.precondition is None:
                 return vectors.weighted(pairs.diagonal, vector)
-            gamma = jnp.where(curved, 1 / vectors.dot(y, self.precondition(move.x, y)), 1)
+            gamma = jnp.where(usable, 1 / vectors.dot(y, self.precondition(move.x, y)), 1)
             return vectors.scale(gamma, self.precondition(move.x, vector))
 
         mg = move.restrict(_times(pairs, move.g, initial))
-        return Applied(pairs, mg, vectors.scale(1 / correction, move.s), curved)
+        return Applied(pairs, mg, vectors.scale(1 / correction, move.s), usable)
 
     def scale(self, pairs: Pairs) -> Vector:
         return jax.tree.map(jnp.sqrt, pairs.diagonal)
@@ -96,15 +96,15 @@ def _conjugated(pairs: Pairs, s: Vector, y: Vector, sy: Scalar) -> tuple[Vector,
     return vectors.add_scaled(s, -ahead, last_s), vectors.add_scaled(y, -behind, last_y), sy
 
 
-def _remembered(pairs: Pairs, s: Vector, y: Vector, curved: Flag) -> Pairs:
-    """`pairs` with this one in place of the oldest, or void if it is not `curved`."""
+def _remembered(pairs: Pairs, s: Vector, y: Vector, usable: Flag) -> Pairs:
+    """`pairs` with this one in place of the oldest, or void if it is not `usable`."""
     place = pairs.stored % len(pairs.inverse)
     rings = jax.tree.map(lambda ring, newest: vectors.put(ring, place, newest), (pairs.s, pairs.y), (s, y))
     new = jnp.arange(len(pairs.inverse), dtype="int32") == place
     older = jnp.where(new[:, None] | new[None, :], 0, pairs.inverse)
     column = jnp.where(new, 1, -vectors.matvec(older, vectors.dots(rings[0], y)))
-    inverse = jnp.where(curved, jnp.where(new[None, :], column[:, None], older), 0)
-    return pairs._replace(s=rings[0], y=rings[1], inverse=inverse, stored=jnp.where(curved, pairs.stored + 1, 0))
+    inverse = jnp.where(usable, jnp.where(new[None, :], column[:, None], older), 0)
+    return pairs._replace(s=rings[0], y=rings[1], inverse=inverse, stored=jnp.where(usable, pairs.stored + 1, 0))
 
 
 def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:

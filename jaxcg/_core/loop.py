@@ -16,8 +16,8 @@ from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import iteration, stopping
 from jaxcg._core.check.decrement import Check
 from jaxcg._core.check.progress import DISAGREEMENT, STALLED
-from jaxcg._core.check.tolerances import Place
-from jaxcg._core.iteration import Turned
+from jaxcg._core.check.tolerances import Candidate
+from jaxcg._core.iteration import NewIterate
 from jaxcg._core.point import Objective, Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
@@ -86,12 +86,12 @@ def take_gradient(
 
     def after_search(solve: Solve) -> Solve:
         yes, was_checking = jnp.bool_(True), solve.checking
-        turned = Turned(solve.state, jnp.ones_like(value), yes, solve.decisive, ~yes)
-        turned = vectors.when(~was_checking, lambda turned: iteration.conclude(setup, turned.state, point), turned)
-        solve = solve._replace(state=turned.state, decisive=turned.stalled)
+        iterate = NewIterate(solve.state, jnp.ones_like(value), yes, solve.decisive, ~yes)
+        iterate = vectors.when(~was_checking, lambda iterate: iteration.conclude(setup, iterate.state, point), iterate)
+        solve = solve._replace(state=iterate.state, decisive=iterate.stalled)
         solve = vectors.when(was_checking, lambda solve: _probed(setup, solve, point), solve)
-        solve = vectors.when(turned.due, lambda solve: _begun(setup, solve), solve)
-        guess, sure = jnp.where(turned.due, 1, turned.guess), turned.sure | turned.due
+        solve = vectors.when(iterate.due, lambda solve: _begun(setup, solve), solve)
+        guess, sure = jnp.where(iterate.due, 1, iterate.guess), iterate.sure | iterate.due
         return solve._replace(state=iteration.with_search(setup, solve.state, guess, sure))
 
     return vectors.when(
@@ -99,29 +99,29 @@ def take_gradient(
     )
 
 
-def _place(setup: Setup, solve: Solve) -> Place:
+def _candidate(setup: Setup, solve: Solve) -> Candidate:
     state, options = solve.state, setup.options
     assert state.progress is not None
-    known = state.progress.start, state.record.evidence.first_size, setup.noise
+    known = state.progress.start, state.record.errors.first_size, setup.noise
     steps = jnp.where(solve.decisive, CG_STEPS + setup.earlier // CG_SHARE + state.nit // CG_SHARE, 0)
-    return Place(setup.region, state.point, *known, options.autodiff, setup.gauss_newton, steps)
+    return Candidate(setup.region, state.point, *known, options.autodiff, setup.metric.uses_jacobian, steps)
 
 
 def _begun(setup: Setup, solve: Solve) -> Solve:
     state = solve.state
-    check, probe = Check.first(setup.directions, _place(setup, solve), setup.scale(state.heading.kept))
-    kept = setup.metric.straightened(state.heading.kept)
-    state = state._replace(heading=state.heading._replace(direction=probe, slope=-jnp.ones_like(state.fun), kept=kept))
+    check, probe = Check.first(setup.directions, _candidate(setup, solve), setup.scale(state.descent.kept))
+    kept = setup.metric.straightened(state.descent.kept)
+    state = state._replace(descent=state.descent._replace(direction=probe, slope=-jnp.ones_like(state.fun), kept=kept))
     return Solve(_within_budget(setup, state), check, jnp.bool_(True), solve.decisive)
 
 
 def _probed(setup: Setup, solve: Solve, trial: Point) -> Solve:
-    state, at, tried = solve.state, _place(setup, solve), solve.state.heading.direction
+    state, at, tried = solve.state, _candidate(setup, solve), solve.state.descent.direction
     assert solve.check is not None
     shortened = setup.options.max_step is not None and state.search.first_guess < 1
     blocked = jnp.logical_or(setup.region.blocks(trial.x, tried), shortened)
     check, probe = solve.check.take(at, tried, trial, blocked)
-    state = state._replace(heading=state.heading._replace(direction=probe), nfev=state.nfev + 1, njev=state.njev + 1)
+    state = state._replace(descent=state.descent._replace(direction=probe), nfev=state.nfev + 1, njev=state.njev + 1)
     state = vectors.when(
         check.finished, lambda state: _judged(setup, state, check, at, solve.decisive), _within_budget(setup, state)
     )
@@ -132,23 +132,23 @@ def _within_budget(setup: Setup, state: State) -> State:
     return state._replace(status=first_of((state.nfev >= setup.options.max_evals, Status.MAX_EVALUATIONS)))
 
 
-def _judged(setup: Setup, state: State, check: Check, at: Place, decisive: Flag) -> State:
-    """Take the verdict, and head for the minimum that the check has found."""
+def _judged(setup: Setup, state: State, check: Check, at: Candidate, decisive: Flag) -> State:
+    """Take the verdict, and search towards the minimum that the check has found."""
     assert state.progress is not None
-    kept = state.heading.kept
+    kept = state.descent.kept
     if (decrease := setup.metric.decrease(kept)) is not None:
         check = check.resolved_by(decrease, at)
     progress = state.progress.after_check(check, at, state.grad_norm, decisive)
     if (scale := setup.scale(kept)) is not None:
         kept = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
-    step, zero = setup.region.inward(state.x, state.heading.direction), jnp.zeros_like(state.fun)
+    step, zero = setup.region.inward(state.x, state.descent.direction), jnp.zeros_like(state.fun)
     slope, length = vectors.sums(vectors.times(at.gradient, step), vectors.entrywise(abs, step))
     slope = jnp.where(
         (progress.verdict == DISAGREEMENT) | (length == 0), 0, jnp.minimum(slope, -check.decrease / SADDLE)
     )
     spent, budget = ends(stopping.budget(setup.options, state.nit, state.nfev))
     state = state._replace(
-        heading=state.heading.along(step, slope, zero, True, kept),
+        descent=state.descent.along(step, slope, zero, True, kept),
         record=state.record._replace(failures=jnp.zeros_like(state.record.failures)),
         progress=progress,
         status=first_of(((progress.idle == STALLED) & (spent | (length == 0)), Status.CONVERGED), (spent, budget)),

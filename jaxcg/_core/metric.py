@@ -1,7 +1,7 @@
 """The inner product that the rules see.
 
 With M an approximate inverse Hessian, gradients meet as g·Mp and directions as d·M⁻¹d. A metric therefore has to give
-Mg and My, and may keep something between iterations to do so. Those that learn from the steps are in `quasi_newton`
+Mg and My, and may keep something between iterations to do so. Those that learn from the steps are in `bfgs`
 and `limited_memory`.
 """
 
@@ -12,6 +12,8 @@ import jax
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core import rounding
+from jaxcg._core.point import Point
 from jaxcg._core.region import Operator, Preconditioner
 
 
@@ -39,6 +41,12 @@ class Applied(NamedTuple):
 
 class Metric:
     """The identity. The other metrics override what differs."""
+
+    uses_jacobian = False
+
+    def unit(self, last: Scalar, point: Point) -> Scalar:
+        """The multiple of f whose gradients this metric is given."""
+        return rounding.unit(last, point)
 
     def blank(self, x: Vector) -> Tree:
         """What to keep before the first step."""

@@ -40,15 +40,15 @@ class Point(NamedTuple):
     jac: Vector
     aux: Tree
     slope: Scalar  # along the path that led here
-    steepness: Scalar  # the sum of |g_i|
-    leverage: Scalar  # the sum of |g_i x_i|
+    one_norm: Scalar  # the sum of |g_i|
+    sensitivity: Scalar  # the sum of |g_i x_i|
     ambient: Vector = None  # on a manifold, the whole gradient; `jac` is then the Riemannian one
 
     @classmethod
     def at(cls, x: Vector, fun: Scalar, jac: Vector, aux: Tree = None, along: Vector = None) -> "Point":
-        leverage = vectors.entrywise(lambda g, x: abs(g) * abs(x), jac, x)
+        sensitivity = vectors.entrywise(lambda g, x: abs(g) * abs(x), jac, x)
         slope = vectors.times(jac, vectors.zeros_like(jac) if along is None else along)
-        return cls(x, fun, jac, aux, *vectors.sums(slope, vectors.entrywise(abs, jac), leverage))
+        return cls(x, fun, jac, aux, *vectors.sums(slope, vectors.entrywise(abs, jac), sensitivity))
 
     @property
     def gradient(self) -> Vector:
@@ -57,10 +57,10 @@ class Point(NamedTuple):
 
     @property
     def size(self) -> Scalar:
-        """Of f, for its rounding near a minimum. On a manifold the leverage does not vanish there."""
-        return abs(self.fun) if self.ambient is None else abs(self.fun) + self.leverage
+        """Of f, for its rounding near a minimum. On a manifold the sensitivity does not vanish there."""
+        return abs(self.fun) if self.ambient is None else abs(self.fun) + self.sensitivity
 
     @property
     def is_finite(self) -> Flag:
-        # 0 times an infinite x is NaN, so the leverage sees x too. It may itself overflow to no harm.
-        return jnp.isfinite(self.fun) & jnp.isfinite(self.steepness) & ~jnp.isnan(self.leverage)
+        # 0 times an infinite x is NaN, so the sensitivity sees x too. It may itself overflow to no harm.
+        return jnp.isfinite(self.fun) & jnp.isfinite(self.one_norm) & ~jnp.isnan(self.sensitivity)

@@ -1,4 +1,4 @@
-"""Where x may go: everywhere, or a box. `curved` has manifolds.
+"""Where x may go: everywhere, or a box. `riemannian` has manifolds.
 
 In a box the search follows the projected path clip(x + a d), so any number of bounds can become active at once, and
 CG runs on the unknowns that the gradient does not press against a bound.
@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Vector
@@ -26,8 +26,7 @@ class Region:
     """Everywhere. The other regions override what differs."""
 
     fixed: Vector = dataclasses.field(default=None, kw_only=True)  # a mask of the entries that keep their start
-    is_curved: ClassVar[bool] = False
-    bends_paths: ClassVar[bool] = False  # whether `inward` may change a direction, and so its slope
+    is_manifold: ClassVar[bool] = False
 
     def cast_like(self, x: Vector) -> "Region":
         return self
@@ -48,13 +47,17 @@ class Region:
         """The multiple of `direction` up to which no unknown moves further than `max_step`."""
         return max_step / vectors.max_abs(direction)
 
-    def within_sight(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
+    def capped(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
         """`guess`, or a shorter step if the path says little about f that far out."""
         return guess
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
         """`direction` without the entries that would leave the region at once."""
         return direction
+
+    def slope(self, grad: Vector, direction: Vector, predicted: Scalar) -> Scalar:
+        """Along a direction that has been through `inward`, given the slope that it had before."""
+        return predicted
 
     def blocks(self, x: Vector, direction: Vector) -> Flag | bool:
         return False
@@ -68,6 +71,26 @@ class Region:
 
     def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
         return Point.at(x, fun, grad, aux, velocity)
+
+    def blank_point(self, x: Vector, aux: Vector) -> Point:
+        """With zeros for all that an evaluation would give."""
+        zero = jnp.zeros((), vectors.scalar_type(x))
+        return Point(x, zero, vectors.zeros_like(x), vectors.zeros_like(aux), zero, zero, zero)
+
+    def differences(
+        self, restrict: Operator, old: Point, new: Point, step: Scalar, direction: Vector
+    ) -> tuple[Vector, Vector, Vector]:
+        """s, g and y, after `step` along `direction`. `restrict` is the `restriction` at the new point."""
+        y = vectors.subtract(new.jac, old.jac)
+        return vectors.subtract(new.x, old.x), restrict(new.jac), restrict(y)
+
+    def transported(self, restrict: Operator, y: Vector) -> Vector:
+        """The y of `differences`, among the directions in which x is free to move."""
+        return y
+
+    def shrinkage(self, direction: Vector, transported: Vector) -> Scalar | int:
+        """The share of its squared length that a direction keeps when it is carried to the next point."""
+        return 1
 
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
         """What the stopping test measures, from a point's `jac`."""
@@ -89,9 +112,25 @@ class Region:
         """False where only rounding keeps x from an edge that is no part of the region."""
         return True
 
-    def axes(self, x: Vector, grad: Vector) -> Array:
-        """Orthonormal rows that span the directions in which x is free to move. The other rows are 0."""
-        return spanning_axes(self.restriction(x, grad), x, self.is_curved)
+    def axes(self, project: Operator, x: Vector) -> Array:
+        """Orthonormal rows that span the range of `project`, which acts on vectors like x. The other rows are 0."""
+        return jnp.diag(vectors.flat(project(vectors.unflat(jnp.ones_like(vectors.flat(x)), x))))
+
+    def free_entries(self, project: Operator, x: Vector) -> Array:
+        """Those of the flat x that `project` lets move."""
+        return vectors.flat(project(vectors.unflat(jnp.ones_like(vectors.flat(x)), x))) > 0
+
+    def rotated(self, axes: Array, row: Array) -> Array:
+        """`axes` times `row`, but for the entries that are held. Here the axes are those of x."""
+        return row
+
+    def rotated_rows(self, rows: Array, axes: Array) -> Array:
+        """Likewise, `rows` times `axes`."""
+        return rows
+
+    def held_together(self, mask: Vector) -> Vector:
+        """The part of `mask` that can be held while the rest moves."""
+        return mask
 
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         """The user's, for the vectors that the iteration holds."""
@@ -103,7 +142,6 @@ class Region:
 class Box(Region):
     lower: Vector
     upper: Vector
-    bends_paths: ClassVar[bool] = True
 
     def cast_like(self, x: Vector) -> "Box":
         return Box(vectors.cast_like(self.lower, x), vectors.cast_like(self.upper, x), fixed=self.fixed)
@@ -116,6 +154,9 @@ class Box(Region):
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
         return _zero_where(self._outward(x, direction), direction)
+
+    def slope(self, grad: Vector, direction: Vector, predicted: Scalar) -> Scalar:
+        return vectors.dot(grad, direction)
 
     def blocks(self, x: Vector, direction: Vector) -> Flag:
         return vectors.any_of(self._outward(x, direction))
@@ -140,22 +181,6 @@ class Box(Region):
 
     def _map(self, function: Callable, *trees: Vector) -> Vector:
         return jax.tree.map(function, *trees, self.lower, self.upper)
-
-
-def spanning_axes(project: Operator, x: Vector, mixes_entries: bool) -> Array:
-    """The Cholesky factor of a projection. Pivots below 1 / 2n add up to less than one dimension."""
-    if not mixes_entries:
-        return jnp.diag(vectors.flat(project(vectors.unflat(jnp.ones_like(vectors.flat(x)), x))))
-    identity = jnp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
-    projection = jax.vmap(lambda axis: vectors.flat(project(vectors.unflat(axis, x))))(identity)
-
-    def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
-        row = vectors.matvec(rest, axis)
-        pivot = jnp.sum(row * axis)
-        row = jnp.where(pivot > 1 / (2 * len(axis)), row * lax.rsqrt(pivot), 0)
-        return rest - row[:, None] * row[None, :], row
-
-    return lax.scan(eliminate, projection, identity)[1]
 
 
 def _zero_where(mask: Vector, vector: Vector) -> Vector:

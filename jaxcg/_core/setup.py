@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Scalar, Tree, Vector
+from jaxcg._core.bfgs import BFGS
 from jaxcg._core.check.gram_schmidt import GramSchmidt
 from jaxcg._core.check.linear_cg import LinearCG, OneStep
 from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
@@ -15,7 +16,6 @@ from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
 from jaxcg._core.metric import Metric, Preconditioned, Scaled
 from jaxcg._core.point import Costs
-from jaxcg._core.quasi_newton import Full
 from jaxcg._core.region import Preconditioner, Region
 from jaxcg._core.residuals import Fit
 from jaxcg.line_search.conditions import LOOSE
@@ -66,17 +66,17 @@ class Setup(NamedTuple):
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
         directions: Any = GramSchmidt if are_few else LinearCG if unknowns < HUGE else OneStep
         directions = directions if options.gtol is None else None
-        full = gauss_newton or (learns and are_few and not region.is_curved)
+        full = gauss_newton or (learns and are_few and not region.is_manifold)
 
         metric: Metric
         if fit is not None and gauss_newton:
-            metric = GaussNewton(fit, region.cast_like(x), not region.is_curved and options.max_step is None)
+            metric = GaussNewton(fit, region.cast_like(x), not region.is_manifold and options.max_step is None)
         elif full:
-            metric = Full()
+            metric = BFGS()
         elif quasi_newton or options.memory:
             metric = LimitedMemory(options.memory or _memory(unknowns, costs), precondition, alone=default)
         elif precondition is not None:
-            metric = Preconditioned(precondition, options.preconditioner_varies or region.is_curved)
+            metric = Preconditioned(precondition, options.preconditioner_varies or region.is_manifold)
         else:
             metric = Scaled() if directions is LinearCG else Metric()
 
@@ -99,10 +99,6 @@ class Setup(NamedTuple):
         method = Method(method.rule, search, restarts)
         rescales = full or (not are_few and unknowns < HUGE)
         return cls(method, options, region.cast_like(x), metric, quasi_newton, directions, schedule, rescales)
-
-    @property
-    def gauss_newton(self) -> bool:
-        return isinstance(self.metric, GaussNewton)
 
     @property
     def noise(self) -> Scalar | float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.progress import Progress
-from jaxcg._core.direction import Heading
+from jaxcg._core.direction import Descent
 from jaxcg._core.point import Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.stopping import Record
@@ -24,7 +24,7 @@ class State(NamedTuple):
     """
 
     point: Point
-    heading: Heading
+    descent: Descent
     search: Search
     record: Record
     progress: Progress | None
@@ -60,18 +60,17 @@ class State(NamedTuple):
 def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
     """The state before any evaluation, whose search tries step 0. `aux` gives the shapes of the second output."""
     x, zero, count = setup.region.start(x0), jnp.zeros((), vectors.scalar_type(x0)), jnp.int32(0)
-    point = Point(x, zero, vectors.zeros_like(x), vectors.zeros_like(aux), zero, zero, zero)
-    point = point._replace(ambient=point.jac if setup.region.is_curved else None)
+    point = setup.region.blank_point(x, aux)
     longest = None if setup.options.max_step is None else zero
     conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
     standstill = search.begin(conditions, 0, zero, zero, zero, exact, 1, longest)
     length = setup.options.history_length
     return State(
         point=point,
-        heading=Heading.blank(x, setup.metric),
+        descent=Descent.blank(x, setup.metric),
         search=standstill,
         record=Record.first(setup.options, point, zero),
-        progress=None if setup.directions is None else Progress.first(x if setup.region.is_curved else x0),
+        progress=None if setup.directions is None else Progress.first(x if setup.region.is_manifold else x0),
         grad_norm=zero,
         nit=count - 1,
         nfev=count,
@@ -86,7 +85,7 @@ def recorded(state: State, step: Scalar, moved: Flag | bool) -> State:
     if state.history is None:
         return state
     step = jnp.where(moved, step, state.history.step[state.nit])
-    entry = History(state.fun, state.grad_norm, step, state.heading.beta, state.nfev, state.njev)
+    entry = History(state.fun, state.grad_norm, step, state.descent.beta, state.nfev, state.njev)
     columns = state.history, vectors.cast_like(entry, state.history)
     return state._replace(history=jax.tree.map(lambda column, value: vectors.put(column, state.nit, value), *columns))
 

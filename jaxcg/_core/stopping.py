@@ -9,9 +9,9 @@ from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.method import Options
 from jaxcg._core.point import Point
-from jaxcg._core.rounding import Evidence
+from jaxcg._core.rounding import ErrorEstimate
 from jaxcg._result import Status
-from jaxcg.line_search.search import Search, is_bottomless
+from jaxcg.line_search.search import Search, is_near_overflow
 
 # With no gtol, a gradient below both of these prompts the convergence check.
 SMALL_GRADIENT = 1e-6
@@ -33,7 +33,7 @@ class Record(NamedTuple):
     failures: Count  # searches that have failed in a row
     small_decreases: Count  # iterations in a row within ftol
     small_steps: Count  # and within xtol
-    evidence: Evidence
+    errors: ErrorEstimate
 
     @classmethod
     def first(cls, options: Options, point: Point, norm: Scalar) -> "Record":
@@ -46,7 +46,16 @@ class Record(NamedTuple):
         else:
             tolerance = sufficient = jnp.maximum(options.gtol, relative)
         return cls(
-            tolerance, sufficient, point.fun, norm, point.steepness, zero, count, count, count, Evidence.first(point)
+            tolerance,
+            sufficient,
+            point.fun,
+            norm,
+            point.one_norm,
+            zero,
+            count,
+            count,
+            count,
+            ErrorEstimate.first(point),
         )
 
     def after(self, options: Options, search: Search, old: Point, new: Point, norm: Scalar) -> "Record":
@@ -70,17 +79,17 @@ class Record(NamedTuple):
                 idle=jnp.where(improved, 0, self.idle + idleness * search.slopes.astype(norm.dtype)),
             )
         return record._replace(
-            steepest=jnp.fmax(self.steepest, old.steepness * jnp.maximum(search.steepest / -search.origin.slope, 1)),
+            steepest=jnp.fmax(self.steepest, old.one_norm * jnp.maximum(search.steepest / -search.origin.slope, 1)),
             failures=jnp.where(search.failed, self.failures + 1, 0),
-            evidence=self.evidence.after(search, old, new),
+            errors=self.errors.after(search, old, new),
         )
 
 
-def gradient_norm(options: Options, gradient: Vector, steepness: Scalar) -> Scalar:
-    """`steepness` is at least the norm, and keeps its square within the floats."""
+def gradient_norm(options: Options, gradient: Vector, one_norm: Scalar) -> Scalar:
+    """`one_norm` is at least the norm, and keeps its square within the floats."""
     if options.max_norm:
         return vectors.max_abs(gradient)
-    size = jnp.clip(steepness, jnp.finfo(steepness.dtype).tiny, 1 / jnp.finfo(steepness.dtype).tiny)
+    size = jnp.clip(one_norm, jnp.finfo(one_norm.dtype).tiny, 1 / jnp.finfo(one_norm.dtype).tiny)
     scaled = vectors.scale(1 / size, gradient)
     return jnp.sqrt(vectors.dot(scaled, scaled)) * size
 
@@ -89,11 +98,11 @@ def outcome(record: Record, search: Search, point: Point, norm: Scalar) -> Count
     """The status at `point` that no further work could change, or RUNNING."""
     # Only an indefinite preconditioner heads uphill, unless the gradient is just the rounding of its projection.
     uphill = (search.origin.slope > 0) & (record.failures > 1)
-    uphill &= point.ambient is None or norm > rounding.MARGIN * rounding.grain(point)
+    uphill &= point.ambient is None or norm > rounding.MARGIN * rounding.x_rounding(point)
     return first_of(
         (~point.is_finite, Status.NOT_FINITE),
-        ((norm <= record.sufficient) & ~record.evidence.may_be_luck(search), Status.CONVERGED),
-        (search.unbounded | is_bottomless(point.fun), Status.UNBOUNDED),
+        ((norm <= record.sufficient) & ~record.errors.is_gradient_noise(search), Status.CONVERGED),
+        (search.unbounded | is_near_overflow(point.fun), Status.UNBOUNDED),
         (uphill, Status.LINE_SEARCH_FAILED),
         (record.small_decreases >= IN_A_ROW, Status.SMALL_DECREASE),
         (record.small_steps >= IN_A_ROW, Status.SMALL_STEP),
@@ -113,7 +122,7 @@ def is_stuck(record: Record, search: Search, point: Point, nit: Count) -> Flag:
     return stalled | (record.failures >= MAX_FAILURES) | (record.failures >= 2) & no_gain
 
 
-def trouble(record: Record, search: Search, point: Point, norm: Scalar) -> Count:
+def failure(record: Record, search: Search, point: Point, norm: Scalar) -> Count:
     """The likeliest reason why the iteration can get no further than `search` did."""
     # At the limit of precision the slope turns upwards within rounding, and the gradient is far below what it was.
     # At a kink it is not small; with a wrong gradient it does not turn.
@@ -121,7 +130,7 @@ def trouble(record: Record, search: Search, point: Point, norm: Scalar) -> Count
     return first_of(
         (search.failed & (search.high.phi == -jnp.inf), Status.UNBOUNDED),
         (small & (~search.failed | (search.high.slope >= 0)), Status.PRECISION_LIMIT),
-        (search.failed & search.is_walled, Status.NOT_FINITE),
+        (search.failed & search.ends_at_nonfinite, Status.NOT_FINITE),
         (True, Status.LINE_SEARCH_FAILED),
     )
 

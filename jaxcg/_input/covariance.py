@@ -28,7 +28,8 @@ def settled(
             "covariance=True needs real unknowns. Make the real and imaginary parts unknowns of their own."
         )
     check_size(places(x, constants)[1], runs)
-    if region.is_curved or checks.is_traced(mask):  # the number is not known yet; with too few, the errors are infinite
+    # Here the number is not known yet. With too few residuals, the errors will be infinite.
+    if region.is_manifold or checks.is_traced(mask):
         return options
     return dataclasses.replace(options, covariance=vectors.size(x) - sum(map(np.count_nonzero, jax.tree.leaves(mask))))
 

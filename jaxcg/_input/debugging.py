@@ -32,7 +32,7 @@ def is_faulty(values: Tree) -> np.ndarray:
     return np.any([test(jax.device_get(values)) for name, test in _FAULTS.items() if internals.setting(name)], axis=0)
 
 
-def blame(problem: Problem, x: Vector, fun: Scalar, grad_norm: Scalar, row: Tree = ()) -> None:
+def locate_nan(problem: Problem, x: Vector, fun: Scalar, grad_norm: Scalar, row: Tree = ()) -> None:
     """If a solve has ended on such a value, evaluate the user's function there, so that JAX raises at the operation."""
     if is_on() and is_faulty([fun, grad_norm]).any():
         problem.evaluate(x, row)

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Flag, Vector
-from jaxcg._core.curved import Curved, Free
 from jaxcg._core.region import Box, Region
+from jaxcg._core.riemannian import Free, Riemannian
 from jaxcg._input import bounds
 from jaxcg._input.objective import shaped_like
 from jaxcg._input.options import Choices
@@ -65,7 +65,7 @@ def region(choices: Choices, x0: Vector) -> Region:
         ) from None
     pairs = [pair for each, branch in zip(given, branches, strict=True) for pair in _factors(each, branch)]
     factors, spans = zip(*pairs, strict=True)
-    return Region() if all(isinstance(factor, Free) for factor in factors) else Curved(factors, spans)
+    return Region() if all(isinstance(factor, Free) for factor in factors) else Riemannian(factors, spans)
 
 
 def _factors(manifold: Any, branch: Vector) -> list[tuple[Geometry, int]]:
@@ -115,7 +115,7 @@ def with_mask(area: Region, mask: Vector) -> Region:
             for each, end in ((area.lower, -np.inf), (area.upper, np.inf))
         )
         area = Box(*sides)
-    if isinstance(area, Curved):
+    if isinstance(area, Riemannian):
         factors = [factor for factor, span in zip(area.factors, area.spans, strict=True) for _ in range(span)]
         for (path, entries), factor in zip(jax.tree.leaves_with_path(mask), factors, strict=True):
             if entries is not np.False_ and not isinstance(factor, Free):
@@ -124,7 +124,7 @@ def with_mask(area: Region, mask: Vector) -> Region:
     return dataclasses.replace(area, fixed=mask)
 
 
-def can_start(area: Curved, starts: Vector) -> jax.Array:
+def can_start(area: Riemannian, starts: Vector) -> jax.Array:
     """For each of `starts`, which lie along a leading axis, and each factor: whether it can be moved onto that."""
 
     def one(x: Vector) -> jax.Array:
@@ -133,7 +133,7 @@ def can_start(area: Curved, starts: Vector) -> jax.Array:
     return jax.vmap(one)(vectors.as_arrays(starts))
 
 
-def refusal(area: Curved, factor: int, start: str) -> ValueError:
+def refusal(area: Riemannian, factor: int, start: str) -> ValueError:
     chosen = area.factors[factor]
     name = "its manifold" if isinstance(chosen, _Own) else chosen
     return ValueError(f"{start} cannot be moved onto {name}, which needs {chosen._needs}")

@@ -12,9 +12,9 @@ import numpy as np
 from jaxcg._base import caches, internals
 from jaxcg._base.internals import is_plain_call
 from jaxcg._base.types import Tree, Vector
-from jaxcg._core.curved import Curved
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
+from jaxcg._core.riemannian import Riemannian
 from jaxcg._input import covariance, debugging, manifold
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
@@ -62,7 +62,7 @@ def method(given: Method, x: Vector) -> Method:
 
 def check_starts(area: Region, starts: Vector, several: bool = False) -> None:
     """Refuse a start that cannot be moved onto its manifold. One that is traced ends its solve with NOT_FINITE."""
-    if isinstance(area, Curved) and is_plain_call():
+    if isinstance(area, Riemannian) and is_plain_call():
         with debugging.off():
             possible = jax.device_get(_can_start(area, to_device(starts), several))
         for row, factor in np.argwhere(~possible)[:1]:
@@ -70,7 +70,7 @@ def check_starts(area: Region, starts: Vector, several: bool = False) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _can_start(area: Curved, starts: Vector, several: bool) -> jax.Array:
+def _can_start(area: Riemannian, starts: Vector, several: bool) -> jax.Array:
     return manifold.can_start(area, starts if several else jax.tree.map(lambda leaf: leaf[None], starts))
 
 

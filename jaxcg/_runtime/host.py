@@ -56,7 +56,7 @@ def iterates(objective: HostObjective, x0: np.ndarray, *fixed: Any) -> Iterator[
             solve, x, flags = _answer_gradient(fixed, solve, x, value, objective.gradient(x, value))
         wants_value, concluded, running, checking = flags
         if concluded and not (checking and running):
-            state = jax.device_get(solve.state._replace(heading=None))
+            state = jax.device_get(solve.state._replace(descent=None))
             point, nit, status, progress = state.point, state.nit, state.status, state.progress
             yield Report(
                 np.array(point.x),

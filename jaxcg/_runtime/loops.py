@@ -23,7 +23,7 @@ def unconstrained(
     if ours_suits and not is_native(objective, state.x):
         return loop.run(objective, setup, state, until, suffices, native.once)
     whole = functools.partial(loop.run, objective, setup, until=until, suffices=suffices)
-    return native.loop(whole, state) if setup.region.is_curved else whole(state)  # its start may call a library
+    return native.loop(whole, state) if setup.region.is_manifold else whole(state)  # its start may call a library
 
 
 run = functools.partial(solving.run, inner=unconstrained)

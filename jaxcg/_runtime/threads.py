@@ -14,24 +14,22 @@ def cores() -> int:
 
 
 @contextlib.contextmanager
-def pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """An executor that drops its waiting work on Ctrl-C or an error."""
+def pool(workers: int, stop: threading.Event | None = None) -> Iterator[ThreadPoolExecutor]:
+    """An executor that drops its waiting work on Ctrl-C or an error. Work that watches `stop` is not waited for."""
     executor = ThreadPoolExecutor(workers)
     try:
         yield executor
     finally:
-        executor.shutdown(cancel_futures=True)
+        if stop is not None:
+            stop.set()
+        executor.shutdown(wait=stop is None, cancel_futures=True)
 
 
 def run(work: Callable[[], None], workers: int, stop: threading.Event) -> None:
     """Run `work` on that many threads. On Ctrl-C or an error, set `stop` and leave at once."""
-    executor = ThreadPoolExecutor(workers)
-    try:
+    with pool(workers, stop) as executor:
         waiting = {executor.submit(work) for _ in range(workers)}
         while waiting:
             done, waiting = wait(waiting, POLL_SECONDS, FIRST_EXCEPTION)
             for future in done:
                 future.result()
-    finally:
-        stop.set()
-        executor.shutdown(wait=False)

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 
 from jaxcg._base.types import Tree
-from jaxcg._core.direction import Heading
+from jaxcg._core.bfgs import Basis
+from jaxcg._core.direction import Descent
 from jaxcg._core.gauss_newton import Model
 from jaxcg._core.limited_memory import DefaultPairs, Pairs
 from jaxcg._core.metric import Scales
-from jaxcg._core.quasi_newton import Basis
 from jaxcg._core.state import State
 
 FORMAT = 3
@@ -24,7 +24,7 @@ def _same(prefix: str, names: str) -> Layout:
     return {f"{prefix}{name}": f"{prefix}{name}" for name in names.split()}
 
 
-_HEADING = _same("", "direction slope dd beta unit age drift newton")
+_DESCENT = _same("", "direction slope dd beta unit age drift newton")
 _PAIRS = "s y inverse stored diagonal"
 _KEPT: dict[type, Layout] = {
     Pairs: _same("kept.", _PAIRS),
@@ -35,16 +35,19 @@ _KEPT: dict[type, Layout] = {
     Scales: _same("kept.", "scale"),
 }
 _STATE = (
-    _same("point.", "x fun jac aux slope steepness leverage ambient")
+    _same("point.", "x fun jac aux slope ambient")
+    | {"point.steepness": "point.one_norm", "point.leverage": "point.sensitivity"}
     | _same(
         "search.", "phase step first_guess guess best_step best_phi steepest unbounded trials slopes allowance longest"
     )
     | _same("search.origin.", "step phi slope")
     | _same("search.low.", "step phi slope")
     | _same("search.high.", "step phi slope")
-    | _same("search.accuracy.", "grain noise slack")
+    | _same("search.accuracy.", "noise slack")
+    | {"search.accuracy.grain": "search.accuracy.x_rounding"}
     | _same("record.", "tolerance sufficient lowest_fun lowest_norm steepest idle failures small_decreases small_steps")
-    | {f"record.{name}": f"record.evidence.{name}" for name in ("first_size", "mean_size", "doubt", "rough")}
+    | {f"record.{name}": f"record.errors.{name}" for name in ("first_size", "mean_size", "rough")}
+    | {"record.doubt": "record.errors.hidden"}
     | _same("progress.", "start fun norm idle verdict decrease floor error")
     | {"constants": "constants.values"}
     | _same("history.", "fun grad_norm step beta nfev njev")
@@ -52,10 +55,10 @@ _STATE = (
 )
 
 
-def _layout(node: State | Heading) -> Layout:
+def _layout(node: State | Descent) -> Layout:
     if isinstance(node, State):
-        return _STATE | {f"heading.{name}": f"heading.{path}" for name, path in _layout(node.heading).items()}
-    return _HEADING | _KEPT.get(type(node.kept), {"kept": "kept"})
+        return _STATE | {f"heading.{name}": f"descent.{path}" for name, path in _layout(node.descent).items()}
+    return _DESCENT | _KEPT.get(type(node.kept), {"kept": "kept"})
 
 
 def names(tree: Tree) -> list[str]:
@@ -64,11 +67,11 @@ def names(tree: Tree) -> list[str]:
     def label(tree: Tree, prefix: str, is_leaf: Callable | None = None) -> Tree:
         def named(path: tuple, node: Any) -> Tree:
             name = prefix + jax.tree_util.keystr(path)
-            return _labelled(node, name, label) if isinstance(node, State | Heading) else name
+            return _labelled(node, name, label) if isinstance(node, State | Descent) else name
 
         return jax.tree.map_with_path(named, tree, is_leaf=is_leaf)
 
-    return jax.tree.leaves(label(tree, "", lambda node: isinstance(node, State | Heading)))
+    return jax.tree.leaves(label(tree, "", lambda node: isinstance(node, State | Descent)))
 
 
 def _labelled(node: Any, prefix: str, label: Callable) -> Tree:

@@ -7,16 +7,16 @@ from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.state import Search
 
 FIRST_CHANGE = 100  # the first step changes x by one part in this many (Hager and Zhang 2005)
-WHOLE = 0.3  # a quasi-Newton step that is right to within this gains less from a probe than the probe costs
+NEAR_UNIT = 0.3  # a quasi-Newton step that is right to within this gains less from a probe than the probe costs
 OVERSHOOT = 4  # a search that cannot grow a step must start too long
 
 
-def from_scratch(c: Conditions, fun: Scalar, leverage: Scalar, slope: Scalar, length: Scalar) -> Scalar:
-    """A step for a direction of that `length`, whatever the units of x and f. `leverage` is the sum of |g_i x_i|.
+def from_scratch(c: Conditions, fun: Scalar, sensitivity: Scalar, slope: Scalar, length: Scalar) -> Scalar:
+    """A step for a direction of that `length`, whatever the units of x and f. `sensitivity` is the sum of |g_i x_i|.
 
     From the origin it is Fletcher's estimate, exact for a parabola that falls to 0.
     """
-    step = jnp.where(leverage > 0, leverage / FIRST_CHANGE, 2 * abs(fun)) / -slope
+    step = jnp.where(sensitivity > 0, sensitivity / FIRST_CHANGE, 2 * abs(fun)) / -slope
     return jnp.where(jnp.logical_not(c.slope_rule) & (step > 0) & (step < jnp.inf), step, 1 / length)
 
 
@@ -30,6 +30,6 @@ def from_last(c: Conditions, step: Scalar, slope_ratio: Scalar, dd_ratio: Scalar
     return jnp.where(c.backtracks, OVERSHOOT * guess, guess)
 
 
-def was_whole(search: Search, slope: Scalar) -> Flag:
+def was_unit_step(search: Search, slope: Scalar) -> Flag:
     """Whether the minimiser lay near step 1, going by the `slope` where `search` ended."""
-    return abs(search.step * search.origin.slope / (search.origin.slope - slope) - 1) < WHOLE
+    return abs(search.step * search.origin.slope / (search.origin.slope - slope) - 1) < NEAR_UNIT

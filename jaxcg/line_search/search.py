@@ -32,10 +32,10 @@ from jaxcg.line_search.state import (
     no_bracket,
 )
 
-__all__ = ["Accuracy", "Search", "after_slope", "after_value", "begin", "is_bottomless"]
+__all__ = ["Accuracy", "Search", "after_slope", "after_value", "begin", "is_near_overflow"]
 
 ROUNDINGS = 4  # steps or slopes that agree to this many roundings are the same
-SUBGRAIN = 100  # a bracket this many times narrower than the rounding of x holds a single point
+BELOW_ROUNDING = 100  # a bracket this many times narrower than the rounding of x holds a single point
 SHAPE = 100  # in slacks, or in widths of the bracket: the least for the values to show a cubic's shape
 LEAST_GROWTH = 1.1  # as in Moré and Thuente, like the next
 SLOW = 0.66  # a bracket that keeps more than this share of its width is bisected
@@ -123,13 +123,13 @@ def after_slope(
         step = vectors.shared(
             jnp.where(straddled, high.step, search.within_reach(_next_step(search, trial, low, high)))
         )
-        runaway = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_bottomless(search.best_phi)
-        hopeless = collapsed & ~straddled | runaway | jnp.isinf(step) | search.is_spent
-        later = search._replace(step=step, low=low, high=high, unbounded=runaway).retreating_if(hopeless)
+        diverges = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_near_overflow(search.best_phi)
+        gives_up = collapsed & ~straddled | diverges | jnp.isinf(step) | search.is_spent
+        later = search._replace(step=step, low=low, high=high, unbounded=diverges).retreating_if(gives_up)
         if erratic is None:
             return later
         retreat = later._replace(phase=jnp.int32(RETREATING), step=_last_sure_step(last))
-        return vectors.where(erratic & ~runaway, retreat, later)
+        return vectors.where(erratic & ~diverges, retreat, later)
 
     return vectors.cond(accepted | retreated, final, proposal)  # most searches end at once, and skip the rest
 
@@ -141,7 +141,7 @@ def _last_sure_step(search: Search) -> Scalar:
     return jnp.where(sure, low.step, jnp.where(low.step >= search.first_guess, search.first_guess, 0))
 
 
-def is_bottomless(phi: Scalar) -> Flag:
+def is_near_overflow(phi: Scalar) -> Flag:
     """Whether a value is about to overflow downwards. A trial at -inf proves less: it may be log(underflow)."""
     return phi < -(float(jnp.finfo(phi.dtype).max) ** BOTTOM)
 
@@ -156,7 +156,7 @@ def _decreases(c: Conditions, search: Search, trial: Trial) -> Flag:
 def _is_flat(c: Conditions, eps: float, search: Search, trial: Trial, bent: Flag | bool) -> Flag:
     """The second Wolfe condition: a slope within the window."""
     first = search.origin.slope
-    flat = jnp.minimum(ROUNDINGS * eps + search.accuracy.grain / (trial.step * -first), WIDE_WINDOW)
+    flat = jnp.minimum(ROUNDINGS * eps + search.accuracy.x_rounding / (trial.step * -first), WIDE_WINDOW)
     below, above = jnp.where(c.is_exact, flat, c.below), jnp.where(c.is_exact, flat, c.above)
     # Without a decrease to see, only a change of slope shows that Armijo's step achieved anything.
     below = jnp.where(search.is_lost(trial.step) & c.backtracks, ANY_CHANGE, below)
@@ -167,7 +167,9 @@ def _is_flat(c: Conditions, eps: float, search: Search, trial: Trial, bent: Flag
 
 def _is_collapsed(eps: float, search: Search, low: Trial, high: Trial) -> Flag:
     width = high.step - low.step
-    return (width <= ROUNDINGS * eps * low.step) | (width * -search.origin.slope <= search.accuracy.grain / SUBGRAIN)
+    return (width <= ROUNDINGS * eps * low.step) | (
+        width * -search.origin.slope <= search.accuracy.x_rounding / BELOW_ROUNDING
+    )
 
 
 def _next_step(search: Search, trial: Trial, low: Trial, high: Trial) -> Scalar:

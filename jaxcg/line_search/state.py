@@ -17,8 +17,8 @@ FIRST_STRIDE = 4
 class Accuracy(NamedTuple):
     """How finely phi can be known near step 0."""
 
-    grain: Scalar  # the change in f from rounding x
-    noise: Scalar  # the rounding error of f, the grain included
+    x_rounding: Scalar  # the change in f from rounding x
+    noise: Scalar  # the rounding error of f, with that included
     slack: Scalar  # the largest rise in f that may be put down to error
 
 
@@ -57,7 +57,7 @@ class Search(NamedTuple):
         return self.phase == FAILED
 
     @property
-    def is_walled(self) -> Flag:
+    def ends_at_nonfinite(self) -> Flag:
         """Whether the bracket ends where phi is not finite."""
         return jnp.isfinite(self.high.step) & ~self.high.is_finite
 

@@ -60,7 +60,7 @@ class Outer(NamedTuple):
     best: tuple[Vector, Array]  # the point of least violation, and its violations
     was_feasible: Flag
     dual: Dual
-    setbacks: Count  # failed verifications, restorations, and inner solves that ran off
+    failures: Count  # failed verifications, restorations, and inner solves that ran off
     solves: Count
     spent: tuple[Count, Count, Count]  # nit, nfev and njev of earlier inner solves
     status: Count
@@ -83,7 +83,7 @@ class Outer(NamedTuple):
             best=(inner.x, row + jnp.inf),
             was_feasible=no,
             dual=Dual(zero, zero, count),
-            setbacks=count,
+            failures=count,
             solves=count,
             spent=(count, count, count),
             status=inner.status,
@@ -149,7 +149,7 @@ class Outer(NamedTuple):
         if isinstance(region, Box):
             lower, upper = (jax.tree.map(jnp.where, self.held, self.x, side) for side in (region.lower, region.upper))
             region = dataclasses.replace(region, lower=lower, upper=upper)
-        earlier = jnp.where(self.setbacks > 0, self.spent[0], 0)  # a longer check is costly, so it waits for a need
+        earlier = jnp.where(self.failures > 0, self.spent[0], 0)  # a longer check is costly, so it waits for a need
         return setup._replace(options=options, region=region, earlier=earlier)
 
     def noise(self, setup: Setup) -> Scalar:

@@ -33,7 +33,7 @@ CLEAR = 100  # times its rounding errors, for a value that is surely not 0
 OUTWEIGHS = 1e4  # once a penalty costs this many times what f can gain, f is not what keeps x from the constraints
 MAX_STIFFNESS = 1e9  # in a narrower valley the convergence check can miss the floor
 LOST = 0.01  # a minimum that is known only to this share of its value is no minimum
-MAX_SETBACKS = 6  # or twice that for inner solves that run off, whose penalties have then grown by 1e24
+MAX_FAILURES = 6  # or twice that for inner solves that run off, whose penalties have then grown by 1e24
 MAX_SOLVES = 200  # ten times what a solve takes as a rule
 
 
@@ -66,8 +66,8 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
     missed, last = violations(parts.c, limits.lower, limits.upper), outer.sizes.largest
     function = outer.lagrangian(limits)._replace(lower=limits.lower, upper=limits.upper)
     is_feasible = outer._replace(sizes=sizes).is_feasible(function, slack=2)  # the sizes may have changed since
-    ran_off = _is_bottomless(setup, outer) | vectors.any_of((missed > FAR * last) & (last > 0))
-    ran_off |= ~outer.inner.point.is_finite
+    diverged = _is_unbounded(setup, outer) | vectors.any_of((missed > FAR * last) & (last > 0))
+    diverged |= ~outer.inner.point.is_finite
     is_best = vectors.max_abs(missed / sizes.unit) <= vectors.max_abs(outer.best[1] / sizes.unit)
 
     later = outer._replace(
@@ -85,8 +85,8 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
     step = Step(later, jnp.ones_like(missed), no, ~outer.inner.point.is_finite, no)
     for applies, change in (
         (phase == START, _started),
-        ((phase == MINIMISE) & ~ran_off, _updated),
-        ((phase == MINIMISE) & ran_off, _taken_back),
+        ((phase == MINIMISE) & ~diverged, _updated),
+        ((phase == MINIMISE) & diverged, _retried),
         (phase == VERIFY, _verified),
         (phase >= RESTORE, _restored),
     ):
@@ -148,27 +148,27 @@ def _updated(ended: Ended, step: Step) -> Step:
     return Step(later, factors, eases, step.afresh | failed, restores)
 
 
-def _is_bottomless(setup: Setup, outer: Outer) -> Flag:
+def _is_unbounded(setup: Setup, outer: Outer) -> Flag:
     """An unbounded inner solve also ends where x is so large that the rounding of the penalties outweighs f."""
     depth = -outer.inner.fun
     lost = (depth > outer.sizes.worth / vectors.epsilon(outer.x)) & (depth < outer.resolution(setup) / LOST)
     return lost | (outer.inner.status == int(Status.UNBOUNDED))
 
 
-def _taken_back(ended: Ended, step: Step) -> Step:
+def _retried(ended: Ended, step: Step) -> Step:
     """An inner solve that ran off is tried again with larger penalties, unless it kept to the constraints."""
-    outer, share, setbacks = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.setbacks + 1
+    outer, share, failures = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.failures + 1
     strayed = ended.missed > share * step.outer.sizes.terms
-    unbounded = _is_bottomless(ended.setup, outer) & ~vectors.any_of(strayed)
+    unbounded = _is_unbounded(ended.setup, outer) & ~vectors.any_of(strayed)
     status = jnp.where(outer.inner.point.is_finite, int(Status.UNBOUNDED), int(Status.NOT_FINITE))
-    status = first_of((unbounded & outer.was_feasible | (setbacks >= 2 * MAX_SETBACKS), status))
-    restores = ~outer.was_feasible & (unbounded | (setbacks >= MAX_SETBACKS // 2))
+    status = first_of((unbounded & outer.was_feasible | (failures >= 2 * MAX_FAILURES), status))
+    restores = ~outer.was_feasible & (unbounded | (failures >= MAX_FAILURES // 2))
     later = step.outer._replace(
         phase=jnp.where(restores, RESTORE, step.outer.phase),
         sizes=outer.sizes,
         best=outer.best,
         was_feasible=outer.was_feasible,
-        setbacks=setbacks,
+        failures=failures,
         status=status,
     )
     factors = jnp.where((ended.missed > 0) & ~unbounded, JUMP, step.factors)
@@ -184,19 +184,19 @@ def _verified(ended: Ended, step: Step) -> Step:
         is_optimal = is_sharp & (abs(outer.inner.fun - dual.fun) <= dual.error)
     else:
         is_optimal = outer.grad_norm <= setup.options.gtol
-    setbacks = outer.setbacks + 2 - checked.astype("int32")  # an inner solve that has failed is the less likely to mend
+    failures = outer.failures + 2 - checked.astype("int32")  # an inner solve that has failed is the less likely to mend
     status = first_of(
         (is_feasible & is_optimal & checked, dual.status),
-        (setbacks >= MAX_SETBACKS, jnp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
+        (failures >= MAX_FAILURES, jnp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
     )
-    later = step.outer._replace(errors=missed + jnp.inf, keeps_active=jnp.bool_(True), setbacks=setbacks, status=status)
+    later = step.outer._replace(errors=missed + jnp.inf, keeps_active=jnp.bool_(True), failures=failures, status=status)
     factors = jnp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, step.factors)
     return step._replace(outer=later, factors=factors)
 
 
 def _restored(ended: Ended, step: Step) -> Step:
     """A minimum of the violation that is not 0 shows that nothing nearby is feasible."""
-    inner, y, setbacks = ended.outer.inner, jnp.zeros_like(ended.outer.y), ended.outer.setbacks + 1
+    inner, y, failures = ended.outer.inner, jnp.zeros_like(ended.outer.y), ended.outer.failures + 1
     if inner.progress is None:  # with gtol there is no check, and the inner solve has gone on until it stalled
         is_far = vectors.any_of(ended.missed > loose_share(vectors.epsilon(inner.x)) * step.outer.sizes.unit)
         is_least = is_far & (inner.status != int(Status.NOT_FINITE))
@@ -205,19 +205,19 @@ def _restored(ended: Ended, step: Step) -> Step:
     phase = jnp.where(is_least & ~ended.is_feasible, APPROACH, step.outer.phase)
     status = first_of(
         ((ended.outer.phase == APPROACH) & ~ended.is_feasible, Status.INFEASIBLE),
-        ((phase == MINIMISE) & (setbacks >= MAX_SETBACKS), Status.PRECISION_LIMIT),
+        ((phase == MINIMISE) & (failures >= MAX_FAILURES), Status.PRECISION_LIMIT),
     )
-    later = step.outer._replace(phase=phase, y=y, errors=jnp.full_like(y, jnp.inf), setbacks=setbacks, status=status)
+    later = step.outer._replace(phase=phase, y=y, errors=jnp.full_like(y, jnp.inf), failures=failures, status=status)
     return step._replace(outer=later, afresh=jnp.bool_(True))
 
 
 def _taken(ended: Ended, step: Step) -> Outer:
-    later, factors, learnt = step.outer, step.factors, ended.outer.inner.heading
+    later, factors, learnt = step.outer, step.factors, ended.outer.inner.descent
     if scaling.are_many(later.x):  # the entries of one constraint keep their penalties in proportion
         factors = scaling.by_constraint(ended.limits, vectors.max_abs, factors)
     inner = state.blank(ended.setup, vectors.where(step.goes_back, later.best[0], later.x), later.parts)
-    carried = inner.heading._replace(kept=learnt.kept, unit=learnt.unit)
-    inner = inner._replace(heading=vectors.where(step.afresh | step.goes_back, inner.heading, carried))
+    carried = inner.descent._replace(kept=learnt.kept, unit=learnt.unit)
+    inner = inner._replace(descent=vectors.where(step.afresh | step.goes_back, inner.descent, carried))
     return _raised(later, factors, step.eases)._replace(inner=inner)
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core.check.linear_cg import LinearCG
 from jaxcg._core.check.probe import (
     FALLS,
     MAX_FACTOR,
@@ -25,7 +24,7 @@ from jaxcg._core.check.probe import (
     Probe,
     Tries,
 )
-from jaxcg._core.check.tolerances import COARSE, Place, Sizes, loose_share
+from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes, loose_share
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import MARGIN
 
@@ -47,16 +46,16 @@ class Check(NamedTuple):
     finished: Flag
 
     @classmethod
-    def first(cls, kind: Any, at: Place, scale: Tree) -> tuple["Check", Vector]:
+    def first(cls, kind: Any, at: Candidate, scale: Tree) -> tuple["Check", Vector]:
         """A check and its first probe. `scale` is the metric's."""
         (directions, probe), zero = kind.first(at, scale), jnp.zeros_like(at.point.fun)
         step = None if directions.is_single else vectors.zeros_like(at.point.x)
         sums = zero, zero + jnp.inf, zero, zero - jnp.inf
         return cls(directions, Tries.first(zero), Sizes.none(at), step, *sums, jnp.bool_(False)), probe
 
-    def take(self, at: Place, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
+    def take(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
         """The check after the `trial` at the end of the step `tried`, and its next probe; at the end, Newton's step."""
-        if not isinstance(self.directions, LinearCG):
+        if not self.directions.equilibrates:
             return self._probed(at, tried, trial, blocked)
 
         def equilibrated(carry: tuple) -> tuple:
@@ -68,7 +67,7 @@ class Check(NamedTuple):
         carry = vectors.when(~scaling, lambda carry: carry[0]._probed(at, carry[1], trial, blocked), (self, tried))
         return vectors.when(scaling, equilibrated, carry)
 
-    def _probed(self, at: Place, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
+    def _probed(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
         s, y, p = _differences(at, trial)
         directions, sizes, length = self.directions.weigh(at, self.sizes, s, y, p)
         sizes, length, f = sizes._replace(error=self.sizes.error), jnp.fmax(length, abs(p.curvature)), at.point.size
@@ -85,8 +84,7 @@ class Check(NamedTuple):
         s, slope = vectors.where(falls, (s, p.change), (own, jnp.where(measured, p.own_slope, 0)))
         curvature = vectors.shared(jnp.where(measured, p.own_curvature, jnp.where(falls, -slope, length + f + target)))
         decrease = jnp.where(p.fits(QUADRATIC), 1, TAIL) * slope * (slope / curvature) / 2
-        if not isinstance(directions, LinearCG):  # what the rounding of g may hide; CG has its residual for that
-            decrease += jnp.where(measured, at.eps**2 * f * (length / curvature), 0)
+        decrease = directions.with_rounding(decrease, measured, at.eps**2 * f * (length / curvature))
         multiple = jnp.where(abs(slope) > slope_error / MARGIN, -slope / curvature, 0)
         step = vectors.scale(multiple, vectors.where(multiple == 0, vectors.zeros_like(s), s))
         step = step if self.step is None else vectors.add_scaled(self.step, 1, step)
@@ -94,28 +92,28 @@ class Check(NamedTuple):
         bound, doubtful = self._bound(at, sizes, p, kind, length, slope_error, limits)
         void = (kind == TOO_LONG) | ~(target < jnp.inf)
         directions, sizes = vectors.where(void, (self.directions, self.sizes), (directions, sizes))
-        turn = directions.after(at, sizes, Measurement(kind, s, y, curvature, target))
+        following = directions.after(at, sizes, Measurement(kind, s, y, curvature, target))
         confirmed = MARGIN * p.misfit < -p.change
         lower = falls & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
         stuck = self.tries.made >= 2 * MAX_TRIES
         refuted = lower | stuck | measured & p.is_kink | confirmed & (-p.change > at.loose_tolerance(sizes))
         later = Check(
-            directions=turn.directions,
+            directions=following.directions,
             tries=tries,
             sizes=sizes._replace(error=jnp.where(kind == NOISY, jnp.maximum(sizes.error, p.misfit), sizes.error)),
             step=None if self.step is None else step,
             decrease=self.decrease + jnp.where(done, decrease, 0),
             bound=jnp.where(done, jnp.inf, bound),
-            unresolved=jnp.where(refuted, jnp.inf, self.unresolved + jnp.where(doubtful, bound, 0) + turn.beyond),
+            unresolved=jnp.where(refuted, jnp.inf, self.unresolved + jnp.where(doubtful, bound, 0) + following.beyond),
             opposite=jnp.where(kind == REVERSED, p.floor_curvature, -jnp.inf),
-            finished=vectors.shared(turn.finished | stuck | lower & p.fits(QUADRATIC)),
+            finished=vectors.shared(following.finished | stuck | lower & p.fits(QUADRATIC)),
         )
         corrected = (abs(p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
         again = vectors.scale(factor, vectors.where(corrected, own, tried))
-        return later, vectors.where(later.finished, step, at.restrict(vectors.where(done, turn.step, again)))
+        return later, vectors.where(later.finished, step, at.restrict(vectors.where(done, following.step, again)))
 
     def _bound(
-        self, at: Place, sizes: Sizes, p: Probe, kind: Count, length: Scalar, slope_error: Scalar, limits: Limits
+        self, at: Candidate, sizes: Sizes, p: Probe, kind: Count, length: Scalar, slope_error: Scalar, limits: Limits
     ) -> tuple[Scalar, Flag]:
         """The bound after this probe, and whether the direction ends with nothing better.
 
@@ -137,7 +135,7 @@ class Check(NamedTuple):
         return bound, (kind > MEASURED) | (kind == MEASURED) & (bound < jnp.inf) & ~convex
 
     def _limits(
-        self, at: Place, sizes: Sizes, s: Vector, p: Probe, target: Scalar, length: Scalar, blocked: Flag
+        self, at: Candidate, sizes: Sizes, s: Vector, p: Probe, target: Scalar, length: Scalar, blocked: Flag
     ) -> Limits:
         f, nearby = at.point.size, NEARBY * jnp.sqrt((sizes.terms + at.point.size) / length)
         # Float32 can hide a valley whose floor lies far beyond x, so it looks as far as a step can be resolved.
@@ -151,12 +149,12 @@ class Check(NamedTuple):
         room, noisy = vectors.shared(room), sizes.error > 0
         return Limits(target, most, at.tolerance(sizes), room, far, overshoots, trusted, blocked, noisy)
 
-    def resolved_by(self, decrease: Scalar, at: Place) -> "Check":
+    def resolved_by(self, decrease: Scalar, at: Candidate) -> "Check":
         """A Jacobian can measure the `decrease` along a valley that is too narrow for any probe."""
         settled = (decrease <= at.loose_tolerance(self.sizes)) & (self.unresolved < jnp.inf)
         return self._replace(unresolved=jnp.where(settled, 0, self.unresolved))
 
-    def shows_minimum(self, at: Place) -> Flag:
+    def shows_minimum(self, at: Candidate) -> Flag:
         """Provided that values and slopes agree, and that the iteration finds no decrease either."""
         loose = at.loose_tolerance(self.sizes)
         zero = (at.point.size < loose) & (self.unresolved < jnp.inf)  # no valley can lower a sum of squares by more
@@ -164,7 +162,7 @@ class Check(NamedTuple):
         return (self.decrease <= loose) & (resolved | zero) & at.region.contains(at.point.x)
 
 
-def _differences(at: Place, trial: Point) -> tuple[Vector, Vector, Probe]:
+def _differences(at: Candidate, trial: Point) -> tuple[Vector, Vector, Probe]:
     s, y = at.region.displacement(at.point.x, trial.x), at.restrict(vectors.subtract(trial.jac, at.point.jac))
     slope, curvature = vectors.sums(vectors.times(at.gradient, s), vectors.times(y, s))
     change = trial.fun - at.point.fun

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core.check.probe import MEASURED, QUADRATIC, SMOOTH, WINDOW, Measurement, Probe, Turn
-from jaxcg._core.check.tolerances import Place, Sizes
+from jaxcg._core.check.probe import MEASURED, QUADRATIC, SMOOTH, WINDOW, Measurement, NextProbe, Probe
+from jaxcg._core.check.tolerances import Candidate, Sizes
 from jaxcg._core.rounding import MARGIN
 
 MOST_SHARED = 4  # times s·y, which is all that a convex quadratic can share with the earlier directions
@@ -25,9 +25,9 @@ class GramSchmidt(NamedTuple):
     scale: Array  # the root of the Hessian's diagonal, as far as it is known
 
     @classmethod
-    def first(cls, at: Place, scale: Tree) -> tuple["GramSchmidt", Vector]:
+    def first(cls, at: Candidate, scale: Tree) -> tuple["GramSchmidt", Vector]:
         """The directions, and the first step. `scale` is the metric's, or None."""
-        sizes, axes = abs(vectors.flat(at.extent)), at.region.axes(at.point.x, at.point.jac)
+        sizes, axes = abs(vectors.flat(at.extent)), at.region.axes(at.restrict, at.point.x)
         lengths = at.eps ** (1 / 3) * jnp.where(sizes > 0, sizes, 1)  # as for a central difference
         lengths = lengths if scale is None else jnp.fmax(lengths, jnp.sqrt(at.target(Sizes.none(at))) * scale)
         free = jnp.sum(axes * axes, axis=1) > 0
@@ -37,7 +37,15 @@ class GramSchmidt(NamedTuple):
     def is_single(self) -> bool:
         return False
 
-    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["GramSchmidt", Sizes, Scalar]:
+    @property
+    def equilibrates(self) -> bool:
+        return False
+
+    def with_rounding(self, decrease: Scalar, measured: Flag, hidden: Scalar) -> Scalar:
+        """`decrease`, and what the rounding of g may have `hidden` of it."""
+        return decrease + jnp.where(measured, hidden, 0)
+
+    def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["GramSchmidt", Sizes, Scalar]:
         """With what y shows of the diagonal, since y_i^2 <= H_ii s·y; and the sum of H_ii s_i^2."""
         smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error
         shows = (smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
@@ -55,14 +63,14 @@ class GramSchmidt(NamedTuple):
         slope, curvature = jnp.sum(own * vectors.flat(g)), p.curvature - jnp.where(plausible, shared, 0)
         return vectors.unflat(own, s), p._replace(own_slope=slope, own_curvature=curvature)
 
-    def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
+    def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
         s, done = vectors.flat(m.step)[None, :], m.kind >= MEASURED
         shares = vectors.matvec(self.rows, vectors.flat(m.y))[:, None] / m.curvature
         places = self._places[:, None]
         rows = jnp.where((places > self.position) & (m.kind == MEASURED), self.rows - shares * s, self.rows)
         rows = jnp.where((places == self.position) & done, s / jnp.sqrt(m.curvature), rows)
         later, step = self._replace(rows=rows)._moved_on(at, done)
-        return Turn(later, step, later.position >= len(rows), 0)
+        return NextProbe(later, step, later.position >= len(rows), 0)
 
     def measured_scale(self, old: Array) -> Array:
         """For the metric. A held unknown keeps the scale that it had."""
@@ -72,7 +80,7 @@ class GramSchmidt(NamedTuple):
     def _places(self) -> Array:
         return jnp.arange(len(self.free), dtype="int32")
 
-    def _moved_on(self, at: Place, done: Flag | bool) -> tuple["GramSchmidt", Vector]:
+    def _moved_on(self, at: Candidate, done: Flag | bool) -> tuple["GramSchmidt", Vector]:
         following = jnp.min(jnp.where(self.free & (self._places > self.position), self._places, len(self.free)))
         row = jnp.sum(jnp.where(self._places[:, None] == following, self.rows, 0), axis=0)
         # With no slope to go by, go towards 0: unknowns on a plateau have usually run off the other way.

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.scatter import signs_like
-from jaxcg._base.types import Count, Scalar, Tree, Vector
-from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, Probe, Turn
-from jaxcg._core.check.tolerances import COARSE, Place, Sizes
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, NextProbe, Probe
+from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes
 
 MAX_DRAWS = 12  # each halves the logarithm of the error in the lengths
 BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
@@ -38,7 +38,7 @@ class LinearCG(NamedTuple):
     least: Scalar  # the least square of the residual
 
     @classmethod
-    def first(cls, at: Place, scale: Tree) -> tuple[Self, Vector]:
+    def first(cls, at: Candidate, scale: Tree) -> tuple[Self, Vector]:
         sizes = vectors.entrywise(abs, at.extent)
         scale = jax.tree.map(jnp.ones_like, sizes) if scale is None else vectors.cast_like(scale, sizes)
         mean = vectors.sums(jax.tree.map(jnp.divide, sizes, scale))[0] / float(vectors.size(sizes))
@@ -57,7 +57,15 @@ class LinearCG(NamedTuple):
     def is_single(self) -> bool:
         return False
 
-    def equilibrate(self, at: Place, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
+    @property
+    def equilibrates(self) -> bool:
+        return True
+
+    def with_rounding(self, decrease: Scalar, measured: Flag, hidden: Scalar) -> Scalar:
+        """The residual already holds what the rounding of g may hide."""
+        return decrease
+
+    def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
         h, g, n, finite = self.lengths, at.gradient, float(vectors.size(y)), jnp.isfinite(p.misfit)
         # A change below half the digits of the gradient may be its rounding.
@@ -99,7 +107,7 @@ class LinearCG(NamedTuple):
         steps = jnp.where(settled, 0, self.steps + 1)
         return self._replace(lengths=h, residual=r, unit=pull / n, mean=mean, steps=steps), sizes, step
 
-    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
+    def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
         return self, sizes, self.mean * self._products(s)[0]
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
@@ -107,7 +115,7 @@ class LinearCG(NamedTuple):
         slope = self.unit * self._products(s)[1]
         return s, p._replace(own_slope=jnp.where(abs(slope) < abs(p.slope), slope, p.slope))
 
-    def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
+    def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
         s, y = self._relative(m.step), vectors.scale(1 / m.curvature, vectors.weighted(self.lengths, m.y))
         ss, rs = self._products(m.step)
         r = vectors.where(m.kind == MEASURED, vectors.add_scaled(self.residual, -rs, y), self.residual)
@@ -123,7 +131,9 @@ class LinearCG(NamedTuple):
         explored = (self.steps >= at.steps) | ~(rr > REDUCTION**2 * vectors.size(r))
         enough = singular | explored & (beyond <= at.loose_tolerance(sizes)) | (self.steps >= OVERTIME * at.steps)
         finished = (m.kind >= MEASURED) & enough
-        return Turn(self._replace(residual=r, steps=steps, least=least), step, finished, jnp.where(finished, beyond, 0))
+        return NextProbe(
+            self._replace(residual=r, steps=steps, least=least), step, finished, jnp.where(finished, beyond, 0)
+        )
 
     def measured_scale(self, old: Vector) -> Vector:
         old = vectors.cast_like(old, self.lengths)
@@ -145,7 +155,7 @@ class OneStep(LinearCG):
     __slots__ = ()
 
     @classmethod
-    def first(cls, at: Place, scale: Tree) -> tuple[Self, Vector]:
+    def first(cls, at: Candidate, scale: Tree) -> tuple[Self, Vector]:
         directions, step = super().first(at, scale)
         return directions._replace(lengths=None, residual=None), step
 
@@ -153,22 +163,22 @@ class OneStep(LinearCG):
     def is_single(self) -> bool:
         return True
 
-    def equilibrate(self, at: Place, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
+    def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         lengths = vectors.entrywise(lambda s, r: abs(s / r), tried, signs_like(tried, self.steps))
         directions, sizes, step = LinearCG.equilibrate(self._replace(lengths=lengths), at, old, tried, y, p)
         return directions._replace(lengths=None, residual=None), sizes, step
 
-    def weigh(self, at: Place, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
+    def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
         return self, sizes, p.curvature
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         return s, p
 
-    def after(self, at: Place, sizes: Sizes, m: Measurement) -> Turn:
-        return Turn(self, m.step, m.kind >= MEASURED, 0)
+    def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
+        return NextProbe(self, m.step, m.kind >= MEASURED, 0)
 
 
-def _random(at: Place, draw: Count) -> Vector:
+def _random(at: Candidate, draw: Count) -> Vector:
     """Entries near 1 in size, of either sign unless a bound bars one."""
     random = signs_like(at.point.x, draw)
     return at.restrict(vectors.subtract(vectors.scale(2, at.region.inward(at.point.x, random)), random))

@@ -81,7 +81,7 @@ class Measurement(NamedTuple):
     target: Scalar  # for the next probe
 
 
-class Turn(NamedTuple):
+class NextProbe(NamedTuple):
     """And what they give back."""
 
     directions: Any

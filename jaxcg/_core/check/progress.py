@@ -13,7 +13,7 @@ from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.check.decrement import Check
 from jaxcg._core.check.probe import WINDOW
-from jaxcg._core.check.tolerances import CLEARANCE, Place, loose_share, negligible
+from jaxcg._core.check.tolerances import CLEARANCE, Candidate, loose_share, negligible
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import MARGIN
 from jaxcg._core.stopping import Record
@@ -81,7 +81,7 @@ class Progress(NamedTuple):
             verdict=jnp.where(falls, UNCHECKED, self.verdict),
         )
 
-    def after_check(self, check: Check, at: Place, norm: Scalar, decisive: Flag) -> "Progress":
+    def after_check(self, check: Check, at: Candidate, norm: Scalar, decisive: Flag) -> "Progress":
         """A check that only renews the metric is not `decisive`, nor is one that fails by less than the last."""
         sizes, agrees = check.sizes, check.sizes.error <= at.most_error(check.sizes)
         minimum = decisive & agrees & check.shows_minimum(at)

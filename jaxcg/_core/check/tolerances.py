@@ -24,11 +24,11 @@ class Sizes(NamedTuple):
     error: Scalar  # the most by which values and slopes have disagreed
 
     @classmethod
-    def none(cls, at: "Place") -> "Sizes":
+    def none(cls, at: "Candidate") -> "Sizes":
         return cls(*[jnp.zeros_like(at.point.fun)] * 3)
 
     @classmethod
-    def of(cls, at: "Place", at_x: Scalar, at_start: Scalar) -> "Sizes":
+    def of(cls, at: "Candidate", at_x: Scalar, at_start: Scalar) -> "Sizes":
         """An unknown may shrink while its curvature grows, so the start counts for little more than f was there."""
         most = MARGIN * at.first_size
         if at.gauss_newton:  # it shrinks an amplitude by any factor in a step, so all unknowns must have shrunk
@@ -38,8 +38,8 @@ class Sizes(NamedTuple):
         return cls(floor, jnp.where((at_x < SHRUNK * at_start) & (at_start <= most), at_start, at_x), 0 * floor)
 
 
-class Place(NamedTuple):
-    """Where the check stands, and what it knows beforehand."""
+class Candidate(NamedTuple):
+    """A point that may be a minimum, and what the check knows of it beforehand."""
 
     region: Region
     point: Point

@@ -97,7 +97,7 @@ def _counting_restarts(objective: Objective, setup: Setup, state: State) -> Stat
     def one_search(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         last, restarts = carry
         state = loops.unconstrained(objective, setup, last, None, lambda state: state.nfev > last.nfev)
-        return state, restarts + ((last.nit > 0) & (last.heading.beta == 0) & (state.nit > last.nit)).astype("int32")
+        return state, restarts + ((last.nit > 0) & (last.descent.beta == 0) & (state.nit > last.nit)).astype("int32")
 
     state, restarts = jax.lax.while_loop(lambda carry: carry[0].running, one_search, (state, jnp.int32(0)))
     return state._replace(point=state.point._replace(aux=restarts))

@@ -26,7 +26,7 @@ from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start
 from jaxcg._result import SUCCESSES, Status, explained
 from jaxcg._runtime import host, host_outer
-from jaxcg._runtime.scipy_stops import SciPyStops
+from jaxcg._scipy.stops import SciPyStops
 from jaxcg.line_search.conditions import StrongWolfe
 
 ITERATIONS_PER_UNKNOWN = 200  # SciPy's default, as are these constants of the search

@@ -14,8 +14,9 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxcg._base import vectors
+from jaxcg._base import matrices, vectors
 from jaxcg._base.matrices import adjoint, congruent
 from jaxcg._base.types import Flag, Scalar, Vector
 from jaxcg._core.point import Point
@@ -34,10 +35,10 @@ class Free(Geometry):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Curved(Region):
+class Riemannian(Region):
     factors: tuple[Geometry, ...]
     spans: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # how many leaves of x each factor takes
-    is_curved: ClassVar[bool] = True
+    is_manifold: ClassVar[bool] = True
 
     def start(self, x: Vector) -> Vector:
         return self._map(lambda factor, x: factor._start(x), x)
@@ -65,7 +66,7 @@ class Curved(Region):
             lambda step: (step > 0) & (step < jnp.inf) & too_far(step), lambda step: SHRINK * step, first
         )
 
-    def within_sight(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
+    def capped(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
         """No longer than x itself, since a retraction that normalises levels off beyond that."""
         for factor, point, d in self.pieces(x, direction):
             if not isinstance(factor, Free):
@@ -78,10 +79,53 @@ class Curved(Region):
         return lambda vector: self.unfixed(self.tangent(x, vector))
 
     def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
-        """Its leverage is that of the whole gradient, since rounding takes x off the manifold."""
+        """Its sensitivity is that of the whole gradient, since rounding takes x off the manifold."""
         jac = self.lowered(x, self.tangent(x, grad))
-        (steepness,) = vectors.sums(vectors.entrywise(abs, jac))
-        return Point.at(x, fun, grad, aux, velocity)._replace(jac=jac, steepness=steepness, ambient=grad)
+        (one_norm,) = vectors.sums(vectors.entrywise(abs, jac))
+        return Point.at(x, fun, grad, aux, velocity)._replace(jac=jac, one_norm=one_norm, ambient=grad)
+
+    def blank_point(self, x: Vector, aux: Vector) -> Point:
+        point = super().blank_point(x, aux)
+        return point._replace(ambient=point.jac)
+
+    def differences(
+        self, restrict: Operator, old: Point, new: Point, step: Scalar, direction: Vector
+    ) -> tuple[Vector, Vector, Vector]:
+        """s and y are left near the tangent space, for a rule to carry into it if it needs to."""
+        y = vectors.subtract(new.jac, old.jac)
+        return vectors.scale(step, direction), new.jac, y
+
+    def transported(self, restrict: Operator, y: Vector) -> Vector:
+        return restrict(y)
+
+    def shrinkage(self, direction: Vector, transported: Vector) -> Scalar:
+        return vectors.dot(transported, transported) / vectors.dot(direction, direction)
+
+    def axes(self, project: Operator, x: Vector) -> Array:
+        """The Cholesky factor of the projection. Pivots below 1 / 2n add up to less than one dimension."""
+        identity = jnp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
+        projection = jax.vmap(lambda axis: vectors.flat(project(vectors.unflat(axis, x))))(identity)
+
+        def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
+            row = vectors.matvec(rest, axis)
+            pivot = jnp.sum(row * axis)
+            row = jnp.where(pivot > 1 / (2 * len(axis)), row * lax.rsqrt(pivot), 0)
+            return rest - row[:, None] * row[None, :], row
+
+        return lax.scan(eliminate, projection, identity)[1]
+
+    def free_entries(self, project: Operator, x: Vector) -> Array:
+        return jnp.ones_like(vectors.flat(x)) > 0
+
+    def rotated(self, axes: Array, row: Array) -> Array:
+        return vectors.matvec(axes, row)
+
+    def rotated_rows(self, rows: Array, axes: Array) -> Array:
+        return matrices.times(rows, axes)
+
+    def held_together(self, mask: Vector) -> Vector:
+        """A manifold mixes the entries of an array."""
+        return jax.tree.map(jnp.all, mask)
 
     def sizes(self, x: Vector) -> Vector:
         return self._map(lambda factor, x: vectors.cast_like(factor._sizes(x), x), x)

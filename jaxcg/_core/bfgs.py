@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Scalar, Vector
 from jaxcg._core.metric import Applied, Metric, Move
+from jaxcg._core.point import Point
 
 MAX_STRETCH = 3  # in one step; more would blow up the directions along which f is level
 CORRECTIONS = 0.5, 3  # beyond these factors f is too far from a cubic over the step for the correction to hold
@@ -20,7 +21,7 @@ def corrected(move: Move) -> tuple[Move, Scalar, Scalar]:
     return move._replace(y=vectors.scale(factor, move.y)), factor * sy, factor
 
 
-def is_curved(move: Move, sy: Scalar) -> Flag:
+def meets_curvature_condition(move: Move, sy: Scalar) -> Flag:
     return ~move.forget & (sy > 0) & jnp.isfinite(sy + 1 / sy)
 
 
@@ -29,11 +30,15 @@ class Basis(NamedTuple):
     fitted: Flag  # whether their lengths have been fitted to f yet
 
 
-class Full(Metric):
+class BFGS(Metric):
     """BFGS in product form (Brodlie, Gourlay and Greenstadt 1973).
 
     It holds a square root of M, so it stays positive definite, and float32 can hold twice the digits of conditioning.
     """
+
+    def unit(self, last: Scalar, point: Point) -> Scalar:
+        """It stays as it is, since the basis has the units of f in it."""
+        return last
 
     def blank(self, x: Vector) -> Basis:
         sizes = abs(vectors.flat(x))
@@ -50,9 +55,9 @@ class Full(Metric):
         stretch = jnp.sum(s * downhill) / length
         stretch = jnp.where(basis.fitted, jnp.clip(stretch, 1, MAX_STRETCH), stretch)
         change = step / length - stretch * vectors.matvec(basis.rows, y) / sy
-        curved = is_curved(move, sy) & jnp.isfinite(jnp.sum(change))
-        rows = jnp.where(curved, stretch * basis.rows + change[:, None] * s[None, :], basis.rows)
-        fitted = basis.fitted | curved
+        usable = meets_curvature_condition(move, sy) & jnp.isfinite(jnp.sum(change))
+        rows = jnp.where(usable, stretch * basis.rows + change[:, None] * s[None, :], basis.rows)
+        fitted = basis.fitted | usable
         rows = lax.cond(fitted, lambda rows, _: rows, _first_basis, rows, g)
         mg = vectors.matvec(rows.T, vectors.matvec(rows, g))
         return Applied(Basis(rows, fitted), move.restrict(vectors.unflat(mg, move.g)), move.s, fitted)
