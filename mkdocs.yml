@@ -9,19 +9,23 @@ validation:
 nav:
   - index.md
   - fitting.md
-  - choosing.md
   - statuses.md
-  - method.md
-  - sweeps.md
-  - features.md
+  - bounds.md
   - constraints.md
   - manifolds.md
+  - sweeps.md
+  - compiling.md
+  - hard-problems.md
+  - long-solves.md
+  - derivatives.md
+  - choosing.md
   - training.md
   - migrating.md
   - own-rule.md
   - profiles.md
   - papers.md
   - rules.md
+  - method.md
   - benchmarks.md
   - api.md
   - architecture.md

@@ -1,9 +1,11 @@
 import argparse
+import functools
 from pathlib import Path
 
 import jax
 
 from benchmarks import answers, certified, constrained, curved, defaults, fitting, safeguards, scaling, single
+from benchmarks.measure import timed
 from jaxcg.studies.study import versions
 
 ALL = (
@@ -46,4 +48,5 @@ jax.config.update("jax_enable_x64", True)
 arguments.out.mkdir(parents=True, exist_ok=True)
 print(versions())
 for name in arguments.parts or PARTS:
-    PARTS[name](arguments.out)
+    seconds, _ = timed(functools.partial(PARTS[name], arguments.out))
+    print(f"{name} took {seconds:.0f} s", flush=True)

@@ -89,7 +89,7 @@ def _row(tree):
 def _compare(title, makers, seeds, out):
     header = ["problem", "n", "type", "right", "false", "right without success", "evaluations", "first answer, s"]
     rows, totals = [], {x64: np.zeros((2, 3), int) for x64 in RIGHT}
-    ratios = {x64: [] for x64 in RIGHT}
+    ratios, all_waits = {x64: [] for x64 in RIGHT}, []
     for (name, make), x64 in track(list(itertools.product(makers.items(), RIGHT)), description=title):
         jax.clear_caches()
         solvers, counts, work, waits = None, np.zeros((2, 3), int), [], None
@@ -107,10 +107,13 @@ def _compare(title, makers, seeds, out):
         pairs = [*counts.T, np.median(work, axis=0).astype(int), np.round(waits, 1)]
         rows.append([name, len(_row(model.x0)), f"float{64 if x64 else 32}", *(f"{a} / {b}" for a, b in pairs)])
         totals[x64] += counts
+        all_waits.append(waits)
         ratios[x64].append([np.divide(*np.median(work, axis=0)), np.divide(*waits)])
     for x64, counts in totals.items():
         means = [f"{geometric_mean(column):.2f} to 1" for column in np.transpose(ratios[x64])]
         rows.append(["all", "", f"float{64 if x64 else 32}", *(f"{a} / {b}" for a, b in counts.T), *means])
+    for name, of in {"median": np.median, "least": np.min, "most": np.max}.items():
+        rows.append([name, *[""] * 6, "{:.1f} / {:.1f}".format(*of(all_waits, axis=0))])
     show(title, [header, *rows], out)
 
 

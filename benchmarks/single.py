@@ -28,9 +28,11 @@ def workloads(out):
             [name, each.x0.size, f"{time * 1e3:.3g}", *(f"{figure:.2f}" for figure in row)]
             for (name, each), time, row in zip(chosen.items(), times[:, 0], figures, strict=True)
         ]
-        means = [f"{geometric_mean(column[np.isfinite(column)]):.2f}" for column in figures.T]
+        known = [column[np.isfinite(column)] for column in figures.T]
+        summaries = {"geometric mean": geometric_mean, "median": np.median, "least": np.min, "most": np.max}
+        rows += [[name, "", "", *(f"{of(column):.2f}" for column in known)] for name, of in summaries.items()]
         header = ["workload", "n", "jaxcg, ms", *solvers[1:], "fastest peer", f"first call of {solvers[2]}"]
-        show(title, [header, *rows, ["geometric mean", "", "", *means]], out)
+        show(title, [header, *rows], out)
         print(f"solved: {columns['solved'].sum(axis=0)}; false claims: {columns['false claim'].sum()}")
 
 

@@ -230,3 +230,49 @@ def support_vector_dual(rng, n=600):
     signs = np.sign(points[:, 0] * points[:, 1] + 0.3 * rng.normal(size=n))
     kernel = jnp.asarray(np.outer(signs, signs) * np.exp(-0.3 * np.sum((points[:, None] - points) ** 2, axis=-1)))
     return Workload(lambda a: 0.5 * a @ kernel @ a - jnp.sum(a), np.zeros(n), (0, 1))
+
+
+@workload
+def nonnegative_factorisation(rng, rank=8):
+    pixels = jnp.asarray(datasets.load_digits().data[:400] / 16)
+
+    def misfit(flat):
+        factors = flat.reshape(-1, rank)
+        return jnp.sum((factors[:400] @ factors[400:].T - pixels) ** 2) + 0.1 * jnp.sum(flat**2)
+
+    return Workload(misfit, rng.uniform(size=464 * rank) / 2, (0, np.inf))
+
+
+@workload
+def poisson_deconvolution(rng, n=64):
+    blur = jnp.asarray(np.exp(-30 * (np.fft.fftfreq(n)[:, None] ** 2 + np.fft.rfftfreq(n) ** 2)))
+
+    def expected(flat):
+        return 5 + jnp.fft.irfft2(blur * jnp.fft.rfft2(flat.reshape(n, n)))
+
+    counts = rng.poisson(expected(500.0 * (rng.uniform(size=n * n) < 0.02)))
+    return Workload(lambda x: jnp.sum(expected(x) - counts * jnp.log(expected(x))), np.full(n * n, 10.0), (0, np.inf))
+
+
+@workload
+def split_lasso(rng, n=300):
+    table = jnp.asarray(_features(rng, 500, n))
+    targets = table @ (rng.normal(size=n) * (rng.uniform(size=n) < 0.1)) + rng.normal(size=500)
+    return Workload(
+        lambda x: jnp.mean((table @ (x[:n] - x[n:]) - targets) ** 2) / 2 + 0.05 * jnp.sum(x),
+        np.zeros(2 * n),
+        (0, np.inf),
+    )
+
+
+@workload
+def limited_torque(rng, steps=200):
+    """Bring a pendulum to rest."""
+    start = jnp.array([rng.uniform(2, 2.5), 0])
+
+    def advance(state, torque):
+        speed = state[1] + 0.05 * (torque - jnp.sin(state[0]))
+        state = jnp.array([state[0] + 0.05 * speed, speed])
+        return state, state @ state + 0.1 * torque**2
+
+    return Workload(lambda torques: jnp.mean(jax.lax.scan(advance, start, torques)[1]), np.zeros(steps), (-0.5, 0.5))
