@@ -112,7 +112,7 @@ def sweep(
             **vars(_merged(parts, tuple(np.argsort(groups[0] + groups[1]).tolist())) if parts[1:] else parts[0])
         )
     if debugging.is_on():
-        _blame(given, runs, rows[1])
+        _locate_nan(given, runs, rows[1])
     return for_user(
         runs, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(listed), *leaf.shape)), start.constants)
     )
@@ -127,7 +127,7 @@ def _merged(parts: list[Result], order: tuple[int, ...]) -> Result:
     return jax.tree.map(merge, *parts)
 
 
-def _blame(problem: Problem, runs: Runs, batched: tuple) -> None:
+def _locate_nan(problem: Problem, runs: Runs, batched: tuple) -> None:
     for method, start in np.argwhere(debugging.is_faulty([runs.fun, runs.grad_norm]).any(axis=0))[:1]:
         x, fun, norm = jax.tree.map(
             lambda leaf, at=(method, start): jax.device_get(leaf)[at], (runs.x, runs.fun, runs.grad_norm)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import vectors
-from jaxcg._base.scatter import signs_like
+from jaxcg._base.random_signs import signs_like
 from jaxcg._base.types import Flag, Scalar, Vector
 from jaxcg._core.region import Operator
 

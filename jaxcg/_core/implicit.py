@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.internals import SymbolicZero
-from jaxcg._base.scatter import signs_like
+from jaxcg._base.random_signs import signs_like
 from jaxcg._base.types import Flag, Tree, Vector
 from jaxcg._core import charts, hessian, kkt
 from jaxcg._core.charts import Chart

@@ -18,7 +18,7 @@ from jaxcg._base.types import Tree, Vector
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Hole:
+class Placeholder:
     """Stands in for a fixed leaf among the unknowns."""
 
 
@@ -30,7 +30,9 @@ class Constants:
     values: Tree
 
     def around(self, x: Vector) -> Tree:
-        return jax.tree.map(lambda leaf, value: value if is_hole(leaf) else leaf, x, self.values, is_leaf=is_hole)
+        return jax.tree.map(
+            lambda leaf, value: value if is_placeholder(leaf) else leaf, x, self.values, is_leaf=is_placeholder
+        )
 
     def zeros_around(self, vector: Vector) -> Tree:
         """A gradient is 0 for a fixed leaf, or None if that is not of a floating type."""
@@ -42,13 +44,13 @@ class Constants:
 
 
 class Parts(NamedTuple):
-    x: Tree  # with a Hole for each fixed leaf
+    x: Tree  # with a Placeholder for each fixed leaf
     constants: Constants | None
     masks: list | None  # of the fixed entries, for each of the other arrays
 
 
-def is_hole(node: Any) -> bool:
-    return isinstance(node, Hole)
+def is_placeholder(node: Any) -> bool:
+    return isinstance(node, Placeholder)
 
 
 def taken_from(args: tuple) -> tuple[Constants | None, tuple]:
@@ -59,29 +61,29 @@ def taken_from(args: tuple) -> tuple[Constants | None, tuple]:
 
 def places(x: Vector, constants: Constants | None, leading: int = 0) -> tuple[np.ndarray, int]:
     """Where the unknowns stand among all the numbers of the start, fixed leaves included, and how many those are."""
-    nodes = jax.tree.leaves(x, is_leaf=is_hole)
+    nodes = jax.tree.leaves(x, is_leaf=is_placeholder)
     fixed = iter(jax.tree.leaves(constants))
-    leaves = [next(fixed) if is_hole(node) else node for node in nodes]
+    leaves = [next(fixed) if is_placeholder(node) else node for node in nodes]
     sizes = [0 if checks.is_key(leaf) else math.prod(leaf.shape[leading:]) for leaf in leaves]
-    return np.flatnonzero(~np.repeat(list(map(is_hole, nodes)), sizes)), sum(sizes)
+    return np.flatnonzero(~np.repeat(list(map(is_placeholder, nodes)), sizes)), sum(sizes)
 
 
 def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:
     """With `rows`, each leaf of `x0` has a leading axis that `fixed` lacks."""
     named, structure = jax.tree.flatten_with_path(x0)
-    unasked = _is_state(x0)
-    if fixed is None and not any(unasked):
+    is_state = _is_state(x0)
+    if fixed is None and not any(is_state):
         return Parts(x0, None, None)
     unknowns, constants, masks = [], [], []
-    for (path, leaf), given, state in zip(named, _spread(fixed, x0, name), unasked, strict=True):
+    for (path, leaf), given, state in zip(named, _spread(fixed, x0, name), is_state, strict=True):
         mask = not callable(leaf) and (state if given is None else _mask(given, leaf, name, path, rows, state))
-        unknowns.append(Hole() if mask is True else leaf)
+        unknowns.append(Placeholder() if mask is True else leaf)
         constants.append(_as_array(leaf, name, path) if mask is True else None)
         if mask is not True and not callable(leaf):
             masks.append(np.False_ if mask is False else mask)
     return Parts(
         jax.tree.unflatten(structure, unknowns),
-        Constants(jax.tree.unflatten(structure, constants)) if any(map(is_hole, unknowns)) else None,
+        Constants(jax.tree.unflatten(structure, constants)) if any(map(is_placeholder, unknowns)) else None,
         None if all(mask is np.False_ for mask in masks) else masks,
     )
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Tree, Vector
 from jaxcg._input import covariance
-from jaxcg._input.fixed import Constants, Hole, split
+from jaxcg._input.fixed import Constants, Placeholder, split
 
 
 @jax.tree_util.register_static
@@ -98,7 +98,7 @@ def for_user(outcome: Any, constants: Constants | None = None) -> Any:
 
 
 def is_stand_in(node: Any) -> bool:
-    return isinstance(node, Static | Hole)
+    return isinstance(node, Static | Placeholder)
 
 
 def is_table(rows: list) -> bool:

@@ -44,16 +44,16 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def iterates(objective: HostObjective, x0: np.ndarray, *fixed: Any) -> Iterator[Report]:
-    """A report after each search, to the end. `fixed` is the method, the options and the region."""
-    solve, x, (wants_value, _, running, checking) = _blank(fixed, x0)
+def iterates(objective: HostObjective, x0: np.ndarray, *settings: Any) -> Iterator[Report]:
+    """A report after each search, to the end. `settings` is the method, the options and the region."""
+    solve, x, (wants_value, _, running, checking) = _blank(settings, x0)
     trials = 0
     while running:
         value, trials = objective.value(x), trials + (not checking)
         if wants_value:
-            solve, x, flags = _answer_value(fixed, solve, value)
+            solve, x, flags = _answer_value(settings, solve, value)
         else:
-            solve, x, flags = _answer_gradient(fixed, solve, x, value, objective.gradient(x, value))
+            solve, x, flags = _answer_gradient(settings, solve, x, value, objective.gradient(x, value))
         wants_value, concluded, running, checking = flags
         if concluded and not (checking and running):
             state = jax.device_get(solve.state._replace(descent=None))
@@ -102,8 +102,8 @@ def _piece(function: Callable) -> Callable:
     """Compile `function(setup, start or solve, ...)`, and bring the question that follows it to the host."""
 
     @jax.jit
-    def compiled(fixed: tuple, first: Any, *rest: Any) -> tuple:
-        setup = Setup.of(first.state.x if isinstance(first, Solve) else first, *fixed)
+    def compiled(settings: tuple, first: Any, *rest: Any) -> tuple:
+        setup = Setup.of(first.state.x if isinstance(first, Solve) else first, *settings)
         solve = function(setup, first, *rest)
         state, line = solve.state, solve.state.search
         flags = line.wants_value, line.trials == 0, state.running, solve.checking

@@ -31,8 +31,8 @@ class Nested(NamedTuple):
     is_over: Flag  # the inner solve
 
 
-def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarray, *fixed: Any) -> Iterator[Report]:
-    """A report after each iteration, and one at the end. `fixed` is the method, the options and the region."""
+def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarray, *settings: Any) -> Iterator[Report]:
+    """A report after each iteration, and one at the end. `settings` is the method, the options and the region."""
     start = np.clip(x0, objective.lower, objective.upper)
     shapes = [each.values(start).shape for each in given]
     if objective.jac is None:
@@ -42,7 +42,7 @@ def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarr
     dtype = np.float32 if eps > np.finfo(float).eps else np.float64
     with own_settings():
         limits = joined([], shapes, [(each.constraint.lower, each.constraint.upper) for each in given], dtype)
-    fixed, cuts = (limits, *fixed), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+    settings, cuts = (limits, *settings), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
 
     def values(x: np.ndarray) -> np.ndarray:
         return np.concatenate([each.values(x.astype(float)).ravel() for each in given])
@@ -51,19 +51,19 @@ def iterates(objective: HostObjective, given: list[HostConstraint], x0: np.ndarr
         pieces = zip(given, *(np.split(np.asarray(row, float), cuts) for row in rows), strict=True)
         return np.sum([each.transposed(x, *own) for each, *own in pieces], axis=0)
 
-    nested, x, (wants_value, is_over, running, nit) = _blank(fixed, x0.astype(dtype))
+    nested, x, (wants_value, is_over, running, nit) = _blank(settings, x0.astype(dtype))
     reported = -1
     while running:
         x = np.clip(x.astype(float), objective.lower, objective.upper)
         if is_over:
-            probed = np.array([values(each) for each in _host_call(_probes, fixed, nested.outer)])
-            nested, x, flags = _next_solve(fixed, nested, probed)
+            probed = np.array([values(each) for each in _host_call(_probes, settings, nested.outer)])
+            nested, x, flags = _next_solve(settings, nested, probed)
         elif wants_value:
-            nested, x, flags = _answer_value(fixed, nested, objective.value(x), values(x))
+            nested, x, flags = _answer_value(settings, nested, objective.value(x), values(x))
         else:
             value, c = objective.value(x), values(x)
             pulled = transposed(x, c, *_host_call(_weights, limits, nested.outer, c))
-            nested, x, flags = _answer_gradient(fixed, nested, x, value, objective.gradient(x, value), c, pulled)
+            nested, x, flags = _answer_gradient(settings, nested, x, value, objective.gradient(x, value), c, pulled)
         wants_value, is_over, running, nit = flags
         if nit > reported or not running:
             now = _host_call(_outcome, limits, nested.outer)
@@ -86,8 +86,8 @@ def _host_call(function: Callable, *arguments: Any) -> Any:
 
 
 @jax.jit
-def _probes(fixed: tuple, outer: Outer) -> Array:
-    return outer_loop.at_probes(lambda x: x, outer_loop.setup_for(outer.x, *fixed[1:]), outer)
+def _probes(settings: tuple, outer: Outer) -> Array:
+    return outer_loop.at_probes(lambda x: x, outer_loop.setup_for(outer.x, *settings[1:]), outer)
 
 
 @jax.jit
@@ -104,10 +104,10 @@ def _piece(function: Callable) -> Callable:
     """Compile `function(setup, limits, start or nested, ...)`, and bring the question that follows it to the host."""
 
     @jax.jit
-    def compiled(fixed: tuple, first: Any, *rest: Array) -> tuple:
+    def compiled(settings: tuple, first: Any, *rest: Array) -> tuple:
         x = first.outer.x if isinstance(first, Nested) else first
-        setup = outer_loop.setup_for(x, *fixed[1:])
-        outer, solve, is_over = nested = function(setup, fixed[0], first, *(each.astype(x.dtype) for each in rest))
+        setup = outer_loop.setup_for(x, *settings[1:])
+        outer, solve, is_over = nested = function(setup, settings[0], first, *(each.astype(x.dtype) for each in rest))
         flags = jnp.stack([solve.state.search.wants_value, is_over, outer.running, outer.nit])
         return nested, iteration.trial_x(outer.inner_setup(setup), solve.state, solve.state.search), flags
 

@@ -1,4 +1,7 @@
-"""Many solves in one compiled program: in turn, in batches, or side by side in a pool that refills."""
+"""Many solves in one compiled program: in turn, in batches, or side by side in a pool that refills.
+
+A lane is one of those solves, as in the lanes of a vector instruction.
+"""
 
 import functools
 from collections.abc import Callable

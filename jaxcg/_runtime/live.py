@@ -48,11 +48,11 @@ def solve(
 ) -> Result:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function, not {callback!r}")
-    fixed = region, method, options
+    settings = region, method, options
     if not internals.is_plain_call():
         if progress:
             raise ValueError("progress=True needs a plain call, outside jit, vmap and grad. A callback works there.")
-        return programs.call(_solve_calling_back, (problem, callback, constants), x0, *fixed)
+        return programs.call(_solve_calling_back, (problem, callback, constants), x0, *settings)
 
     with bars.bar(int(options.maxiter), progress) as update:
 
@@ -60,20 +60,16 @@ def solve(
             if progress:
                 update(int(state.nit), f"f = {float(state.fun):.8g}  |g| = {float(state.grad_norm):.2e}")
 
-        state, stride = steps.initial(problem, x0, *fixed), 1
+        state, stride = steps.initial(problem, x0, *settings), 1
         show(state)
         while _is_running(state):
             began, nit = time.perf_counter(), int(state.nit)
-            state = steps.advance(problem, state, *fixed, stride)
+            state = steps.advance(problem, state, *settings, stride)
             show(state)
             if callback is None:
                 stride = 2 * stride if time.perf_counter() - began < bars.REFRESH_SECONDS else max(stride // 2, 1)
-            elif int(state.nit) > nit and _wants_stop(callback, _iterate(state), constants):
-                state = (
-                    state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK)))
-                    if _is_running(state)
-                    else state
-                )
+            elif int(state.nit) > nit and _wants_stop(callback, _iterate(state), constants) and _is_running(state):
+                state = state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK)))
     if needs_completion(problem, options) or problem.constraints:
         return steps.completed(problem, state, region, options)
     return steps.result(state)

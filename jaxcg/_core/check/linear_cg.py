@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import vectors
-from jaxcg._base.scatter import signs_like
+from jaxcg._base.random_signs import signs_like
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, NextProbe, Probe
 from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes
