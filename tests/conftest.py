@@ -18,6 +18,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in [item for item in items if item.get_closest_marker("grid")]:
+        if item.function in seen:
+            item.add_marker("exhaustive")
+        seen.add(item.function)
+
+
 @pytest.fixture
 def float32():
     """JAX as a newcomer has it."""

@@ -46,6 +46,8 @@ MODELS = {
 
 
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+@pytest.mark.slow
+@pytest.mark.grid
 def test_any_pytree_is_a_start(make):
     model, seen = make(), []
     init, step, result = jaxcg.solver(misfit, jac=eqx.filter_grad(misfit), precondition=lambda v: v)
@@ -79,10 +81,12 @@ FRAME = pd.DataFrame({"a": INPUTS[:, 0], "b": INPUTS[:, 1]})
         (jax.jit(lambda x, y: jnp.sum((y - x) ** 2)), FRAME["a"]),
     ],
 )
+@pytest.mark.grid
 def test_pandas_objects_in_args(fun, table):
     assert float(jaxcg.minimize(fun, 0.0, (table,)).x) == pytest.approx(FRAME["a"].mean())
 
 
+@pytest.mark.slow
 def test_pandas_objects_as_starts_and_rows():
     runs = jaxcg.sweep(lambda x, row: jnp.sum((x - row) ** 2), 0 * FRAME, batched_args=FRAME)
     assert_allclose(runs.x[0], INPUTS)
@@ -94,6 +98,7 @@ def solve(bounds, n=2):
     return jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), np.ones(n), bounds=bounds).x.round(9).tolist()
 
 
+@pytest.mark.slow
 def test_scipys_bounds():
     assert solve(Bounds([0, 4], [2, 10])) == [2, 4] and solve(Bounds(ub=2)) == [2, 2]
 

@@ -21,6 +21,8 @@ def least_squares(x):
     [{"line_search": search} for search in SEARCHES]
     + [{"memory": 5}, {"precondition": lambda v: np.linalg.inv(A.T @ A) @ v}],
 )
+@pytest.mark.slow
+@pytest.mark.grid
 def test_every_rule_agrees_with_nnls(options):
     runs = jaxcg.sweep(least_squares, np.ones((1, 30)), betas=jaxcg.rules.names(), bounds=(0, None), **options)
     assert runs.success.all()
@@ -28,6 +30,8 @@ def test_every_rule_agrees_with_nnls(options):
 
 
 @pytest.mark.parametrize("memory", [0, 5])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_thousands_of_active_bounds(memory):
     target = 3 * np.sin(np.arange(10_000) / 7)
 

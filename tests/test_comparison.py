@@ -27,6 +27,7 @@ def walled(height):
     return {"valley": (lambda x: rosenbrock(x) + jnp.where(x[0] > 50, height, 0), [-1.2, 1])}
 
 
+@pytest.mark.slow
 def test_only_what_is_new_runs_and_a_refusal_names_the_change(tmp_path, monkeypatch, without_plots):
     first = jaxcg.compare({"A": guarded(1e-10)}, walled(1.0), out=tmp_path).runs
     for rules, problems, options, reason in [
@@ -61,6 +62,7 @@ def test_after_an_upgrade_of_jax_functions_are_known_by_their_values(tmp_path, w
         jaxcg.compare({"A": guarded(1e-9)}, PROBLEMS, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_another_process_knows_the_same_rule_and_problem(tmp_path):
     program = """
 import jax, jax.numpy as jnp, numpy as np, jaxcg
@@ -74,6 +76,7 @@ print(identity.settings([jaxcg.problems.Instance("p", fun, np.ones(2))], {"A": m
     assert first == python("-c", program) and first.count("'code'") == 2
 
 
+@pytest.mark.slow
 def test_counts_do_not_depend_on_rivals(without_plots):
     problems = [each for each in jaxcg.problems.suite("mmsss2") if each.name.startswith("ext_wood")][:2]
     for search in None, "strong_wolfe":
@@ -121,6 +124,7 @@ def test_rivals_are_judged_by_the_true_gradient(rival, package, without_plots):
     assert not kink.solved and kink.grad_norm > 1e-6 and not kink.error
 
 
+@pytest.mark.slow
 def test_one_command_from_files_to_a_printed_section(tmp_path):
     (tmp_path / "my files").mkdir()
     (tmp_path / "my files/set-1.py").write_text(
@@ -190,11 +194,13 @@ def test_times_do_not_depend_on_the_order(monkeypatch, seconds):
         assert {run.method: run.time for run, _ in raced} == pytest.approx(dict.fromkeys("ABC", seconds))
 
 
+@pytest.mark.slow
 def test_a_direction_without_beta_is_no_restart():
     (run,) = jaxcg.compare(["direction(beta=0, gamma=gy / yy / 2)"], PROBLEMS, restart=None, maxiter=10).runs
     assert (run.iterations, run.restarts) == (10, 0)
 
 
+@pytest.mark.slow
 def test_bounds_and_manifolds(tmp_path, without_plots):
     def problems(upper):
         return {"box": (rosenbrock, [-1.2, 1], {"bounds": (-2, upper)})}

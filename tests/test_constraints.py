@@ -46,6 +46,8 @@ class TestInThePlane:
             ([3, 0.1], [-INF, -INF, 4], [INF, INF, 4], [2, 0], [0, 0, 1]),
         ],
     )
+    @pytest.mark.slow
+    @pytest.mark.grid
     def test_the_answer_and_the_multipliers(self, x64, x0, lower, upper, x, multipliers):
         result = planar(x0, lower, upper)
         assert result.success and result.violation <= (1e-14 if x64 else 1e-5)
@@ -98,6 +100,8 @@ def reciprocals(x):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_any_units(x64):
     def at(y):
         return np.sqrt((np.array([5e4, 72e3, 144e3]) + y * np.array([4, 32, 120])) / np.array([5, 20, 10]))
@@ -119,6 +123,7 @@ def test_any_units(x64):
             assert_allclose(result.multipliers[0] * c_unit / f_unit, -y, rtol=1e-4 if x64 else 3e-2)
 
 
+@pytest.mark.slow
 def test_thousands_of_constraints():
     """Each of many points is kept within the unit circle."""
     targets = np.random.default_rng(0).normal(size=(2, 3000))
@@ -167,6 +172,7 @@ def test_the_counts_are_true():
     assert result.success and result.njev == len(calls)
 
 
+@pytest.mark.slow
 def test_residuals_pytrees_fixed_unknowns_and_scipys_forms():
     start, held = {"a": np.array([1.0, 5, 5]), "z": np.array(1j)}, {"a": np.array([True, False, False]), "z": False}
     constraints = [
@@ -178,6 +184,7 @@ def test_residuals_pytrees_fixed_unknowns_and_scipys_forms():
     assert_allclose([*result.x["a"], result.x["z"], *result.multipliers], [1, 1.5, 1.5, 0.6 + 0.8j, 1.5, -2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_linear_programs_and_its_best_run():
     matrix = scipy.sparse.csr_array([[1.0, 1], [1, 3]])
     constraints = [scipy.optimize.LinearConstraint(matrix, -INF, [4, 6]), Constraint(lambda x, least: x[0] - least, 0)]
@@ -196,6 +203,7 @@ def test_a_sweep_of_linear_programs_and_its_best_run():
     assert runs.fun[0, 2] < -5 and runs.best().success and runs.best().fun == pytest.approx(-5)
 
 
+@pytest.mark.slow
 def test_derivatives_by_args_closures_and_limits():
     """The nearest point of a ball, stated twice, with an unknown on its bound and a constraint that does not bind."""
 
@@ -218,6 +226,7 @@ def test_derivatives_by_args_closures_and_limits():
         jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-4, atol=1e-6), found, wanted)
 
 
+@pytest.mark.slow
 def test_derivatives_with_many_unknowns_under_vmap(float32):
     weights = np.arange(1.0, 601)
 

@@ -24,6 +24,8 @@ def first_pair(small):
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": "PRP+", "gtol": 1e-12}])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_ftol_and_xtol_stop_at_the_first_two_small_changes_in_a_row(options):
     points = np.array(path(raised, X0, **options)[1])
     values, moves = jax.vmap(raised)(points), abs(np.diff(points, axis=0)).max(axis=1)
@@ -44,6 +46,7 @@ def test_a_failed_search_is_no_small_change():
     ("n", "options"),
     [(2, {}), (50, {}), (2, {"bounds": (-2, 0.9)})] + [(2, {"beta": "HZ", "line_search": s}) for s in SEARCHES],
 )
+@pytest.mark.grid
 def test_no_trial_goes_further_than_max_step(n, options):
     current, distances = [np.zeros(n)], []
 
@@ -58,6 +61,7 @@ def test_no_trial_goes_further_than_max_step(n, options):
     assert max(distances) == pytest.approx(0.1) and result.nit < 150
 
 
+@pytest.mark.slow
 def test_the_other_front_ends_take_them():
     runs = jaxcg.sweep(raised, X0[None], betas=[None, "FR"], ftol=1e-3, max_step=0.05)
     assert (runs.status == Status.SMALL_DECREASE).all() and runs.success.all()

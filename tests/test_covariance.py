@@ -59,6 +59,8 @@ WAYS = pytest.mark.parametrize("way", ["residuals", "autodiff", "differences"])
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_it_is_curve_fits(loss):
     y, options = Y + 2 * (np.arange(30) % 11 == 3), {"loss": loss, "f_scale": 0.1}
     result = jaxcg.least_squares(lambda p: curve(T, *p) - y, np.ones(3), covariance=True, **options)
@@ -74,6 +76,7 @@ def test_complex_residuals_count_twice():
     np.testing.assert_allclose(result.covariance, 2 * result.fun / 58 * np.linalg.inv(real.T @ real), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_robust_loss_on_complex_residuals_gives_the_inverse_hessian():
     points = Y + 1j * NOISE
 
@@ -86,6 +89,7 @@ def test_a_robust_loss_on_complex_residuals_gives_the_inverse_hessian():
 
 @BOTH
 @pytest.mark.parametrize("jac", [None, jax.grad, lambda f: opaque(jax.grad(f))], ids=["none", "given", "opaque"])
+@pytest.mark.grid
 def test_a_likelihood_in_any_units(x64, jac):
     units = np.array([1e-7, 1e6])
 
@@ -98,6 +102,7 @@ def test_a_likelihood_in_any_units(x64, jac):
 
 
 @WAYS
+@pytest.mark.grid
 def test_a_trend_in_years_in_float32(way, float32):
     years = np.arange(1990.0, 2020)
     design = np.stack([np.ones(30), years], axis=1)
@@ -108,6 +113,7 @@ def test_a_trend_in_years_in_float32(way, float32):
 
 @BOTH
 @WAYS
+@pytest.mark.grid
 def test_only_unknowns_that_the_data_leave_open_have_no_finite_error(way, x64):
     t, y = T.copy(), Y.copy()  # JAX remembers the type that it gave an array
 
@@ -127,6 +133,7 @@ def test_a_minimum_with_no_curvature_has_no_finite_error():
     np.testing.assert_allclose(result.stderr, [np.inf, 0.5**0.5])
 
 
+@pytest.mark.slow
 def test_an_exact_fit():
     result = jaxcg.least_squares(lambda p: LINE @ p[:2] - T, [0.0, 1.0, 5.0], covariance=True)
     assert result.stderr[:2].max() < 1e-12 and result.stderr[2] == np.inf
@@ -134,6 +141,8 @@ def test_an_exact_fit():
 
 
 @WAYS
+@pytest.mark.slow
+@pytest.mark.grid
 def test_held_unknowns_have_no_variance(way):
     def residuals(p):
         return LINE @ p[:2] + p[2] * T**2 + p[3] * T**3 - Y
@@ -146,6 +155,7 @@ def test_held_unknowns_have_no_variance(way):
     np.testing.assert_allclose(result.covariance, wanted, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fixed_leaves_keep_their_places_in_a_sweep():
     def misfit(p, shift):
         return normal([p["a"], p["c"]]) + shift * p["b"].sum()
@@ -160,6 +170,7 @@ def test_fixed_leaves_keep_their_places_in_a_sweep():
 
 
 @pytest.mark.parametrize("way", ["residuals", "autodiff"])
+@pytest.mark.grid
 def test_on_a_sphere_it_is_tangent(way):
     points = np.array([1, 2, 2]) / 3 + 0.05 * np.random.default_rng(1).normal(size=(40, 3))
     result = fitted(lambda u: points - u[None], [1.0, 0, 0], way, manifold=jaxcg.manifolds.Sphere())
@@ -167,6 +178,7 @@ def test_on_a_sphere_it_is_tangent(way):
     np.testing.assert_allclose(result.covariance, variance * (np.eye(3) - np.outer(result.x, result.x)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth(float32):
     truth, rng = np.array([2.5, 1.3, 0.5]), np.random.default_rng(0)
     t = T.copy()
@@ -178,6 +190,7 @@ def test_intervals_cover_the_truth(float32):
 
 
 @pytest.mark.parametrize("jac", [None, jax.grad])
+@pytest.mark.slow
 def test_scipy_gets_hess_inv(jac):
     units = np.array([1e-7, 1e6, 1])
 
@@ -200,6 +213,7 @@ def test_errors_do_not_pass_for_having_a_derivative():
     assert np.isnan(jax.grad(lambda shift: solve(shift)[1])(2.0))
 
 
+@pytest.mark.slow
 def test_a_result_prints_each_value_with_its_error():
     def misfit(p):
         return ((p["rate"] - 1.23456e-5) / 6.7e-8) ** 2 / 2 + jnp.sum(((p["sizes"] - 4321.987) / 250) ** 2) / 2
@@ -237,6 +251,7 @@ def test_refusals(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_fixed_unknowns_need_no_residuals():
     result = jaxcg.least_squares(lambda p: p[0] - Y[:2], np.ones(3), fixed=[False, True, True], covariance=True)
     np.testing.assert_allclose(result.stderr, [abs(Y[0] - Y[1]) / 2, 0, 0])

@@ -43,6 +43,8 @@ class Model:
 
 
 @pytest.mark.parametrize("solve", FRONT_ENDS.values(), ids=FRONT_ENDS)
+@pytest.mark.slow
+@pytest.mark.grid
 def test_changes_are_seen_and_compile_nothing(solve):
     model, array = Model(1.0), np.ones(())
 
@@ -85,6 +87,7 @@ HIDING_PLACES = {
 
 
 @pytest.mark.parametrize("make", HIDING_PLACES.values(), ids=HIDING_PLACES)
+@pytest.mark.grid
 def test_a_change_cannot_hide(make):
     for t in 1.0, 5.0:
         assert float(jaxcg.minimize(make(t), 0.0, maxiter=0, gtol=0).jac) == pytest.approx(jax.grad(make(t))(0.0))
@@ -102,6 +105,7 @@ def test_a_custom_rule_is_current_in_derivatives_of_the_solution():
     assert_allclose([slope(2.0), slope(4.0)], [1 / 2, 1 / 4])
 
 
+@pytest.mark.slow
 def test_gradients_preconditioners_and_rules_are_current_too():
     state = Model(0.0)
 
@@ -168,6 +172,7 @@ def test_a_jitted_function_is_not_traced_again(monkeypatch):
     assert float(jaxcg.minimize(fun, 0.0, (5.0,)).x) == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_deleting_every_array_does_no_harm():
     solve = "assert jaxcg.minimize(lambda x: (x - 2.5) ** 2, 0.0, bounds=(0, 9)).success; "
     solve += "assert jaxcg.sweep(lambda x: (x - 2.5) ** 2, [0.0]).success.all(); "
@@ -176,6 +181,7 @@ def test_deleting_every_array_does_no_harm():
 
 @pytest.mark.parametrize("name", ["minimize", "solver", "sweep", "vmap"])
 @pytest.mark.parametrize("shape", [lambda r: r**2, lambda r: jax.nn.relu(r) ** 2 + jax.nn.relu(-r) ** 2])
+@pytest.mark.grid
 def test_an_array_changed_in_place_is_seen_though_jax_converts_it(name, shape, float32):
     array, results = np.ones(3), []
     for array[:] in 1.0, 5.0, 7.0:
@@ -183,6 +189,7 @@ def test_an_array_changed_in_place_is_seen_though_jax_converts_it(name, shape, f
     assert_allclose([result.x.ravel()[0] for result in results], [1, 5, 7], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_threads_share_a_cache_that_evicts(small_cache):
     def work(thread):
         for power in 1, 2, 3:
@@ -198,6 +205,7 @@ def test_threads_share_a_cache_that_evicts(small_cache):
         list(pool.map(work, range(4)))
 
 
+@pytest.mark.slow
 def test_threads_find_programs_while_others_evict_them():
     program = """
 import sys, jax, numpy as np
@@ -218,6 +226,7 @@ with ThreadPoolExecutor(4) as pool:
 
 @pytest.mark.parametrize("shape", [(), (3,)])
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.grid
 def test_cached_code_does_not_read_an_old_array(x64, shape):
     def objective(data):
         helper = jax.jit(lambda x: jnp.sum((x - data) ** 2))
@@ -253,6 +262,7 @@ def test_a_buffer_may_be_refilled_just_after_the_call(wrap):
 
 
 @pytest.mark.parametrize("solve", FRONT_ENDS.values(), ids=FRONT_ENDS)
+@pytest.mark.grid
 def test_clearing_the_cache_of_a_jitted_function_is_seen(solve):
     model = Model(1.0)
     fun = jax.jit(model.loss)
@@ -274,6 +284,8 @@ def with_a_wide_block(x, t):
 
 
 @pytest.mark.parametrize("fun", [with_a_ref, with_a_wide_block])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_all_of_jax_is_open_to_an_objective(fun, float32):
     for name in "minimize", "sweep", "vmap":
         assert_allclose(FRONT_ENDS[name](fun, [0.0, 0.0], (jnp.float32(3),)).x.ravel(), [3, 6], rtol=1e-5)
@@ -307,6 +319,7 @@ def through_a_root(x, data):
     [(lambda x, data: (jax.nn.relu(x) - data[0]) ** 2, 2), (through_a_root, 10)],
     ids=["relu", "root"],
 )
+@pytest.mark.grid
 def test_custom_rules_compile_once(fun, answer, name):
     def solve(data):
         return FRONT_ENDS[name](lambda x: fun(x, data), 0.5, gtol=1e-9).x

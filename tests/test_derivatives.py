@@ -25,6 +25,7 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize("root", SOLVERS.values(), ids=SOLVERS)
+@pytest.mark.grid
 def test_the_cube_root(root):
     found = jax.jit(lambda t: jax.jvp(jax.value_and_grad(root), (t,), (1.0,)))(8.0)
     assert_allclose(found, [[2, 1 / 12], [1 / 12, -1 / 144]], rtol=1e-9)
@@ -53,6 +54,7 @@ def test_every_output_of_a_quadratic():
     assert_allclose(jax.jit(jax.hessian(lambda b: solve(b)[1]))(b), -inverse, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_complex_unknowns():
     def solve(t):
         z = jaxcg.minimize(lambda z: abs(z - t * (1 + 2j)) ** 2 + z.imag**2, 0j).x
@@ -81,6 +83,7 @@ def test_an_unconverged_solve_has_nan_derivatives():
     assert np.isnan(jax.grad(solve, (0, 1))(8.0, 30.0)).all()
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_gives_nan_for_x_but_not_for_the_value():
     def solve(t):
         return jaxcg.minimize(lambda x: (x[0] + x[1] - t) ** 2 + t**2, np.zeros(2))
@@ -89,6 +92,7 @@ def test_a_singular_hessian_gives_nan_for_x_but_not_for_the_value():
     assert float(jax.grad(lambda t: solve(t).fun)(1.0)) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_iterations():
     def bytes_needed(maxiter):
         grad = jax.grad(lambda t: jaxcg.minimize(lambda x: quartic(x, t).sum(), np.ones(5000), maxiter=maxiter).x.sum())
@@ -98,6 +102,8 @@ def test_memory_does_not_grow_with_the_iterations():
 
 
 @pytest.mark.parametrize("options", [{}, {"gtol": 1e-4, "beta": "HZ+", "memory": 60}])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_ridge_fit_in_the_datas_own_units(options):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(200, 50)) * np.geomspace(1, 1e5, 50)[None]
@@ -130,6 +136,8 @@ def random_units(seed, x64, size):
 @pytest.mark.parametrize(
     ("n", "bounded", "x64"), [(6, False, False), (6, True, True), (600, False, True), (600, True, False)]
 )
+@pytest.mark.slow
+@pytest.mark.grid
 def test_units_do_not_matter(n, bounded, x64):
     (a, b), push = spd(n, 30), np.cos(np.arange(n))
     lower = -0.05 if bounded else -np.inf
@@ -161,6 +169,8 @@ def test_units_do_not_matter(n, bounded, x64):
 @pytest.mark.parametrize(
     ("n", "kind", "x64"), [(4, "real", True), (4, "complex", False), (600, "real", False), (600, "complex", True)]
 )
+@pytest.mark.slow
+@pytest.mark.grid
 def test_units_do_not_matter_on_manifolds(n, kind, x64):
     """A unit vector along a target, a covariance in mixed units, and free unknowns that follow the vector."""
     rng = np.random.default_rng(0)
@@ -211,6 +221,7 @@ def test_units_do_not_matter_on_manifolds(n, kind, x64):
     [(lambda x, a: x - a * jnp.log(x), 1), (lambda x, a: x - 2 * a * jnp.sqrt(x), 2)],
     ids=["log", "root"],
 )
+@pytest.mark.grid
 def test_a_failed_run_spoils_only_what_uses_it(fun, slope):
     def uses(a):
         runs = jaxcg.sweep(fun, [1.0, 5.0, -1.0], (a,), gtol=1e-9)
@@ -229,6 +240,7 @@ def test_changes_that_cancel_do_not_hide_a_failure():
 
 
 @pytest.mark.parametrize(("power", "edge", "side", "x64"), [(0.5, 0, 1, True), (0.1, 0, 1, False), (0.3, 1, -1, True)])
+@pytest.mark.grid
 def test_an_infinite_slope_on_a_bound(power, edge, side, x64):
     def solve(t):
         def fun(x):
@@ -285,6 +297,8 @@ def test_a_complex_minimiser_at_exactly_zero():
 
 
 @pytest.mark.parametrize(("n", "gtol", "x64"), [(0, None, False), (0, 1e-3, True), (600, 1e-3, True)])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_curved_valley_of_solutions_has_no_derivative(n, gtol, x64):
     def solve(t, x0):
         return jaxcg.minimize(lambda x: (x[0] * x[1] - t) ** 2 + jnp.sum((x[2:] - t) ** 2), x0, gtol=gtol).x[0]
@@ -315,6 +329,7 @@ def test_a_squared_norm_whose_gradient_is_nan_at_the_minimiser():
     assert_both_modes(lambda t: solve(t + 1), [1, 1])
 
 
+@pytest.mark.slow
 def test_a_symmetry_of_a_manifold_leaves_only_the_value_a_derivative():
     a = spd(5, 10)[0]
 
@@ -345,6 +360,8 @@ def with_slope(slope, curvature=0.0):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_each_custom_rule_on_a_parameter_is_its_own(wrap):
     def solution(rule):
         return wrap(lambda t: jaxcg.minimize(lambda x: (x - rule(t)) ** 2, 0.0, beta="SD", gtol=1e-9).x)
@@ -353,6 +370,7 @@ def test_each_custom_rule_on_a_parameter_is_its_own(wrap):
     assert_allclose([jax.hessian(solution(with_slope(2.0, bend)))(1.0) for bend in (4.0, 5.0)], [4, 5])
 
 
+@pytest.mark.slow
 def test_a_derivative_through_a_custom_rule_compiles_once():
     def slope(data):
         def solve(t):

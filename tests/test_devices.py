@@ -2,15 +2,18 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
 from helpers import python
 
 HERE = Path(__file__).parent
 
 
+@pytest.mark.slow
 def test_four_devices():
     python(HERE / "on_four_devices.py")
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

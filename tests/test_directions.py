@@ -47,6 +47,7 @@ NAMES = list(on_raw_vectors(G, P, D, 1))
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.grid
 def test_the_iterates_follow_the_papers_directions(name):
     search = jaxcg.StrongWolfe(c2=0.4)
     result, points = path(rosenbrock, X0, beta=name, line_search=search, restart=None, gtol=0, maxiter=7, history=True)
@@ -79,6 +80,7 @@ def test_a_rule_reads_the_fall_and_the_iteration():
     assert_allclose(history.beta[1:], -1e-9 * np.diff(history.fun) * np.arange(1, 6))
 
 
+@pytest.mark.slow
 def test_the_other_front_ends_take_a_direction():
     assert scipy.optimize.minimize(scipy.optimize.rosen, X0, method=jaxcg.scipy_method, options={"beta": "PS"}).success
     opt = jaxcg.scale_by_cg(lambda s: Direction(0.5, 2.0, 0.25), restart=None)

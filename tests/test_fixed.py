@@ -19,6 +19,8 @@ def least_with_held(a, b, x0, held):
 
 @pytest.mark.parametrize("n", [5, 120])
 @pytest.mark.parametrize("options", [{}, {"beta": "MMSSS2"}, {"memory": 3, "gtol": 1e-8}, {"bounds": (-50, 50)}])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_fixed_entries_keep_their_start_and_the_rest_are_solved(n, options):
     (a, b), x0, held = spd(n, 100), np.linspace(1, 2, n), np.arange(n) % 3 == 1
     result = jaxcg.minimize(quadratic, x0, (a, b), fixed=held, **options)
@@ -27,6 +29,7 @@ def test_fixed_entries_keep_their_start_and_the_rest_are_solved(n, options):
     assert_allclose(result.x, least_with_held(a, b, x0, held), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_preconditioner_moves_no_fixed_entry(float32):
     (a, b), held = spd(6, 100), np.arange(6) < 2
     result = jaxcg.minimize(quadratic, np.ones(6), (a, b), fixed=held, precondition=lambda v: np.linalg.inv(a) @ v)
@@ -47,6 +50,7 @@ def assert_solved(result):
     assert_allclose(np.ravel(result.x["w"]["a"])[:3], [3, 0, 3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fixed_leaf_keeps_its_dtype_and_a_prefix_covers_a_branch():
     seen = []
     assert_solved(jaxcg.minimize(polynomial, START, fixed=FIXED))
@@ -55,12 +59,14 @@ def test_a_fixed_leaf_keeps_its_dtype_and_a_prefix_covers_a_branch():
     assert seen and all(degree == 3 for degree in seen)
 
 
+@pytest.mark.slow
 def test_a_fixed_leaf_does_not_count_among_the_unknowns():
     alone = jaxcg.minimize(rosenbrock, [-1.2, 1])
     beside = jaxcg.minimize(lambda p: rosenbrock(p[0]), (np.array([-1.2, 1]), np.ones(10**5)), fixed=(False, True))
     assert (beside.nit, beside.nfev) == (alone.nit, alone.nfev)
 
 
+@pytest.mark.slow
 def test_bounds_and_manifolds_apply_to_the_rest():
     def fun(p):
         return (p["a"] - p["c"]) ** 2 + p["c"] * p["v"][0]
@@ -79,6 +85,8 @@ def test_bounds_move_no_fixed_entry():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_derivatives_reach_the_fixed_entries_of_the_start(derivative):
     (a, b), held = spd(4, 10), np.array([True, False, True, False])
     expected = np.transpose([least_with_held(a, 0 * b, axis, held) for axis in np.eye(4)])
@@ -93,6 +101,7 @@ def test_derivatives_reach_the_fixed_entries_of_the_start(derivative):
     assert_allclose(derivative(root)(3.0), 6)
 
 
+@pytest.mark.slow
 def test_a_mask_may_be_traced():
     a, b = spd(3, 10)
     masks = np.eye(3, dtype=bool)
@@ -100,6 +109,7 @@ def test_a_mask_may_be_traced():
     assert_allclose(profiles, [least_with_held(a, b, np.ones(3), held) for held in masks], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_start_of_a_sweep_keeps_its_own():
     (a, b), starts, held = spd(4, 10), np.arange(12.0).reshape(3, 4), np.arange(4) == 2
     runs = jaxcg.sweep(quadratic, starts, args=(a, b), fixed=held)
@@ -138,6 +148,7 @@ def test_optax_has_its_own_way():
         jaxcg.cg(fixed=True)
 
 
+@pytest.mark.slow
 def test_the_running_statistics_of_a_module_stay(float32):
     nnx = pytest.importorskip("flax.nnx")
     inputs = np.random.default_rng(0).normal(size=(20, 2)).astype("float32")
@@ -148,6 +159,7 @@ def test_the_running_statistics_of_a_module_stay(float32):
     assert_allclose([result.x.scale[...], result.x.bias[...]], [[3, 3], [1, 1]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_indices_masks_and_keys_inside_a_module_stay(float32):
     equinox = pytest.importorskip("equinox")
 

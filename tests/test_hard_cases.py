@@ -24,6 +24,7 @@ def test_overflow_at_a_trial_step(float32):
 
 
 @pytest.mark.parametrize("guard", [lambda x, value: value, lambda x, value: jnp.where(x > 0, value, jnp.inf)])
+@pytest.mark.grid
 def test_edge_of_the_domain(guard):
     assert_solved(every_method(lambda x: guard(x, x - 0.01 * jnp.log(x)), 0.5), 0.01, 1e-7)
 
@@ -32,6 +33,7 @@ def test_edge_of_the_domain(guard):
     ("fun", "x0"),
     [(lambda x: jnp.nan * x, 1.0), (jnp.square, np.inf), (jnp.sqrt, 0.0), (lambda x: jnp.exp(-x), np.inf)],
 )
+@pytest.mark.grid
 def test_not_finite_at_the_start(fun, x0):
     result = jaxcg.minimize(fun, x0)
     assert (result.status, result.success, result.nit, result.nfev) == (Status.NOT_FINITE, False, 0, 1)
@@ -48,6 +50,7 @@ def test_the_best_point_is_kept():
     assert_all(~result.success & (result.nfev < 2000))
 
 
+@pytest.mark.slow
 def test_a_kink_is_no_success_in_float32(float32):
     assert not jaxcg.minimize(lambda x: abs(x[0] - x[1]) + 0.1 * abs(x[0] + x[1] - 1), [2, -3]).success
 
@@ -63,6 +66,7 @@ def test_wrong_gradient_in_float32(float32):
 
 
 @pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.grid
 def test_a_flat_trial_is_not_taken_for_a_minimum(offset):
     result = every_method(lambda x: offset - x * (1 - x) ** 2, 0.0)
     # With the offset a long first step may clear the hump at 1, beyond which there is no bottom.
@@ -70,6 +74,8 @@ def test_a_flat_trial_is_not_taken_for_a_minimum(offset):
 
 
 @pytest.mark.parametrize("fun", [lambda x: jnp.sum(x**2), lambda x: 3])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_start_at_the_minimum(fun):
     result = jaxcg.minimize(fun, np.zeros(3))
     assert result.success and result.nit == 0 and (result.x == 0).all() and result.nfev <= 10
@@ -77,6 +83,7 @@ def test_start_at_the_minimum(fun):
 
 
 @pytest.mark.parametrize(("x64", "offset", "gtol"), [(True, 1e12, 1e-8), (False, 1e8, 1e-4)])
+@pytest.mark.grid
 def test_large_offset(x64, offset, gtol):
     with jax.enable_x64(x64):
         assert_solved(every_method(lambda x: offset + bowl(x), np.zeros(2), gtol=gtol), [1, -2], gtol)
@@ -88,6 +95,7 @@ def test_cancellation_inside_the_function():
 
 
 @pytest.mark.parametrize(("x64", "c"), [(True, 1e12), (True, 1e-12), (True, 1e200), (False, 1e20), (False, 1e-25)])
+@pytest.mark.grid
 def test_bad_scale(x64, c):
     with jax.enable_x64(x64):
         assert_solved(every_method(lambda x: c * bowl(x), np.zeros(2), gtol=0, rtol=1e-6), [1, -2], 1e-4)
@@ -100,6 +108,7 @@ def test_tolerance_below_rounding(float32):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("fun", [lambda x: x, lambda x: -(x**2)])
+@pytest.mark.grid
 def test_unbounded_below(fun, x64):
     with jax.enable_x64(x64):
         result = every_method(fun, 1.0)
@@ -151,6 +160,7 @@ def test_no_dtype_drift():
 
 
 @pytest.mark.parametrize("options", [{}, {"jac": "forward"}, {"memory": 2}])
+@pytest.mark.grid
 def test_complex_unknowns(options):
     def fun(z):
         return abs(z[0] - 1) ** 2 + 5 * abs(z[1] - 1j) ** 2
@@ -161,6 +171,8 @@ def test_complex_unknowns(options):
 
 
 @pytest.mark.parametrize("memory", [0, 3])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_mixed_pytree_keeps_its_dtypes_under_strict_promotion(memory):
     x0 = {"a": np.zeros(2, np.float32), "b": (np.zeros(()), np.zeros(3, np.complex64))}
 
@@ -177,6 +189,7 @@ def test_a_mixed_pytree_keeps_its_dtypes_under_strict_promotion(memory):
 
 
 @pytest.mark.parametrize("x0", [np.zeros((2, 3)), [[0, 0, 0], [0, 0, 0]], 0.0])
+@pytest.mark.grid
 def test_the_shape_comes_back(x0):
     assert jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 2), x0).x.shape == np.shape(x0)
 
@@ -226,6 +239,7 @@ def test_the_objective_appears_once_with_its_gradient_and_once_without(chunk):
     assert 1 <= copies_of("erf_inv", swept.jaxpr) <= 2 and 1 <= copies_of("erf_inv", single.jaxpr) <= 2
 
 
+@pytest.mark.slow
 def test_one_bad_lane(capfd):
     result = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x))(np.array([[1, 1], [-1.2, 1], [np.nan, 0]]))
     assert result.success.tolist() == [True, True, False]

@@ -44,6 +44,8 @@ def test_every_rule_is_followed():
     ("beta", "c1", "c2"),
     [("MMSSS2", 1e-4, 1e-3), ("AMIPRP", 0.01, 0.1), ("AO", 1e-4, 0.1), ("NDCG", 0.01, 0.1), ("HSNHMR", 0, 1e-10)],
 )
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_papers_name_gives_its_algorithm(beta, c1, c2):
     _, points = path(rosenbrock, X0, beta=beta, maxiter=25)
     assert len(points) == 26
@@ -132,6 +134,7 @@ def test_memory_gives_the_bfgs_direction_of_the_last_pairs():
         np.testing.assert_allclose(s[k] / norm(s[k]), -h @ grads[k] / norm(h @ grads[k]), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_memory_learns_the_scales_of_the_unknowns():
     weights = np.geomspace(1, 1e6, 200)
 

@@ -29,6 +29,7 @@ def every_front_end(x0, starts, folder):
     assert scipy.optimize.minimize(scipy.optimize.rosen, X0, method=jaxcg.scipy_method).success
 
 
+@pytest.mark.slow
 def test_debug_nans_is_silent_on_healthy_solves(tmp_path):
     with jax.debug_nans(True):
         every_front_end(X0, np.array([X0, -X0]), tmp_path)
@@ -43,6 +44,7 @@ def test_debug_nans_is_silent_on_healthy_solves(tmp_path):
                 x = optax.apply_updates(x, updates)
 
 
+@pytest.mark.slow
 def test_debug_infs_is_silent_on_healthy_solves_and_blames_the_users_operation(tmp_path):
     with jax.debug_infs(True):
         every_front_end(X0, np.array([X0, -X0]), tmp_path)
@@ -66,6 +68,7 @@ def faulty(x):
         lambda: jax.jit(lambda x: jaxcg.minimize(faulty, x))(X0),
     ],
 )
+@pytest.mark.grid
 def test_debug_nans_blames_the_users_own_operation(solve):
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="log") as raised:
         solve()
@@ -73,6 +76,8 @@ def test_debug_nans_blames_the_users_own_operation(solve):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_strict_promotion(x64, tmp_path):
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         every_front_end(X0, np.array([X0, -X0]), tmp_path)
@@ -87,6 +92,8 @@ def test_the_transfer_guard(tmp_path):
 
 
 @pytest.mark.parametrize("partitionable", [False, True])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_threads_see_the_callers_settings(partitionable):
     def fun(x):
         return jnp.sum((x - jax.random.normal(jax.random.key(0), (3,))) ** 2)
@@ -105,6 +112,8 @@ def test_an_old_jax_is_refused_at_import():
 
 
 @pytest.mark.parametrize("version", ["internals.VERSION", "(0, 99)"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_what_serves_only_speed_may_be_missing(version):
     program = f"""
 import sys, jax, numpy as np
@@ -119,6 +128,7 @@ assert abs(jaxcg.minimize(fun, 0.0).x - 2) < 1e-3 and abs(jaxcg.sweep(fun, [0.0,
     python("-c", program)
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_its_solves_in_the_persistent_cache(tmp_path):
     program = f"""
 import jax, jax.numpy as jnp, numpy as np, jaxcg

@@ -89,6 +89,7 @@ def test_the_schema_names_every_leaf_once(n, options):
     assert all(isinstance(name, str) for name in names) and len(set(names)) == len(jax.tree.leaves(state))
 
 
+@pytest.mark.slow
 def test_a_state_resumes_under_another_gtol_or_max_step(tmp_path):
     for first, second in [({"gtol": 1e-5}, {"max_step": 1}), ({"max_step": 1}, {"gtol": 1e-5})]:
         before, after = (jaxcg.solver(rosenbrock, beta="HZ", **options) for options in (first, second))

@@ -11,6 +11,8 @@ X0 = np.array([-1.2, 1.0, 0.5])
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 @pytest.mark.parametrize("raising", [False, True])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_callback_stops_at_once(wrap, raising):
     seen = []
 
@@ -25,6 +27,7 @@ def test_a_callback_stops_at_once(wrap, raising):
     assert (seen[0].x == result.x).all() and seen[0].fun == result.fun
 
 
+@pytest.mark.slow
 def test_a_callback_sees_each_lanes_iterations_once():
     seen = []
     result = jax.vmap(lambda x: jaxcg.minimize(rosenbrock, x, callback=seen.append))(np.array([X0, np.ones(3), 0 * X0]))
@@ -55,10 +58,12 @@ jaxcg.minimize(problem.fun, x0, maxiter=10**9, progress=True)
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_solve():
     assert b"KeyboardInterrupt" in interrupted(ENDLESS)
 
 
+@pytest.mark.slow
 def test_a_saved_state_continues_exactly(tmp_path):
     init, step, result = jaxcg.solver(rosenbrock, memory=3, bounds=(-2, 2))
     state = init(X0)

@@ -46,6 +46,7 @@ def gaussian(covariance, sample):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("manifold", "shape"), [(Sphere(), (20,)), (Grassmann(), (20, 3))])
+@pytest.mark.grid
 def test_the_lowest_eigenvalues(manifold, shape, kind):
     a = normal(20, 20, kind=kind, seed=1)
     a = a + adjoint(a)
@@ -59,6 +60,7 @@ def test_the_lowest_eigenvalues(manifold, shape, kind):
 
 
 @pytest.mark.parametrize("kind", ["float32", "complex128"])
+@pytest.mark.grid
 def test_a_batch_of_procrustes_rotations(kind):
     targets = normal(2, 4, 4, kind=kind) + 2 * np.eye(4, dtype=kind)[None]
     u, _, vh = np.linalg.svd(targets)
@@ -70,6 +72,8 @@ def test_a_batch_of_procrustes_rotations(kind):
 
 
 @pytest.mark.parametrize("kind", ["float32", "complex128"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_the_sample_covariance_in_mixed_units(kind):
     units = np.array([1e-3, 1, 1e3], kind)
     data = (normal(50, 3, kind=kind) + 1) * units[None]
@@ -95,6 +99,8 @@ def test_the_gradient_of_positive_definite_matrices_is_affine_invariant():
 
 @pytest.mark.parametrize("n", [4, 12])
 @pytest.mark.parametrize("chunk", [None, 4])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_the_thomson_problem_in_a_sweep(n, chunk):
     runs = jaxcg.sweep(coulomb, normal(8, n, 3), manifold=Sphere(), chunk=chunk)
     assert runs.success.all()
@@ -102,6 +108,7 @@ def test_the_thomson_problem_in_a_sweep(n, chunk):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.grid
 def test_every_rule_and_search(search):
     # The second start is nearly the highest eigenvector, so the minimum lies beyond the reach of one retraction.
     starts = np.stack([np.ones(8), EIGENVECTORS[:, -1] + 1e-3])
@@ -129,6 +136,7 @@ def test_the_iterates_are_those_of_riemannian_cg():
 
 
 @pytest.mark.parametrize("options", [{"beta": "MMSSS2"}, {"memory": 3}, {"precondition": lambda v: v / np.diag(A)}])
+@pytest.mark.grid
 def test_other_methods_end_on_the_check(options):
     result = jaxcg.minimize(rayleigh, np.ones(8), manifold=Sphere(), **options)
     assert result.success
@@ -149,6 +157,7 @@ def test_max_step_holds_along_the_curve():
     assert_allclose(points[-1], [-1, 0, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_manifold_of_ones_own_with_a_parameter():
     def lowest(radius):
         ball = Manifold(
@@ -171,6 +180,7 @@ def test_an_exponential_map_that_is_nan_at_zero():
     assert_allclose(result.fun, EIGENVALUES[0])
 
 
+@pytest.mark.slow
 def test_derivatives_of_an_eigenpair():
     change = spd(8, 2, seed=3)[0]
 
@@ -186,6 +196,7 @@ def test_derivatives_of_an_eigenpair():
         assert_allclose(*(np.hstack(jax.jit(derivative(f))(0.0)) for f in (by_cg, by_eigh)), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_subspace_and_a_covariance():
     def solve(t):
         a = A + t * np.diag(np.arange(8.0))
@@ -245,6 +256,7 @@ def test_small_matrices_are_factored_by_a_loop_only_on_the_cpu(monkeypatch):
     assert_allclose(matrices.factors(A)[1], np.linalg.inv(np.linalg.cholesky(A)), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_start_is_moved_on_under_vmap_too():
     starts = np.stack([np.diag([2.0, -3.0]), np.ones((2, 2)), np.zeros((2, 2))])
     solve = jax.vmap(lambda x: jaxcg.minimize(gaussian, x, (A[:2, :2],), manifold=PositiveDefinite()))
@@ -270,6 +282,7 @@ def test_a_start_is_moved_on_under_vmap_too():
         (np.ones(3), {"precondition": abs, "precondition_at": max}, "not both"),
     ],
 )
+@pytest.mark.grid
 def test_mistakes(x0, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxcg.minimize(lambda x: sum(jnp.sum(leaf) for leaf in jax.tree.leaves(x)), x0, **options)
@@ -299,6 +312,8 @@ def test_a_constant_precondition_at_gives_linear_cg():
 
 
 @pytest.mark.parametrize("beta", [None, "HZ+"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_preconditioner_that_follows_x(beta):
     weights = np.geomspace(1, 1e8, 200)
 

@@ -15,6 +15,7 @@ X0 = np.array([-1.2, 1.0, 0.5])
 
 @pytest.mark.parametrize("beta", [None, "MMSSS2"])
 @pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.grid
 def test_counts_are_true(beta, joint):
     calls = {"values": 0, "gradients": 0}
 
@@ -36,6 +37,7 @@ def test_counts_are_true(beta, joint):
 
 
 @pytest.mark.parametrize("norm", [2, np.inf])
+@pytest.mark.grid
 def test_success_means_the_true_gradient_passes(norm):
     first = np.linalg.norm(scipy.optimize.rosen_der(X0), norm)
     for gtol, rtol in (1e-1, 0.0), (1e-9, 0.0), (0.0, 1e-4):
@@ -47,6 +49,7 @@ def test_success_means_the_true_gradient_passes(norm):
             assert_allclose(result.grad_norm, true, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_history_and_its_plot(tmp_path):
     seen = []
     result = jaxcg.minimize(rosenbrock, X0, history=True, maxiter=500, callback=seen.append)
@@ -68,6 +71,7 @@ def test_the_result_reads_well():
     assert "int32" in repr(jax.eval_shape(lambda: result))
 
 
+@pytest.mark.slow
 def test_scan_and_traced_options():
     def solve(x, options):
         mu, c2, maxiter = options
@@ -81,6 +85,7 @@ def test_scan_and_traced_options():
     assert_allclose(x, solve(solve(X0, (0.2, 0.1, 3))[0], (0.9, 0.5, 5))[0])
 
 
+@pytest.mark.slow
 def test_static_args_methods_and_callable_pytrees():
     class Model:
         def loss(self, x, kind, weight):
@@ -109,6 +114,8 @@ def test_static_args_methods_and_callable_pytrees():
         lambda x, unused: jax.lax.cond(x[0] > 0, lambda: x[0] ** 4, lambda: 0.0),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_plain_call_agrees_with_a_jitted_one_whatever_the_operations(term):
     def fun(x, unused):
         return jnp.sum((x - np.array([3.0, 2.0, 1.0])) ** 2) + term(x, unused) / 100
@@ -132,6 +139,7 @@ def test_an_indefinite_preconditioner_is_reported():
     assert result.status == Status.LINE_SEARCH_FAILED and "preconditioner" in result.message and (result.x == X0).all()
 
 
+@pytest.mark.slow
 def test_a_long_vector_takes_the_steps_of_its_repeated_block():
     problem, options = jaxcg.problems.get("ext_rosenbrock"), {"maxiter": 8, "beta": "PRP+", "restart": None}
     short, long = (jaxcg.minimize(problem.fun, problem.start(n), **options) for n in (2, 100_002))

@@ -39,6 +39,8 @@ def descend(opt, fun, x0, steps):
 @pytest.mark.parametrize(
     "options", [{}, {"beta": "MMSSS2"}, {"memory": 3}, {"precondition": lambda v: v / np.arange(1, 4)}]
 )
+@pytest.mark.slow
+@pytest.mark.grid
 def test_cg_takes_the_steps_of_minimize(options):
     state, points = train(jaxcg.cg(**options), rosenbrock, X0, 12)
     assert_allclose(points, path(rosenbrock, X0, maxiter=12, **{"memory": 0} | options)[1][1:], atol=1e-7)
@@ -48,6 +50,7 @@ def test_cg_takes_the_steps_of_minimize(options):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("memory", [0, 3])
+@pytest.mark.grid
 def test_cg_stays_put_long_past_convergence(x64, memory):
     with jax.enable_x64(x64):
         state, points = train(jaxcg.cg(memory=memory), lambda x: rosenbrock(x) + 0.3 * x[0], X0, 1500)
@@ -136,6 +139,7 @@ def test_wrong_calls():
 
 
 @pytest.mark.parametrize("memory", [0, 3])
+@pytest.mark.slow
 def test_frozen_leaves_stay_and_the_rest_are_solved(memory):
     opt = optax.chain(optax.freeze({"a": True, "b": False}), jaxcg.cg(memory=memory))
     points = train(opt, lambda p: rosenbrock(jnp.hstack([p["a"], p["b"]])), {"a": 0.5, "b": np.zeros(2)}, 40)[1]
@@ -159,6 +163,7 @@ OPTIMISERS = [jaxcg.cg(), jaxcg.cg(memory=2), jaxcg.cg(0.1), jaxcg.scale_by_cg(p
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32", "complex64"])
 @pytest.mark.parametrize("opt", OPTIMISERS)
+@pytest.mark.grid
 def test_states_behave_like_those_of_optax(opt, dtype):
     def loss(params):
         return jnp.sum(abs(params["w"] - 2) ** 2)

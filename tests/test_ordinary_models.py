@@ -30,6 +30,7 @@ def each_seed(fun, x0, data, seeds=20, **options):
 
 
 @both_precisions
+@pytest.mark.grid
 def test_a_parameter_whose_best_value_is_infinite(x64):
     def fun(p, draws):
         return -jnp.sum(stats.t.logpdf(draws, jnp.exp(p[2]), p[0], jnp.exp(p[1])))
@@ -57,6 +58,7 @@ def regression(n):
 
 @both_precisions
 @pytest.mark.parametrize("n", [3, 600])
+@pytest.mark.grid
 def test_a_parameter_frozen_by_stop_gradient_stays(n, x64):
     (fun, design), start = regression(n), {"w": np.zeros(n), "sigma": 2.0}
     with jax.enable_x64(x64):
@@ -66,6 +68,7 @@ def test_a_parameter_frozen_by_stop_gradient_stays(n, x64):
 
 
 @pytest.mark.parametrize("n", [3, 600])
+@pytest.mark.grid
 def test_a_slope_of_zero_in_a_users_gradient_is_no_frozen_parameter(n):
     fun, data = regression(n)[0], np.random.default_rng(1).normal(size=n + 50)
     result = jaxcg.minimize(fun, {"w": np.zeros(n), "sigma": 2.0}, (data,), jac=jax.grad(fun))
@@ -74,6 +77,8 @@ def test_a_slope_of_zero_in_a_users_gradient_is_no_frozen_parameter(n):
 
 @both_precisions
 @pytest.mark.parametrize("n", [2, 50])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_an_answer_with_entries_of_zero_on_a_sphere(n, x64):
     with jax.enable_x64(x64):
         result = jaxcg.minimize(lambda x: -jnp.sum(x[:, 0]), np.tile([0.0, 0, 1], (n, 1)), manifold=Sphere())
@@ -82,6 +87,8 @@ def test_an_answer_with_entries_of_zero_on_a_sphere(n, x64):
 
 @both_precisions
 @pytest.mark.parametrize("n", [40, 400])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_an_answer_with_entries_of_zero_on_a_bound(n, x64):
     def fun(s, squares):
         return jnp.sum(jnp.log(1 + s**2) + squares / (1 + s**2))
@@ -95,6 +102,7 @@ def test_an_answer_with_entries_of_zero_on_a_bound(n, x64):
             )
 
 
+@pytest.mark.slow
 def test_four_charges_reach_the_tetrahedron_from_every_start():
     def energy(x):
         i, j = np.triu_indices(4, 1)
@@ -107,6 +115,7 @@ def test_four_charges_reach_the_tetrahedron_from_every_start():
 
 @both_precisions
 @pytest.mark.parametrize("n", [20, 200])
+@pytest.mark.grid
 def test_a_start_at_a_maximum_goes_downhill(n, x64):
     with jax.enable_x64(x64):
         result = jaxcg.minimize(lambda v: jnp.sum(v[1:] * v[:-1]), np.tile([1.0, 0], (n, 1)), manifold=Sphere())
@@ -114,6 +123,8 @@ def test_a_start_at_a_maximum_goes_downhill(n, x64):
 
 
 @pytest.mark.parametrize("n", [3, 30])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_one_stiff_direction_does_not_hide_the_rest(n, float32):
     def problem(rng):
         q = np.linalg.qr(rng.normal(size=(n, n)))[0]
@@ -129,6 +140,8 @@ def test_one_stiff_direction_does_not_hide_the_rest(n, float32):
 
 
 @pytest.mark.parametrize("columns", [57, 597])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_year_and_its_square_among_many_columns(columns, float32):
     def problem(rng):
         year = rng.uniform(2000, 2020, 1000)
@@ -145,6 +158,7 @@ def test_a_year_and_its_square_among_many_columns(columns, float32):
         assert not result.success or np.sum((design @ result.x - data) ** 2) < (1 + PROMISED) * least
 
 
+@pytest.mark.slow
 def test_the_edge_of_a_manifold(float32):
     def matrix(rng):
         q = np.linalg.qr(rng.normal(size=(5, 5)))[0]
@@ -154,6 +168,7 @@ def test_the_edge_of_a_manifold(float32):
         assert not result.success or result.fun < 1.25 * (1 + PROMISED)
 
 
+@pytest.mark.slow
 def test_a_users_manifold_does_not_drift(float32):
     def exponential(x, v):
         angle = jnp.sqrt(v @ v + 1e-30)
@@ -174,6 +189,7 @@ def test_a_badly_conditioned_fit_of_hundreds_of_unknowns():
     assert result.success and float(result.fun) == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rough_ode_fit_names_its_noise_and_succeeds_with_it():
     t, truth, noise = np.linspace(0, 10, 30), np.array([1.1, 0.4, 0.4, 0.1]), 1.0
 
@@ -197,6 +213,7 @@ def test_a_rough_ode_fit_names_its_noise_and_succeeds_with_it():
 
 @both_precisions
 @pytest.mark.parametrize("players", [20, 600])
+@pytest.mark.grid
 def test_unknowns_that_are_identified_only_up_to_a_shift(players, x64):
     def games(rng):
         (home, away), skill = rng.integers(players, size=(2, 40 * players)), rng.normal(size=players) / 2
@@ -213,6 +230,7 @@ def test_unknowns_that_are_identified_only_up_to_a_shift(players, x64):
 
 @both_precisions
 @pytest.mark.parametrize("n", [3, 100])
+@pytest.mark.grid
 def test_noise_of_a_known_size(n, x64):
     def fun(x):
         return jnp.sum(jnp.arange(1, n + 1) * (x - 2) ** 2) + 1e-3 * lax.stop_gradient(jnp.sin(1e7 * jnp.sum(x)))
@@ -229,6 +247,7 @@ def test_noise_must_be_a_size(noise):
 
 
 @pytest.mark.parametrize(("span", "noise", "least_successes"), [((0, 100), 3e-4, 30), ((20, 50), 3e-5, 0)])
+@pytest.mark.grid
 def test_a_fit_in_a_bending_valley_succeeds_only_at_its_lowest_point(span, noise, least_successes):
     t, truth = np.linspace(*span, 40), np.array([16.4, 3900, 230])
 

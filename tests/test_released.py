@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 
-FIRST, *LATER = RELEASES = [Path(__file__).parent / "released" / name for name in ("0.1.0", "1893bcf")]
+FIRST, *LATER = RELEASES = [Path(__file__).parent / "released" / name for name in ("0.1.0", "1893bcf", "0.2.0")]
 X0 = np.array([-1.2, 1.0, 0.5])
 STORED_STEPS, LATER_STEPS = 5, 3
 
@@ -42,6 +42,12 @@ ADDED = {
     "default-finished": (np.ones(3), {}),
     "rule-long": (np.resize(X0, 60), {"beta": "HZ+", "max_step": 0.5, "xtol": 1e-14}),
 }
+NEWEST = {
+    "default-fixed": (np.append(X0, 1), {"fixed": np.arange(4) == 3}),
+    "default-fixed-leaf": ({"a": X0, "b": 1.0}, {"fixed": {"a": False, "b": True}}),
+    "default-residuals": (X0, {"residuals": True}),
+    "rule-armijo": (X0, {"beta": "PRP+", "line_search": jaxcg.Armijo(rho=0.5), "restart": "n", "gtol": 1e-6}),
+}
 OPTIMISERS = {
     "cg": jaxcg.cg,
     "cg-memory": lambda: jaxcg.cg(memory=2),
@@ -58,6 +64,13 @@ def flat(x):
 
 def valley(x):
     return rosenbrock(flat(x))
+
+
+def solver(options):
+    def residuals(x):
+        return 10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]
+
+    return jaxcg.solver(residuals if options.get("residuals") else valley, **options)
 
 
 def train(opt, x, state, steps):
@@ -82,8 +95,8 @@ def every_rule(memory):
 
 def write_samples(folder):
     expected = {f"rules-{memory}": every_rule(memory).x for memory in (0, 2)}
-    for name, (x0, options) in (SOLVES | ADDED).items():
-        init, step, _ = jaxcg.solver(valley, **options)
+    for name, (x0, options) in (SOLVES | ADDED | NEWEST).items():
+        init, step, _ = solver(options)
         state = step(init(x0), STORED_STEPS)
         jaxcg.save_state(folder / f"{name}.npz", state)
         expected |= {name: flat(state.x), f"{name}-later": flat(step(state, LATER_STEPS).x)}
@@ -121,23 +134,28 @@ def expected_of(release):
         return dict(arrays)
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_the_program_runs(release, tmp_path):
     python(release / "program.py", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("memory", [0, 2])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_every_rule_takes_the_same_steps(memory, release):
     assert_allclose(every_rule(memory).x, expected_of(release)[f"rules-{memory}"], atol=1e-7)
 
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [*itertools.product(RELEASES, SOLVES), *itertools.product(LATER, ADDED)],
+    [*itertools.product(RELEASES, SOLVES), *itertools.product(LATER, ADDED), *itertools.product(LATER[1:], NEWEST)],
     ids=lambda each: getattr(each, "name", each),
 )
+@pytest.mark.grid
 def test_a_state_opens_and_resumes(release, name):
-    (x0, options), expected = (SOLVES | ADDED)[name], expected_of(release)
-    init, step, result = jaxcg.solver(valley, **options)
+    (x0, options), expected = (SOLVES | ADDED | NEWEST)[name], expected_of(release)
+    init, step, result = solver(options)
     state = jaxcg.load_state(release / f"{name}.npz", init(x0))
     assert_array_equal(flat(state.x), expected[name])
     assert_array_equal([state.nit, state.nfev, state.njev], expected[f"{name}-counts"])
@@ -148,6 +166,7 @@ def test_a_state_opens_and_resumes(release, name):
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
+@pytest.mark.grid
 def test_an_optimisers_state_opens_and_resumes(name, release):
     opt, expected = OPTIMISERS[name](), expected_of(release)
     state = jaxcg.load_state(release / f"{name}.npz", opt.init(X0))
@@ -165,7 +184,9 @@ def test_pickled_results_open(release):
 
 @pytest.mark.filterwarnings("ignore:The stored results come from JAX (?!" + re.escape(jax.__version__) + ",)")
 @pytest.mark.parametrize("name", ["study", "finished-study"])
-def test_a_study_opens_and_resumes(name, release, tmp_path):
+@pytest.mark.slow
+@pytest.mark.grid
+def test_a_study_opens_and_resumes(name, release, tmp_path, without_plots):
     shutil.copytree(release / name, tmp_path, dirs_exist_ok=True)
     stored = (tmp_path / "results.csv").read_text()
     assert read_costs(tmp_path / "results.csv")[0].problems[0] == "=bowl"

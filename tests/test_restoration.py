@@ -40,6 +40,7 @@ def test_the_noise_has_its_share():
     assert [np.mean(noisy == level) for level in (0, 99, 255)] == pytest.approx([0.15, 0.7, 0.15], abs=0.01)
 
 
+@pytest.mark.slow
 def test_one_command_restores_as_a_peer_does(command, tmp_path):
     Image.fromarray(RAMP).save(tmp_path / "=my_$ramp.png")
     out, arguments = tmp_path / "out", ("restore", "--rule", "FR,L-BFGS-B", "--image", tmp_path / "=my_$ramp.png")

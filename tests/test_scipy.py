@@ -30,6 +30,7 @@ def test_it_stands_in_for_scipys_cg_in_float64(jac, float32):
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": "MMSSS2"}, {"memory": 3}])
+@pytest.mark.grid
 def test_it_takes_the_steps_of_minimize(options):
     result = solve(jac=rosen_der, options={"maxiter": 10, "return_all": True, **options})
     ours = jaxcg.minimize(rosenbrock, X0, maxiter=10, **options)
@@ -120,6 +121,7 @@ def test_differences_suit_the_size_of_each_unknown(fun, x0, x):
     "options",
     [{"eps": -1e-8}, {"eps": [1e-8] * 3}, {"maxiter": 100.1}, {"maxiter": 2.5}, {"workers": map}, {"workers": 2}],
 )
+@pytest.mark.slow
 def test_options_of_cg(options):
     ours, theirs = (
         minimize(rosen, X0, method=method, options=options | more)

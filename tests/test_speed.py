@@ -38,6 +38,7 @@ def test_the_default_keeps_up_with_linear_cg_at_one_gradient_an_iteration():
     assert result.success and result.nfev == result.njev < 1.3 * needed  # without conjugate steps it is 1.4
 
 
+@pytest.mark.slow
 def test_memory_follows_the_cost_and_a_saved_state_keeps_its_own(tmp_path):
     x0, data = np.zeros(2000), np.ones((100, 2000)) / 2000
     cheap, costly = jaxcg.solver(rosenbrock), jaxcg.solver(lambda x: rosenbrock(x) + 0 * jnp.sum(jnp.sin(data @ x)))
@@ -62,6 +63,7 @@ def test_folded_reductions_see_every_entry(n):
     assert vectors.max_abs(entries) == n and vectors.any_of(entries == n) and not vectors.any_of(entries > n)
 
 
+@pytest.mark.slow
 def test_a_function_that_calls_a_library_takes_the_same_steps():
     def through_fft(x):
         return rosenbrock(jnp.fft.ifft(jnp.fft.fft(x)).real)
@@ -121,6 +123,7 @@ def test_a_sweep_shows_a_bar(capsys):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_sweep_that_would_take_hours():
     program = """
 import signal, numpy as np, jaxcg

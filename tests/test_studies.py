@@ -71,6 +71,7 @@ def test_other_text_is_refused(text):
         parsing.rule_from(text)
 
 
+@pytest.mark.slow
 def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_path):
     comparison = jaxcg.compare(RULES, {"broken": (lambda x: x["key"], [1.0])} | PROBLEMS, out=tmp_path)
     alone = jaxcg.minimize(rosenbrock, [-1.2, 1], beta="FR", gtol=1e-6)
@@ -84,7 +85,8 @@ def test_compare_agrees_with_minimize_and_survives_a_problem_that_raises(tmp_pat
     assert (read_costs(tmp_path / "results.csv")[1].values == comparison.costs()).all()
 
 
-def test_an_interrupted_study_resumes_and_other_results_are_safe(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_an_interrupted_study_resumes_and_other_results_are_safe(tmp_path, monkeypatch, without_plots):
     add, path = store.Store.add, tmp_path / "results.csv"
 
     def interrupt(store, run):
@@ -124,6 +126,7 @@ def test_claims_can_fail():
         assert [claim({"iterations": costs}).holds for claim in listed] == [holds] * len(listed)
 
 
+@pytest.mark.slow
 def test_mmsss2_solves_its_papers_problems(command, tmp_path):
     code, out, _ = command("reproduce", "mmsss2", "--out", tmp_path)
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
@@ -156,6 +159,7 @@ def test_list_and_solve(command):
     assert command("solve", *options, "--restart", "n") == command("solve", *options, "--restart", 4) != (0, out, "")
 
 
+@pytest.mark.slow
 def test_compare_from_the_command_line(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path[:])

@@ -16,6 +16,8 @@ def wavy(x, weight, centre):
 
 
 @pytest.mark.parametrize(("chunk", "wrap"), [(None, lambda f: f), (1, jax.jit), (8, jax.jit)])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_each_lane_is_what_minimize_gives(chunk, wrap):
     runs = wrap(lambda x: jaxcg.sweep(wavy, x, (0.7,), BETAS, (STARTS[::-1],), chunk=chunk))(STARTS)
     assert runs.x.shape == (5, 37, 3) and runs.success.all()
@@ -28,6 +30,8 @@ def test_each_lane_is_what_minimize_gives(chunk, wrap):
 
 
 @pytest.mark.parametrize("chunk", [None, 2])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_bad_lane_spoils_nothing(chunk):
     runs = jaxcg.sweep(rosenbrock, [[np.nan, 0], [-1.2, 1], [1, 1]], chunk=chunk)
     assert runs.success.tolist() == [[False, True, True]] and runs.nfev[0, 0] == 1
@@ -35,6 +39,8 @@ def test_a_bad_lane_spoils_nothing(chunk):
 
 
 @pytest.mark.parametrize("chunk", [None, 4])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_pytrees_with_every_option(chunk):
     def fun(p):
         return rosenbrock(p["v"]) + (p["s"] - 4) ** 2, p["s"]
@@ -45,6 +51,7 @@ def test_pytrees_with_every_option(chunk):
     assert_allclose(runs.x["v"], 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_all_rules_take_one_compilation_and_more_starts_none():
     starts = np.tile(STARTS, (30, 1))
     with compilations() as compiled:
@@ -53,6 +60,7 @@ def test_all_rules_take_one_compilation_and_more_starts_none():
     assert len(compiled) == 1
 
 
+@pytest.mark.slow
 def test_the_default_among_named_rules_compiles_once():
     jaxcg.sweep(rosenbrock, STARTS, betas=["FR", None], maxiter=2)
     with compilations() as compiled:
@@ -65,6 +73,7 @@ def test_float32_inside_a_context_reaches_the_threads(float32):
     assert runs.x.dtype == np.float32 and runs.success.all()
 
 
+@pytest.mark.slow
 def test_random_keys_as_batched_args():
     keys = jax.random.split(jax.random.key(0), 9)
     runs = jaxcg.sweep(lambda x, key: (x - jax.random.normal(key)) ** 2, np.zeros(9), batched_args=keys)
@@ -72,6 +81,7 @@ def test_random_keys_as_batched_args():
 
 
 @pytest.mark.parametrize("chunk", [1, 16])
+@pytest.mark.grid
 def test_working_memory_follows_the_chunk(chunk):
     def per_start(count):
         sweep = jax.jit(lambda x: jaxcg.sweep(rosenbrock, x, chunk=chunk, memory=5))

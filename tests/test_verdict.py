@@ -32,10 +32,12 @@ def assert_all_reach(fun, x0, x, rtol, **options):
     assert_all(~every.success | [np.allclose(each, x, rtol=rtol, atol=0) for each in every.x])
 
 
+@pytest.mark.slow
 def test_unknowns_in_different_units(float32):
     assert_all_reach(lambda x: (x[0] / 1e4 - 2) ** 2 + (1e4 * x[1] - 2) ** 2, [1e4, 1e-4], [2e4, 2e-4], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_regressor_far_from_zero(float32):
     default, every = solutions(lambda x: jnp.sum((x[0] + x[1] * (1e4 + np.arange(5)) - np.arange(5)) ** 2), [0, 0])
     assert default.success and abs(default.x[1] - 1) < 0.01
@@ -44,6 +46,8 @@ def test_a_regressor_far_from_zero(float32):
 
 @both_precisions
 @pytest.mark.parametrize("start", [15, 60])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_steep_start_excuses_no_wrong_gradient(start, x64):
     def fun(x):
         return jnp.exp(x[0]) - x[0] + (x[1] - 5) ** 2
@@ -59,6 +63,7 @@ def decays(p, t):
 
 
 @pytest.mark.parametrize("options", [{}, {"memory": 0}, {"memory": 5}, {"beta": "MMSSS2"}])
+@pytest.mark.grid
 def test_a_small_gradient_in_a_flat_valley_is_no_end(options):
     t, truth = np.linspace(0, 1.2, 25), np.array([0.2, 1, 0.9, 3.2, 1.4, 5.5])
     data = decays(truth, t)
@@ -68,12 +73,16 @@ def test_a_small_gradient_in_a_flat_valley_is_no_end(options):
 
 
 @both_precisions
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_tiny_function_is_solved_like_any_other(x64):
     with jax.enable_x64(x64):
         assert_all_reach(lambda x: 1e-12 * (1 + bowl(x)), [0, 0], [1, -2], 1e-5)
 
 
 @both_precisions
+@pytest.mark.slow
+@pytest.mark.grid
 def test_the_answer_is_no_failure_for_the_rounding_of_its_gradient(x64):
     areas = rng.uniform(500, 4000, 500)
     prices = 2e5 + 90 * areas + 2e4 * rng.normal(size=500)
@@ -83,22 +92,27 @@ def test_the_answer_is_no_failure_for_the_rounding_of_its_gradient(x64):
 
 
 @pytest.mark.parametrize("options", [{}, {"memory": 0}])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_it_does_not_linger(options, float32):
     starts = [[s, -1.2, 1] for s in range(1, 21)]
     runs = jaxcg.sweep(lambda x: x[0] ** 2 + rosenbrock(x[1:]), starts, **options)
     assert runs.success.all() and runs.nfev.max() < 600
 
 
+@pytest.mark.slow
 def test_a_bound_nearer_than_any_tolerance():
     assert_all_reach(lambda c: (c / 1e-9 - 47) ** 2, 1e-7, 4.7e-8, 1e-9, bounds=(0, None))
     slope = jax.grad(lambda t: jaxcg.minimize(lambda c: (c / 1e-9 - t) ** 2 + c / 3e-9, 1e-7, bounds=(0, None)).x)
     assert float(slope(47.0)) == pytest.approx(1e-9)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound():
     assert_all_reach(lambda x: jnp.sqrt(x[0]) + (x[1] - 2) ** 2, [1, 0], [0, 2], 1e-7, bounds=(0, 10))
 
 
+@pytest.mark.slow
 def test_a_trial_that_lands_where_the_slope_is_infinite():
     assert_all_reach(lambda x: jnp.sum(xlogy(x, x)) + 5 * x[1], [0.9, 0.9], np.exp([-1, -6]), 1e-5, bounds=(0, 10))
 
@@ -106,6 +120,7 @@ def test_a_trial_that_lands_where_the_slope_is_infinite():
 @pytest.mark.parametrize(
     ("fun", "least"), [(lambda x: jnp.sum(x**4 - x**2), -0.5), (lambda x: (x[0] * x[1] - 1) ** 2, 0)]
 )
+@pytest.mark.grid
 def test_a_start_on_a_maximum_or_a_saddle_is_left(fun, least):
     result = jaxcg.minimize(fun, np.zeros(2))
     assert result.success and float(result.fun) == pytest.approx(least, abs=1e-12)
@@ -130,6 +145,7 @@ def test_an_unknown_that_shrinks_by_many_orders_keeps_its_digits():
     [lambda x: jnp.exp(x) - 1 - x, lambda x: 1 - jnp.cos(x), lambda x: x**4, lambda x: jnp.maximum(x, 0) ** 2],
     ids=["cancelling", "stepped", "singular", "level"],
 )
+@pytest.mark.grid
 def test_a_minimum_at_zero_with_no_size_to_go_by(term, n, x64):
     with jax.enable_x64(x64):
         result = jaxcg.minimize(lambda x: jnp.sum(term(x)), np.linspace(0.1, 1, n))
@@ -138,6 +154,7 @@ def test_a_minimum_at_zero_with_no_size_to_go_by(term, n, x64):
 
 @both_precisions
 @pytest.mark.parametrize("rows", [4, 30])
+@pytest.mark.grid
 def test_a_curved_valley_of_equal_minima(rows, x64):
     matrix = np.outer(np.arange(1, rows + 1) / rows, np.cos(np.arange(rows))) + 0.1 * np.sin(
         np.arange(rows**2) ** 2
@@ -148,6 +165,8 @@ def test_a_curved_valley_of_equal_minima(rows, x64):
 
 
 @both_precisions
+@pytest.mark.slow
+@pytest.mark.grid
 def test_kinks_are_no_success(x64):
     fun = jax.jit(lambda x, design, data: jnp.sum(abs(design @ x - data)))
     for draw in (np.random.default_rng(seed).normal for seed in range(20)):
@@ -168,6 +187,8 @@ def in_units(x, fun, units, factor):
 @pytest.mark.parametrize("name", SMOOTH)
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**16))
+@pytest.mark.slow
+@pytest.mark.grid
 def test_units_do_not_matter(name, x64, seed):
     problem, decades = jaxcg.problems.get(name), 6 if x64 else 4
     x0 = problem.start(SMOOTH[name])
@@ -180,6 +201,8 @@ def test_units_do_not_matter(name, x64, seed):
 
 
 @pytest.mark.parametrize(("n", "options"), [(200, {"beta": "MMSSS2"}), (200, {"memory": 3}), (1_000_000, {})])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_many_unknowns_in_two_units(n, options, float32):
     units = np.resize([1e4, 1e-4], n)
     result = jaxcg.minimize(lambda x: 1 + jnp.mean((x / units - 2) ** 2), units * (np.arange(n) % 3), **options)
@@ -198,6 +221,7 @@ def test_a_valley_across_many_axes_is_no_success_beyond_the_type(float32):
 
 @pytest.mark.parametrize("x0", [[0, 0, 0], [1e-20, 0, 1], [1, 1e-9, 1e-30]])
 @pytest.mark.parametrize("gradient", ["jac", "custom_vjp"])
+@pytest.mark.grid
 def test_it_needs_no_second_derivative_and_no_size_in_the_start(x0, gradient, float32):
     units = np.array([1e3, 1.0, 1e-3], "float32")
 
@@ -231,6 +255,7 @@ def test_few_unknowns_follow_linear_cg():
 
 
 @pytest.mark.parametrize("n", [5, 100])
+@pytest.mark.grid
 def test_a_well_scaled_problem_ends_on_a_small_gradient(n):
     a, b = spd(n, 1000)
     for offset in 0, 1e10:
@@ -246,6 +271,7 @@ def test_a_named_rule_keeps_the_helm_until_its_gradient_is_small():
 
 
 @pytest.mark.parametrize("n", [3, 100])
+@pytest.mark.grid
 def test_a_wrong_slope_that_leads_to_its_own_zero_is_no_success(n):
     targets = np.arange(n) % 3 + 1.0
     result = jaxcg.minimize(
@@ -267,6 +293,7 @@ def test_a_float32_model_inside_a_float64_solve(noise):
     assert runs.success.all() and abs(runs.x[0] - np.array([[2.1, 1.3]])).max() < 1e-5 + 2 * noise
 
 
+@pytest.mark.slow
 def test_a_failed_probe_on_a_slope_is_no_minimum():
     cliff, units = jaxcg.problems.get("ext_cliff"), 10 ** np.random.default_rng(0).uniform(-6, 6, 40)
     fun = jax.jit(lambda x, units: cliff.fun(x / units))
