@@ -84,6 +84,7 @@ def test_strict_promotion(x64, tmp_path):
         assert jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(50), bounds=(0, 2), max_step=1, ftol=0).success
 
 
+@pytest.mark.slow
 def test_the_transfer_guard(tmp_path):
     x0, starts = jnp.asarray(X0), jnp.array([X0, -X0])
     with jax.transfer_guard("disallow"):

@@ -52,7 +52,7 @@ assert_allclose([run.fun for run in comparison.runs], 0.5)
 assert len(jaxcg.problems.suite("manifolds")) >= 16
 
 Path("old.txt").write_text("a good 4 1\nb slow 9 2\n")
-Path("new.txt").write_text("a good 3 1\nb good 5 2\n")
+Path("new.txt").write_text("a good 3 7\nb good 5 8\n")
 command("profile old.txt new.txt --header problem,exit,iter,other --success good --metric iter --out profiles")
 assert Path("profiles/table-iter.csv").read_text() == "problem,old,new\na,4,3\nb,F,5\n"
 
