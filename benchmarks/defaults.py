@@ -27,7 +27,7 @@ RIGHT = {True: 1e-6, False: 3e-4}  # the share of f that success promises, in fl
 def first(out):
     """The first call with no options, over that of the optax.lbfgs loop. Each is the least of five, taken in turns."""
 
-    def readme(x):
+    def rosenbrock(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
     def cold(solve, x0):
@@ -35,7 +35,7 @@ def first(out):
         programs._slot.cache_clear()
         return timed(lambda: solve(x0))[0]
 
-    cases = [("the README's example", readme, np.array([-1.2, 1]))]
+    cases = [("Rosenbrock", rosenbrock, np.array([-1.2, 1]))]
     for name, n in ("ext_wood", 4), ("hager", 30), ("ext_beale", 100), ("raydan1", 1000):
         cases.append((name, jaxcg.problems.get(name).fun, jaxcg.problems.get(name).start(n)))
     rows = [["function", "n", "jaxcg, s", "optax.lbfgs, s", "ratio"]]
