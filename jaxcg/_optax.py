@@ -37,9 +37,7 @@ class CGState(NamedTuple):
     count: Count  # type: ignore[assignment]
     value: Scalar
     grad: Vector
-    solver: (
-        State  # at the end of its search: the next update finds the direction, from the updates that the caller passes
-    )
+    solver: State  # at the end of its search, since the direction depends on the next updates that the caller passes
 
 
 class ScaleByCGState(NamedTuple):

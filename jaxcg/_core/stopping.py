@@ -45,18 +45,8 @@ class Record(NamedTuple):
             )
         else:
             tolerance = sufficient = jnp.maximum(options.gtol, relative)
-        return cls(
-            tolerance,
-            sufficient,
-            point.fun,
-            norm,
-            point.one_norm,
-            zero,
-            count,
-            count,
-            count,
-            ErrorEstimate.first(point),
-        )
+        errors = ErrorEstimate.first(point)
+        return cls(tolerance, sufficient, point.fun, norm, point.one_norm, zero, count, count, count, errors)
 
     def after(self, options: Options, search: Search, old: Point, new: Point, norm: Scalar) -> "Record":
         def in_a_row(count: Count, small: Flag) -> Count:
