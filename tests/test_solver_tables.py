@@ -49,6 +49,7 @@ SOLVED, FAILED = {"FR": [41, 83], "NEW": [23, 30]}, {"FR": [41, F], "NEW": [23, 
         (runs("exitflag,iter", "1,41", "1,23", "0,83", "1,30"), "--success", {"cost": FAILED}),
         (runs("ncon,hit,iter", "2,0.5,41", "2,0.9,23", "3,0.1,83", "3,1,30"), "--metric", {"iter": SOLVED}),
         (runs("v,iter", "-1.5,41", "-1.4,23", "-7,83", "2,30"), "--metric", {"iter": SOLVED}),
+        (runs("success rate,iter", "50%,41", "90%,23", "10%,83", "100%,30"), "--metric", {"iter": SOLVED}),
         ("Problem,FR,NEW\na,41,23\nb,83 (\u00d7),30\n", "--failure", {"cost": FAILED}),
         ("Problem,FR,NEW\na,41,23\nb,83^a,30\n", "--success", {"cost": SOLVED}),
         ("a & 41 & 23 \\\\\nb & 83 & 30 \\\\\n", "--header", {"cost": {"column2": [41, 83], "column3": [23, 30]}}),
@@ -77,12 +78,45 @@ def test_a_refusal_offers_a_command_that_reads_the_table(command, files, flag, e
         (runs("code,iter", "0,41", "0,23", "7,83", "0,30"), "--success code=0", {"cost": FAILED}),
         (runs("exit,iter", "good,41", "Good.,23", "slow,83", "good,30"), "--success good", {"cost": FAILED}),
         (runs("NI,CPU", "41,1", "23,1", "83,F", "30,1"), "--metric ni", {"NI": FAILED}),
+        ("Problem,FR iter,FR f,NEW iter,NEW f\na,41,-1,23,-2\nb,83,-3,30,4\n", "--metric iter", {"iter": SOLVED}),
+        (
+            "Problem,FR,,NEW,,Best\n,NI,NF,NI,NF,method\na,41,50,23,50,NEW\nb,83,90,30,90,NEW\n",
+            "--metric NI",
+            {"NI": SOLVED},
+        ),
+        ("Problem,FR,NEW\na,\x1b[32m41\x1b[0m,23\nb,83,30\n", "", {"cost": SOLVED}),
         ("Problem,FR,NEW\n-,-,-\nlake 70%,41,23\nlake 90%,83,30\nSolved %,100,100\n", "", {"cost": SOLVED}),
     ],
 )
 def test_what_flags_can_tell(command, files, flags, expected):
     assert command("profile", *written(files), *flags.split(), "--out", "out")[::2] == (0, "")
     assert results() == expected
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "5.20D-01",
+        "5.2\u00d710^-1",
+        "5.2 \u00d7 10\u207b\u00b9",
+        "5.2\u00b710\u22121",
+        "0.0052x10\u00b2",
+        "\uff10\uff0e\uff15\uff12",
+    ],
+)
+def test_other_ways_to_write_a_number(command, cell):
+    assert command("profile", *written(f"Problem,FR,NEW\na,{cell},2\nb,3,4\n"), "--out", "out")[::2] == (0, "")
+    assert results() == {"cost": {"FR": [0.52, 3], "NEW": [2, 4]}}
+
+
+@pytest.mark.parametrize(
+    ("cell", "note"), [("1:30", ":"), ("1 min 30 s", "min"), ("5.2\u00d7103", "\u00d7"), ("12 ms", "s")]
+)
+def test_a_part_of_a_number_never_passes_for_it(command, cell, note):
+    files = written(f"Problem,FR,NEW\na,{cell},2\nb,3,4\n")
+    assert "--success" not in command("profile", *files, "--out", "out")[2].partition("run:")[2]
+    code, _, error = command("profile", *files, "--success", note, "--out", "out")
+    assert code == 2 and repr(cell) in error
 
 
 def test_the_account_gives_the_meaning_of_each_status(command):

@@ -20,6 +20,13 @@ _NUMBER = {
 }
 # A cell's figures, with a note before or after them.
 _NOTED = re.compile(r"([^\d(\[]*?)([>\u2212+-]?\.?\d(?:[\d.,'/]|[eE][+-]?\d| (?=[\d/])|(?<=/) )*)(.*)")
+# A further digit belongs to the number, as in 1:30, unless a bracket, a footnote's sign or a plus-minus comes first.
+_MORE_DIGITS = re.compile(r"[^(\[^*\\\u00b1]*\d")
+_FORTRAN_POWER = re.compile(r"(\.\d+)[dD]([+-]\d\d+)$")
+_PRINTED_POWER = re.compile(
+    r" ?[\u00d7\u00b7x*] ?10(\^\+?\d+|\^?[\u2212-]\d+|\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+)$"
+)
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
 class _Absent(str):
@@ -67,7 +74,9 @@ def is_dash(cell: Cell) -> bool:
 
 def _split_note(cell: Cell) -> tuple[str, str]:
     found = _NOTED.fullmatch(name(cell))
-    return (found[2].strip(), f"{found[1]} {found[3]}".strip()) if found else ("", name(cell))
+    if not found or _MORE_DIGITS.match(found[3]):
+        return "", name(cell)
+    return found[2].strip(), f"{found[1]} {found[3]}".strip()
 
 
 def cross_in(cell: Cell) -> str:
@@ -81,9 +90,15 @@ def without_note(cell: Cell, flags: Flags) -> Cell:
     if not (flags.failure or flags.success) or is_cost(cell):
         return cell
     figures, note = _split_note(cell)
-    if any(mark and mark in note for mark in flags.failure):
+    if _has_any(flags.failure, note):
         return "F"
-    return figures if figures and not cross_in(cell) and any(mark in note for mark in flags.success) else cell
+    return figures if figures and not cross_in(cell) and _has_any(flags.success, note) else cell
+
+
+def _has_any(signs: tuple[str, ...], note: str) -> bool:
+    """Words count only whole, or the unit s would also pass ms."""
+    words = re.findall(r"[^\W\d_]+", note)
+    return any(sign in (words if sign.isalpha() else note) for sign in signs if sign)
 
 
 def is_cost(cell: Cell) -> bool:
@@ -92,7 +107,8 @@ def is_cost(cell: Cell) -> bool:
 
 def decimal_mark(cells: list[tuple[int, Cell]], separator: str) -> str:
     """The mark that the numbers prove. 1,234 or 1.234 alone could be either."""
-    readings = [(line, cell, marks(cell)) for line, cell in cells if isinstance(cell, str) and re.search("[.,]", cell)]
+    texts = [(line, _tidy(cell)) for line, cell in cells if isinstance(cell, str)]
+    readings = [(line, cell, marks(cell)) for line, cell in texts if re.search("[.,]", cell)]
     proof = {found: (line, cell) for line, cell, found in reversed(readings) if found}
     if "." in proof and "," in proof:
         raise ValueError("line {} has {!r} but line {} has {!r}: use one decimal mark".format(*proof["."], *proof[","]))
@@ -136,7 +152,7 @@ def unreadable(cell: Cell, line: int, column: str) -> ValueError:
     message = f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty). "
     figures, note = _split_note(cell)
     sign = cross_in(cell) or (re.sub(r"\d.*", "", note).strip() if figures else note)
-    if not sign or sign.startswith("="):
+    if not sign or sign.startswith("=") or (not figures and re.match(r"[+-]?\d", note)):
         return ValueError(f"{message}Mend it, or leave its row out with --skip-row.")
     message += "Name a mark in it with --failure, or with --success if its number counts."
     if figures and not cross_in(cell) and not re.search(r"[^\W\d]{2}", note):
@@ -145,4 +161,6 @@ def unreadable(cell: Cell, line: int, column: str) -> ValueError:
 
 
 def _tidy(cell: str) -> str:
-    return re.sub(r"\s", " ", cell).replace("\u2019", "'").replace("\u2212", "-").lstrip("'")
+    text = re.sub(r"\s", " ", cell).translate(_FULL_WIDTH)
+    text = _PRINTED_POWER.sub(lambda found: "e" + unicodedata.normalize("NFKC", found[1]).lstrip("^"), text)
+    return _FORTRAN_POWER.sub(r"\1e\2", text).replace("\u2019", "'").replace("\u2212", "-").lstrip("'")

@@ -5,6 +5,7 @@ import itertools
 import math
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxcg.studies.tables import entries, vocabulary
@@ -168,7 +169,8 @@ def _paired(upper: list[str], lower: list[str], line: int, flags: Flags) -> list
     if len(distinct) < 2 or len(distinct) == len(places):
         return None
 
-    places = [k for k in range(places[0], len(lower)) if lower[k]]
+    aside = {k for k, name in enumerate(upper) if vocabulary.kind(name) in ("remark", "summary")} - set(places)
+    places = [k for k in range(places[0], len(lower)) if lower[k] and k not in aside]
     groups: list[list[int]] = [[]]
     for k in places:
         groups += [[]] if lower[k] in [lower[j] for j in groups[-1]] else []
@@ -203,7 +205,7 @@ def split(columns: list[Column], flags: Flags) -> list[Column]:
     if any(column.metric for column in columns):
         return columns
 
-    def parted(column: Column) -> Column:
+    def parted(column: Column, known: Collection[str] = ()) -> Column:
         if vocabulary.kind(column.name):
             return column
         cuts = [
@@ -215,11 +217,14 @@ def split(columns: list[Column], flags: Flags) -> list[Column]:
             method, metric = (
                 part.strip(" _.:-") if "(" in part else part.strip(" _.:-)]") for part in (method, metric)
             )
-            if method and all(map(flags.is_metric, metric.split("/"))):
+            if method and (all(map(flags.is_metric, metric.split("/"))) or (metric and method in known)):
                 return Column(column.place, method, metric)
         return column
 
     parts = list(map(parted, columns))
+    # Beside FR iter, which --metric selects, FR f is another metric of the same method, whatever it is called.
+    selected = {column.name for column in parts if flags.selects(column.metric)}
+    parts = [column if column.metric else parted(column, selected) for column in parts]
     metrics = {column.metric for column in parts} - {""}
     return parts if len(metrics) > 1 or any("/" in metric or flags.selects(metric) for metric in metrics) else columns
 

@@ -97,7 +97,7 @@ class _Runs:
 def _by_contents(column: Column, table: _Runs, found: dict[Column, str], flags: Flags) -> str:
     """The role of a column whose heading says nothing."""
     words = statuses.words(column, table.body)
-    is_text = not any(map(entries.has_number, words))
+    is_text = not any(entries.has_number(word.rstrip("% ")) for word in words)
     may_be_the_status = is_text and any(words) and "status" not in found.values()
     has_verdicts = may_be_the_status and any(map(vocabulary.is_verdict, words))
     if not column.name and all(word.isdigit() for word in words):
