@@ -74,14 +74,3 @@ def _face(box: Box, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
         return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
 
     return Chart(beside(x, grad), place, free, lambda _, grad, __: free(grad), box.start)
-
-
-def off_infinite_slopes(x: Vector, grad: Vector) -> Vector:
-    """The least step into a box that makes a slope finite, as that of sqrt at a bound of 0, and its derivative too."""
-
-    def step(x: Array, g: Array) -> Array:
-        kind = jnp.finfo(x.dtype)
-        least = jnp.maximum(2 * float(kind.eps) * abs(x), 4 * float(kind.tiny) ** 0.5)
-        return jnp.where(jnp.isinf(g), jnp.sign(g) * least, 0)
-
-    return jax.lax.stop_gradient(jax.tree.map(step, x, grad))

@@ -14,7 +14,7 @@ from jaxcg._core.hessian import COLUMNS_AT_ONCE
 from jaxcg._core.inverse_hessian import DAMPING, Factors, Passes, Solution
 from jaxcg._core.method import Options
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Box, Region
+from jaxcg._core.region import Region
 from jaxcg._core.residuals import Fit
 from jaxcg._result import Result, Status
 
@@ -40,7 +40,7 @@ class _Around:
         self.chart = chart = charts.around(region, self.x, result.jac, options.gtol is not None)
         self.axes = region.axes(lambda u: region.unfixed(chart.free(u)), chart.origin)
         self.free = jnp.any(self.axes != 0, axis=1)
-        self.inside = charts.off_infinite_slopes(self.x, result.jac) if isinstance(region, Box) else None
+        self.inside = region.off_infinite_slopes(self.x, result.jac)
 
     def place(self, z: Array) -> Vector:
         x = self.chart.place(self._in_chart(z), self.region)

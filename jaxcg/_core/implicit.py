@@ -22,7 +22,7 @@ from jaxcg._base.types import Flag, Tree, Vector
 from jaxcg._core import charts, hessian, kkt
 from jaxcg._core.charts import Chart
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Box, Operator, Region
+from jaxcg._core.region import Operator, Region
 from jaxcg._core.setup import MAX_MATRIX
 from jaxcg._result import Result
 
@@ -71,11 +71,10 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
         grad = region.unfixed(grad)
         return x, value, grad, aux, chart.residual(x, grad, region)
 
-    inside = offset = None
-    if isinstance(region, Box):
+    inside, offset = region.off_infinite_slopes(x, result.jac), None
+    if inside is not None:
         # Autodiff multiplies an infinite slope by 0. Just inside the bound it is finite, and that point serves for all
         # unless f differs there. Then it still serves for the push, or else the Hessian is NaN.
-        inside = charts.off_infinite_slopes(x, result.jac)
         gap = abs(lax.stop_gradient(outputs(inside, chart.origin, parameters)[1]) - result.fun)
         offset = vectors.where(gap <= vectors.epsilon(x) ** 0.5 * abs(result.fun), inside, vectors.zeros_like(x))
 

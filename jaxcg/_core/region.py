@@ -132,6 +132,14 @@ class Region:
         """The part of `mask` that can be held while the rest moves."""
         return mask
 
+    def holding(self, mask: Vector, x: Vector) -> "Region":
+        """The part of the region in which the entries under `mask` stay on the bounds that they have reached at x."""
+        return self
+
+    def off_infinite_slopes(self, x: Vector, grad: Vector) -> Vector | None:
+        """The least step from a solution to where the slopes and their derivatives are finite, if it may need one."""
+        return None
+
     def preconditioner(self, given: Preconditioner) -> Preconditioner:
         """The user's, for the vectors that the iteration holds."""
         return given
@@ -175,6 +183,19 @@ class Box(Region):
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
         """x - clip(x - grad), written so that a small gradient is not lost against a large x."""
         return self._map(lambda x, g, lower, upper: jnp.clip(g, x - upper, x - lower), x, grad)
+
+    def holding(self, mask: Vector, x: Vector) -> "Box":
+        return Box(*(jax.tree.map(jnp.where, mask, x, side) for side in (self.lower, self.upper)), fixed=self.fixed)
+
+    def off_infinite_slopes(self, x: Vector, grad: Vector) -> Vector:
+        """Such as that of sqrt at a bound of 0."""
+
+        def step(x: Array, g: Array) -> Array:
+            kind = jnp.finfo(x.dtype)
+            least = jnp.maximum(2 * float(kind.eps) * abs(x), 4 * float(kind.tiny) ** 0.5)
+            return jnp.where(jnp.isinf(g), jnp.sign(g) * least, 0)
+
+        return jax.lax.stop_gradient(jax.tree.map(step, x, grad))
 
     def _outward(self, x: Vector, direction: Vector) -> Vector:
         return self._map(lambda x, d, lower, upper: (x <= lower) & (d < 0) | (x >= upper) & (d > 0), x, direction)

@@ -13,7 +13,6 @@ from jaxcg._core import state
 from jaxcg._core.augmented.scaling import Sizes
 from jaxcg._core.check.tolerances import negligible
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
-from jaxcg._core.region import Box
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._result import Result, Status
@@ -137,7 +136,7 @@ class Outer(NamedTuple):
         return Lagrangian(jnp.where(self.with_f, y, 0), rho, lower, upper, self.with_f)
 
     def inner_setup(self, setup: Setup) -> Setup:
-        options, region = setup.options, setup.region
+        options = setup.options
         options = dataclasses.replace(
             options,
             maxiter=options.maxiter - self.spent[0],
@@ -146,9 +145,7 @@ class Outer(NamedTuple):
             gtol=None if options.gtol is None else jnp.where(self.with_f, options.gtol / 2, 0),  # room to project
             ftol=None if options.ftol is None else jnp.where(self.with_f, options.ftol, 0),
         )
-        if isinstance(region, Box):
-            lower, upper = (jax.tree.map(jnp.where, self.held, self.x, side) for side in (region.lower, region.upper))
-            region = dataclasses.replace(region, lower=lower, upper=upper)
+        region = setup.region.holding(self.held, self.x)
         earlier = jnp.where(self.failures > 0, self.spent[0], 0)  # a longer check is costly, so it waits for a need
         return setup._replace(options=options, region=region, earlier=earlier)
 
