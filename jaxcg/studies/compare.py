@@ -60,17 +60,17 @@ def compare(
     with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as place:
         folder = Path(place)
         runs = study.conduct(instances, methods, settings, folder, overwrite, "compare" if progress else None)
-    doubts = study.doubts(methods, runs)
+    notes = study.idle_rules(methods, runs)
     if out is not None:
         raised = {run.problem for run in runs if run.error}
         sound = [instance for instance in instances if instance.name not in raised and ours]
         if sound:
             longest = max(run.iterations for run in runs)
             plots.save(plots.convergence_figure(_curves(sound, ours, settings, longest)), folder / "convergence")
-        facts = article.facts(runs, chosen, instances, settings, doubts, study.versions(methods.values()))
+        facts = article.facts(runs, chosen, instances, settings, notes, study.versions(methods.values()))
         article.write(facts, study.tables(runs), bool(sound), folder)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
     return Comparison(runs)
 
 

@@ -76,8 +76,8 @@ def conduct(
     return runs
 
 
-def doubts(methods: Mapping[str, Method | Rival], runs: Sequence[Run]) -> list[str]:
-    """A user's rule that never got a say has only measured steepest descent."""
+def idle_rules(methods: Mapping[str, Method | Rival], runs: Sequence[Run]) -> list[str]:
+    """A warning for each of the user's rules that has only measured steepest descent."""
     found = []
     for name, method in methods.items():
         if isinstance(method, Rival) or is_built_in(method.rule):

@@ -189,7 +189,9 @@ def _latex(known: Facts, tables: Sequence[Costs], has_curves: bool) -> str:
     parts += [latex.figure(f"profile-{each.slug}", f"Performance profiles by {each.title}.", 0.7) for each in tables]
     parts += [latex.figure("convergence", _CURVES, 0.95)] * has_curves
     parts += [r"\clearpage"]  # a longtable may overrun a page that it shares with a waiting figure
-    parts += [latex.table(rows, EVERY_RUN, label, headers=2, size="scriptsize") for label, rows in pages.items()]
+    for label, rows in pages.items():
+        names = text.in_latex(" and ".join(filter(None, rows[0][len(known.runs.labels[0]) :])))
+        parts += [latex.table(rows, f"The runs of {names}. {EVERY_RUN}", label, headers=2, size="scriptsize")]
     if known.errors:
         parts += [latex.table(known.errors, "Runs that raised an error.", "errors", latex.wrapping(0.2, 0.15, 0.6))]
     caption, columns = "The problems, each with its number of unknowns n.", "lrll"[: len(known.problems[0])]

@@ -48,8 +48,8 @@ def restore(
     runs = [run for trial in trials for run in trial.runs]
     software = article.software(chosen, study.versions(methods.values()))
     files.write_report(trials, article.methods_table(runs, chosen), options, seed, software)
-    for doubt in study.doubts(methods, runs) + [f"{run.method} raised {run.error}" for run in runs if run.error][:1]:
-        warnings.warn(doubt, stacklevel=1)
+    for note in study.idle_rules(methods, runs) + [f"{run.method} raised {run.error}" for run in runs if run.error][:1]:
+        warnings.warn(note, stacklevel=1)
     if all(run.error for run in runs):
         raise ValueError("Every run raised an error")
     return report.summary(trials)

@@ -83,9 +83,8 @@ class Formula:
     text: str
 
     def __post_init__(self) -> None:
-        jax.eval_shape(
-            lambda one: self(Products(*[one] * 10, fall=one, nit=one)), np.float32(1)
-        )  # so that mistakes show now
+        """Trace it once, so that mistakes show now."""
+        jax.eval_shape(lambda one: self(Products(*[one] * 10, fall=one, nit=one)), np.float32(1))
 
     def __call__(self, s: Products) -> Any:
         try:
