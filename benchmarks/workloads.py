@@ -268,11 +268,14 @@ def split_lasso(rng, n=300):
 @workload
 def limited_torque(rng, steps=200):
     """Bring a pendulum to rest."""
-    start = jnp.array([rng.uniform(2, 2.5), 0])
+    angle = rng.uniform(2, 2.5)
 
     def advance(state, torque):
         speed = state[1] + 0.05 * (torque - jnp.sin(state[0]))
         state = jnp.array([state[0] + 0.05 * speed, speed])
         return state, state @ state + 0.1 * torque**2
 
-    return Workload(lambda torques: jnp.mean(jax.lax.scan(advance, start, torques)[1]), np.zeros(steps), (-0.5, 0.5))
+    def cost(torques):
+        return jnp.mean(jax.lax.scan(advance, jnp.array([angle, 0], torques.dtype), torques)[1])
+
+    return Workload(cost, np.zeros(steps), (-0.5, 0.5))
