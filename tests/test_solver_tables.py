@@ -85,6 +85,7 @@ def test_a_refusal_offers_a_command_that_reads_the_table(command, files, flag, e
             {"NI": SOLVED},
         ),
         ("Problem,FR,NEW\na,\x1b[32m41\x1b[0m,23\nb,83,30\n", "", {"cost": SOLVED}),
+        ("Shop,FR,NEW\n20x10-1,41,23\n20x10-2,83,30\n", "", {"cost": SOLVED}),
         ("Problem,FR,NEW\n-,-,-\nlake 70%,41,23\nlake 90%,83,30\nSolved %,100,100\n", "", {"cost": SOLVED}),
     ],
 )

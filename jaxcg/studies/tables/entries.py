@@ -23,8 +23,9 @@ _NOTED = re.compile(r"([^\d(\[]*?)([>\u2212+-]?\.?\d(?:[\d.,'/]|[eE][+-]?\d| (?=
 # A further digit belongs to the number, as in 1:30, unless a bracket, a footnote's sign or a plus-minus comes first.
 _MORE_DIGITS = re.compile(r"[^(\[^*\\\u00b1]*\d")
 _FORTRAN_POWER = re.compile(r"(\.\d+)[dD]([+-]\d\d+)$")
+# A plain hyphen opens no exponent without a caret, since 20x10-1 may name a problem.
 _PRINTED_POWER = re.compile(
-    r" ?[\u00d7\u00b7x*] ?10(\^\+?\d+|\^?[\u2212-]\d+|\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+)$"
+    r" ?[\u00d7\u00b7x*] ?10(\^[\u2212+-]?\d+|\u2212\d+|\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+)$"
 )
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
