@@ -101,7 +101,7 @@ def sweep(
 
     def run(positions: list[int]) -> Result:
         menu = Menu.of([prepare.method(settings[k][0], x0) for k in positions])
-        options = covariance.settled(settings[positions[0]][1], x0, constants, start.mask, area, count)
+        options = covariance.settled(settings[positions[0]][1], x0, constants, area, count)
         return spreading.solve(problem, Batch(rows, area, menu, options), chunk, progress)
 
     # The default method has a state of its own shape, so it cannot share a program with named rules.

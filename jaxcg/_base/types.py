@@ -1,5 +1,6 @@
 """Names that say what a value is."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from jax import Array
@@ -10,3 +11,4 @@ Count: TypeAlias = Array  # int32, with no axes
 Number: TypeAlias = Any  # a setting: a Python number, or a Scalar once it is traced
 Vector: TypeAlias = Any  # a pytree shaped like the unknowns
 Tree: TypeAlias = Any  # any other pytree of arrays
+Operator: TypeAlias = Callable[[Vector], Vector]

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxcg._base import matrices, vectors
 from jaxcg._base.types import Vector
-from jaxcg._core import charts
 from jaxcg._core.hessian import COLUMNS_AT_ONCE
 from jaxcg._core.inverse_hessian import DAMPING, Factors, Passes, Solution
 from jaxcg._core.method import Options
@@ -37,7 +36,7 @@ class _Around:
 
     def __init__(self, region: Region, result: Result, options: Options) -> None:
         self.region, self.x, self.eps = region, result.x, vectors.epsilon(result.x)
-        self.chart = chart = charts.around(region, self.x, result.jac, options.gtol is not None)
+        self.chart = chart = region.chart(self.x, result.jac, options.gtol is not None)
         self.axes = region.axes(lambda u: region.unfixed(chart.free(u)), chart.origin)
         self.free = jnp.any(self.axes != 0, axis=1)
         self.inside = region.off_infinite_slopes(self.x, result.jac)

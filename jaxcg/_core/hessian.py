@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.random_signs import signs_like
-from jaxcg._base.types import Flag, Scalar, Vector
-from jaxcg._core.region import Operator
+from jaxcg._base.types import Flag, Operator, Scalar, Vector
 
 SINGULAR = 32  # in roundings of the largest eigenvalue: a smaller one may be 0
 RESIDUAL = 10  # times the root of eps: the most for the true relative residual of CG

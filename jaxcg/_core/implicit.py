@@ -18,11 +18,11 @@ from jax import Array, lax
 from jaxcg._base import vectors
 from jaxcg._base.internals import SymbolicZero
 from jaxcg._base.random_signs import signs_like
-from jaxcg._base.types import Flag, Tree, Vector
+from jaxcg._base.types import Flag, Operator, Tree, Vector
 from jaxcg._core import charts, hessian, kkt
 from jaxcg._core.charts import Chart
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Operator, Region
+from jaxcg._core.region import Region
 from jaxcg._core.setup import MAX_MATRIX
 from jaxcg._result import Result
 
@@ -58,7 +58,7 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
     # In reverse mode this keeps a failed run from spoiling the parameters that it shares with others.
     changes = vectors.where(result.success, changes, vectors.zeros_like(changes))
     parameters = {k: leaves[k] for k in changes}
-    chart = charts.around(region, x, result.jac, plan.by_gradient)
+    chart = region.chart(x, result.jac, plan.by_gradient)
 
     y = None if objective.constraints is None else result.aux.y
 

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Scalar, Tree, Vector
+from jaxcg._base.types import Operator, Scalar, Tree, Vector
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
 from jaxcg._core.hessian import CG_TOLERANCE, RESIDUAL, most_steps
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Operator
 from jaxcg._result import Result
 
 

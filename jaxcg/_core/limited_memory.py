@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core.bfgs import corrected, meets_curvature_condition
 from jaxcg._core.metric import Applied, Metric, Move
-from jaxcg._core.region import Operator, Preconditioner
+from jaxcg._core.region import Preconditioner
 
 ASYMMETRY = 0.3  # a quadratic has s_i·y_j = s_j·y_i; they may differ by this share of the curvature
 LEAST_LEFT = 1e-3  # of s·y: a step so nearly along the last one has only rounding error across it

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg._base import vectors
-from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core import rounding
 from jaxcg._core.point import Point
-from jaxcg._core.region import Operator, Preconditioner
+from jaxcg._core.region import Preconditioner
 
 
 class Move(NamedTuple):

@@ -6,17 +6,18 @@ CG runs on the unknowns that the gradient does not press against a bound.
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcg._base import vectors
-from jaxcg._base.types import Flag, Scalar, Vector
+from jaxcg._base import checks, vectors
+from jaxcg._base.types import Flag, Operator, Scalar, Vector
+from jaxcg._core.charts import Chart, beside
 from jaxcg._core.point import Point
 
-Operator = Callable[[Vector], Vector]
 Preconditioner = Callable[[Vector, Vector], Vector]  # of x and a vector
 
 
@@ -30,6 +31,16 @@ class Region:
 
     def cast_like(self, x: Vector) -> "Region":
         return self
+
+    def with_fixed(self, mask: Vector) -> "Region":
+        """The region in which the entries under `mask` keep their start."""
+        return dataclasses.replace(self, fixed=mask)
+
+    def dimension(self, x: Vector) -> int | None:
+        """The number of unknowns that are not fixed, if it is known before the solve."""
+        if checks.is_traced(self.fixed):
+            return None
+        return vectors.size(x) - sum(map(np.count_nonzero, jax.tree.leaves(jax.device_get(self.fixed))))
 
     def start(self, x: Vector) -> Vector:
         """A point of the region near x."""
@@ -144,6 +155,10 @@ class Region:
         """The user's, for the vectors that the iteration holds."""
         return given
 
+    def chart(self, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
+        """`by_gradient` says that the solve ended on a test of the gradient, and so may be just short of a bound."""
+        return Chart(beside(x, grad), lambda u, _: u, lambda u: u, lambda _, grad, __: grad)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +168,15 @@ class Box(Region):
 
     def cast_like(self, x: Vector) -> "Box":
         return Box(vectors.cast_like(self.lower, x), vectors.cast_like(self.upper, x), fixed=self.fixed)
+
+    def with_fixed(self, mask: Vector) -> "Box":
+        """They keep it even outside the bounds."""
+        where: Any = jnp.where if checks.is_traced((self, mask)) else np.where
+
+        def opened(side: Vector, end: float) -> Vector:
+            return jax.tree.map(lambda fixed, bound: where(fixed, end, bound), mask, side)
+
+        return Box(opened(self.lower, -np.inf), opened(self.upper, np.inf), fixed=mask)
 
     def start(self, x: Vector) -> Vector:
         return self._map(jnp.clip, x)
@@ -196,6 +220,25 @@ class Box(Region):
             return jnp.where(jnp.isinf(g), jnp.sign(g) * least, 0)
 
         return jax.lax.stop_gradient(jax.tree.map(step, x, grad))
+
+    def chart(self, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
+        """The face on which x lies. The unknowns that are active, as in the stopping test, come from the bounds."""
+        box = self.cast_like(x)
+
+        def pin(x: Array, g: Array, lower: Array, upper: Array, entry: Array, low: Array, high: Array) -> Array:
+            below, above = (
+                (x - g <= lower, x - g >= upper) if by_gradient else ((x <= lower) & (g >= 0), (x >= upper) & (g <= 0))
+            )
+            return jnp.where(below, low, jnp.where(above, high, entry))
+
+        def place(u: Vector, changed: Box) -> Vector:
+            changed = changed.cast_like(x)
+            return jax.tree.map(pin, x, grad, box.lower, box.upper, u, changed.lower, changed.upper)
+
+        def free(u: Vector) -> Vector:
+            return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
+
+        return Chart(beside(x, grad), place, free, lambda _, grad, __: free(grad), box.start)
 
     def _outward(self, x: Vector, direction: Vector) -> Vector:
         return self._map(lambda x, d, lower, upper: (x <= lower) & (d < 0) | (x >= upper) & (d > 0), x, direction)

@@ -14,13 +14,15 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import matrices, vectors
 from jaxcg._base.matrices import adjoint, congruent
-from jaxcg._base.types import Flag, Scalar, Vector
+from jaxcg._base.types import Flag, Operator, Scalar, Vector
+from jaxcg._core.charts import Chart
 from jaxcg._core.point import Point
-from jaxcg._core.region import Operator, Preconditioner, Region
+from jaxcg._core.region import Preconditioner, Region
 from jaxcg.manifolds.geometry import Geometry
 
 SHRINK = 0.7  # of a step whose curve takes an unknown further than max_step
@@ -40,11 +42,19 @@ class Riemannian(Region):
     spans: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # how many leaves of x each factor takes
     is_manifold: ClassVar[bool] = True
 
+    def with_fixed(self, mask: Vector) -> Region:
+        factors = [factor for factor, span in zip(self.factors, self.spans, strict=True) for _ in range(span)]
+        for (path, entries), factor in zip(jax.tree.leaves_with_path(mask), factors, strict=True):
+            if entries is not np.False_ and not isinstance(factor, Free):
+                name = f"fixed{jax.tree_util.keystr(path)}"
+                raise ValueError(f"{name} must hold all of an array on a manifold or none of it, and cannot be traced")
+        return super().with_fixed(mask)
+
+    def dimension(self, x: Vector) -> None:
+        return None
+
     def start(self, x: Vector) -> Vector:
         return self._map(lambda factor, x: factor._start(x), x)
-
-    def followed(self, x: Vector) -> Vector:
-        return self._map(lambda factor, x: factor._follow(x), x)
 
     def moved(self, x: Vector, step: Vector) -> Vector:
         return self._retracted(x, self.lifted(x, step))
@@ -139,6 +149,22 @@ class Riemannian(Region):
             return self._in_frame(lambda _, inverse: inverse, x, self.tangent(x, given(x, gradient)))
 
         return in_frame
+
+    def chart(self, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
+        """The tangent space."""
+
+        def free(u: Vector) -> Vector:
+            """Twice, or rounding would leave a share of the normal part, which may be far larger."""
+            return self.tangent(x, self.tangent(x, u))
+
+        def place(u: Vector, changed: Riemannian) -> Vector:
+            origin = changed._map(lambda factor, x: factor._follow(x), x)
+            return vectors.add_scaled(origin, 1, self.lifted(x, free(u)))
+
+        def residual(near: Vector, grad: Vector, changed: Riemannian) -> Vector:
+            return free(self.lowered(x, changed.tangent(near, grad)))
+
+        return Chart(vectors.zeros_like(x), place, free, residual)
 
     def tangent(self, x: Vector, vector: Vector) -> Vector:
         return self._map(lambda factor, x, v: factor.project(x, v), x, vector)

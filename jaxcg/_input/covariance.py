@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcg._base import checks, vectors
 from jaxcg._base.types import Vector
@@ -17,9 +16,7 @@ from jaxcg._input.fixed import Constants, places
 MAX_ENTRIES = 2**27  # in a matrix: a gigabyte in float64, and the work needs several
 
 
-def settled(
-    options: Options, x: Vector, constants: Constants | None, mask: Vector, region: Region, runs: int = 1
-) -> Options:
+def settled(options: Options, x: Vector, constants: Constants | None, region: Region, runs: int = 1) -> Options:
     """`options` with the number of unknowns that the residuals must at least match."""
     if options.covariance is None:
         return options
@@ -28,10 +25,8 @@ def settled(
             "covariance=True needs real unknowns. Make the real and imaginary parts unknowns of their own."
         )
     check_size(places(x, constants)[1], runs)
-    # Here the number is not known yet. With too few residuals, the errors will be infinite.
-    if region.is_manifold or checks.is_traced(mask):
-        return options
-    return dataclasses.replace(options, covariance=vectors.size(x) - sum(map(np.count_nonzero, jax.tree.leaves(mask))))
+    dimension = region.dimension(x)  # where it is not known, too few residuals will give infinite errors
+    return options if dimension is None else dataclasses.replace(options, covariance=dimension)
 
 
 def check_size(unknowns: int, runs: int = 1) -> None:

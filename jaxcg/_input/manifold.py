@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcg._base import checks, vectors
+from jaxcg._base import vectors
 from jaxcg._base.types import Flag, Vector
-from jaxcg._core.region import Box, Region
+from jaxcg._core.region import Region
 from jaxcg._core.riemannian import Free, Riemannian
 from jaxcg._input import bounds
 from jaxcg._input.objective import shaped_like
@@ -104,24 +103,6 @@ def _own(manifold: Manifold, structure: Any, kinds: list) -> _Own:
 
     # The search differentiates the retraction.
     return _Own(traced("retract", manifold.retract).covering(1), traced("project", manifold.project))
-
-
-def with_mask(area: Region, mask: Vector) -> Region:
-    """`area`, in which the entries under `mask` keep their start, even outside the bounds."""
-    if isinstance(area, Box):
-        where: Any = jnp.where if checks.is_traced((area, mask)) else np.where
-        sides = (
-            jax.tree.map(lambda m, side, end=end: where(m, end, side), mask, each)
-            for each, end in ((area.lower, -np.inf), (area.upper, np.inf))
-        )
-        area = Box(*sides)
-    if isinstance(area, Riemannian):
-        factors = [factor for factor, span in zip(area.factors, area.spans, strict=True) for _ in range(span)]
-        for (path, entries), factor in zip(jax.tree.leaves_with_path(mask), factors, strict=True):
-            if entries is not np.False_ and not isinstance(factor, Free):
-                name = f"fixed{jax.tree_util.keystr(path)}"
-                raise ValueError(f"{name} must hold all of an array on a manifold or none of it, and cannot be traced")
-    return dataclasses.replace(area, fixed=mask)
 
 
 def can_start(area: Riemannian, starts: Vector) -> jax.Array:

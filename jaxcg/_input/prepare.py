@@ -33,7 +33,7 @@ class Prepared(NamedTuple):
 def whole(given: Problem, start: Start, choices: Choices) -> Prepared:
     chosen, options = settings(choices)
     area = region(choices, start.x, start.mask)
-    options = covariance.settled(options, start.x, start.constants, start.mask, area)
+    options = covariance.settled(options, start.x, start.constants, area)
     return Prepared(problem(given, start.x), area, method(chosen, start.x), options)
 
 
@@ -51,7 +51,7 @@ def problem(given: Problem, x: Vector, row: tuple = ()) -> Problem | Functions:
 def region(choices: Choices, x: Vector, mask: Vector = None) -> Region:
     area = manifold.region(choices, x)
     if mask is not None:
-        return to_device(manifold.with_mask(area, mask))
+        return to_device(area.with_fixed(mask))
     return area if type(area) is Region else to_device(area)
 
 
