@@ -1,4 +1,4 @@
-"""The two phases of Chan, Ho and Nikolova (2005), with the smooth functional of Cai, Chan and Morini (2007)."""
+"""The two phases of Chan, Ho and Nikolova (2005), with the smooth functional of Cai, Chan and Di Fiore (2007)."""
 
 from collections.abc import Callable
 

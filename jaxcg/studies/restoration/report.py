@@ -141,9 +141,10 @@ def _protocol(options: Options, seed: int) -> str:
         f"2005). First an adaptive median filter, with windows up to {impulse.WIDEST} pixels wide, marks the suspect "
         r"pixels and gives their start. Then each method minimises the sum of $\varphi(u_i - u_j)$, where "
         rf"$\varphi(t) = \sqrt{{t^2 + {impulse.ALPHA}}}$, over all pairs of horizontal or vertical neighbours that "
-        "hold a suspect, with the other pixels fixed. It works in float64, and succeeds when the 2-norm of the "
-        f"gradient is at most {options.rtol:g} of its first, within {options.maxiter:,} iterations. The result is "
-        r"rounded to 8 bits, and its peak signal-to-noise ratio is $\mathrm{PSNR} = 10 \log_{10}(255^2 / "
+        "hold a suspect, with the other pixels fixed. This is the functional of Cai, Chan and Di Fiore (Journal of "
+        "Mathematical Imaging and Vision 29, 79--91, 2007). Each method works in float64, and succeeds when the "
+        f"2-norm of the gradient is at most {options.rtol:g} of its first, within {options.maxiter:,} iterations. "
+        r"The result is rounded to 8 bits, and its peak signal-to-noise ratio is $\mathrm{PSNR} = 10 \log_{10}(255^2 / "
         r"\mathrm{MSE})$, where MSE is its mean squared difference from the original."
     )
 
