@@ -175,3 +175,9 @@ def test_mistakes_in_python_get_their_cures():
 def test_searches_take_every_setting():
     assert parsing.search_from("strong_wolfe(c2=1e-2, first_step=slope)") == jaxcg.StrongWolfe(1e-4, 0.01, "slope")
     assert parsing.search_from("GeneralizedWolfe(0.01, s2=inf, first_step='slope')").s2 == np.inf
+
+
+def test_a_formula_in_a_windows_file_gets_advice_that_compare_can_take(tmp_path):
+    (tmp_path / "rule.txt").write_bytes("# Ribière\ngy / pp\n".encode("cp1252"))
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        assert_allclose(parsing.rule_from(str(tmp_path / "rule.txt"))(S), S.gy / S.pp)

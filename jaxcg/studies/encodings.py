@@ -17,7 +17,7 @@ _MARKS = {
 
 
 def read_text(path: Path) -> str:
-    return decoded(path, read_bytes(path), None)
+    return decoded(path, read_bytes(path), None, "save it as UTF-8")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -28,7 +28,8 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def decoded(path: Path, data: bytes, encoding: str | None) -> str:
+def decoded(path: Path, data: bytes, encoding: str | None, remedy: str) -> str:
+    """`remedy` is what the user can do about another encoding."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if marked is None and data[:200].count(0) > len(data[:200]) / 4:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -42,8 +43,6 @@ def decoded(path: Path, data: bytes, encoding: str | None) -> str:
         if "\0" in text:
             break
         if candidate == "cp1252" and encoding is None:
-            warnings.warn(
-                f"{path} is not UTF-8; read as Windows-1252. If names look wrong, pass --encoding.", stacklevel=1
-            )
+            warnings.warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, {remedy}.", stacklevel=1)
         return re.sub("\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    raise ValueError(f"Cannot read {path} as text. If it is in a Windows code page, name it, as in --encoding cp1250.")
+    raise ValueError(f"Cannot read {path} as text. If it is in a Windows code page, {remedy}.")

@@ -28,7 +28,8 @@ def read_cells(path: Path, flags: Flags) -> tuple[list[Row], str]:
         return _workbook(path, data, sheet), ""
     if sheet is not None:
         raise ValueError(f"--sheet applies to .xlsx files, and {path} is not one")
-    text = re.sub(r"\x1b\[[\d;]*m", "", decoded(path, data, flags.encoding))  # a solver's log may be in colour
+    text = decoded(path, data, flags.encoding, "name its encoding, as in --encoding cp1250")
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # a solver's log may be in colour
     if tables := markup.latex(text) or markup.markdown(text):
         if (table is None and tables[1:]) or (table is not None and not 1 <= table <= len(tables)):
             message = f"{path} has {len(tables)} table(s). Choose one with --table, counting from 1."
