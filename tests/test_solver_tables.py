@@ -52,6 +52,7 @@ SOLVED, FAILED = {"FR": [41, 83], "NEW": [23, 30]}, {"FR": [41, F], "NEW": [23, 
         (runs("success rate,iter", "50%,41", "90%,23", "10%,83", "100%,30"), "--metric", {"iter": SOLVED}),
         ("Problem,FR,NEW\na,41,23\nb,83 (\u00d7),30\n", "--failure", {"cost": FAILED}),
         ("Problem,FR,NEW\na,41,23\nb,83^a,30\n", "--success", {"cost": SOLVED}),
+        ("Problem,FR,NEW\na,41 ms,23\nb,83 ms,30\n", "--success", {"cost": SOLVED}),
         ("a & 41 & 23 \\\\\nb & 83 & 30 \\\\\n", "--header", {"cost": {"column2": [41, 83], "column3": [23, 30]}}),
         (
             {"FR.csv": "name,exit,iter\na,good,41\nb,slow,83\n", "NEW.csv": "iter,name,exit\n30,b,good\n23,a,good\n"},
@@ -85,6 +86,14 @@ def test_a_refusal_offers_a_command_that_reads_the_table(command, files, flag, e
             {"NI": SOLVED},
         ),
         ("Problem,FR,NEW\na,\x1b[32m41\x1b[0m,23\nb,83,30\n", "", {"cost": SOLVED}),
+        ("Problem,FR,NEW\na,41 ms,23ms\nb,F,30 ms\n", "", {"cost": FAILED}),
+        ("Problem,FR,NEW\na,41,23\nb,83 s,30\n", "--failure s", {"cost": FAILED}),
+        (runs("iter,time", "41,41 s", "23,23 s", "83,83 s", "30,30 s"), "", {"iter": SOLVED, "time": SOLVED}),
+        (
+            "Problem,FR NI,FR CPU,NEW NI,NEW CPU\na,41,41 s,23,23 s\nb,83,83 s,30,30 s\n",
+            "",
+            {"NI": SOLVED, "CPU": SOLVED},
+        ),
         ("Shop,FR,NEW\n20x10-1,41,23\n20x10-2,83,30\n", "", {"cost": SOLVED}),
         ("Problem,FR,NEW\n-,-,-\nlake 70%,41,23\nlake 90%,83,30\nSolved %,100,100\n", "", {"cost": SOLVED}),
     ],
@@ -110,14 +119,30 @@ def test_other_ways_to_write_a_number(command, cell):
     assert results() == {"cost": {"FR": [0.52, 3], "NEW": [2, 4]}}
 
 
+@pytest.mark.parametrize("flags", ["", "--success ms --success s"])
 @pytest.mark.parametrize(
-    ("cell", "note"), [("1:30", ":"), ("1 min 30 s", "min"), ("5.2\u00d7103", "\u00d7"), ("12 ms", "s")]
+    "table", ["Problem,FR,NEW\na,12 ms,1.4 s\nb,13 ms,2 s\n", runs("time", "12 ms", "1.4 s", "13 ms", "2 s")]
+)
+def test_times_in_several_units_are_never_ranked(command, table, flags):
+    code, _, error = command("profile", *written(table), *flags.split(), "--out", "out")
+    assert code == 2 and "'12 ms'" in error and "one unit of time" in error and "run:" not in error
+
+
+@pytest.mark.parametrize(
+    ("cell", "note"), [("1:30", ":"), ("1 min 30 s", "min"), ("5.2\u00d7103", "\u00d7"), ("12 ks", "s")]
 )
 def test_a_part_of_a_number_never_passes_for_it(command, cell, note):
     files = written(f"Problem,FR,NEW\na,{cell},2\nb,3,4\n")
     assert "--success" not in command("profile", *files, "--out", "out")[2].partition("run:")[2]
     code, _, error = command("profile", *files, "--success", note, "--out", "out")
     assert code == 2 and repr(cell) in error
+
+
+def test_one_unit_never_passes_for_another(command):
+    code, _, error = command(
+        "profile", *written("Problem,FR,NEW\na,12 ms,2\nb,3,4\n"), "--success", "s", "--out", "out"
+    )
+    assert code == 2 and "'12 ms'" in error
 
 
 def test_the_account_gives_the_meaning_of_each_status(command):

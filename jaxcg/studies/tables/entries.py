@@ -27,6 +27,7 @@ _FORTRAN_POWER = re.compile(r"(\.\d+)[dD]([+-]\d\d+)$")
 _PRINTED_POWER = re.compile(
     r" ?[\u00d7\u00b7x*] ?10(\^[\u2212+-]?\d+|\u2212\d+|\u207b?[\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+)$"
 )
+_TIME_UNIT = re.compile(r"[num\u00b5\u03bc]?s|(?:m?sec|second|min|minute|hour)s?|h")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
@@ -66,7 +67,12 @@ def has_number(cell: Cell) -> bool:
     """It may have a note, as in 41 (3), but 3TCG is a name."""
     figures, note = _split_note(cell)
     is_noted = bool(figures) and name(cell).startswith(figures) and bool(re.match(r"[(\[^*\\]|[^\w -~]", note))
-    return is_noted or any(map(marks, parts(cell)))
+    return is_noted or bool(time_unit(cell)) or any(map(marks, parts(cell)))
+
+
+def time_unit(cell: Cell) -> str:
+    figures, note = _split_note(cell)
+    return note if figures and name(cell).startswith(figures) and _TIME_UNIT.fullmatch(note) else ""
 
 
 def is_dash(cell: Cell) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.results import METRICS, SOLVED, STATUSES
-from jaxcg.studies.tables import columns, entries, layout, records, rows, runs, stacking, statuses
+from jaxcg.studies.tables import columns, entries, layout, records, rows, runs, stacking, statuses, units
 from jaxcg.studies.tables.cells import Row, read_cells
 from jaxcg.studies.tables.columns import COST, UNSELECTED
 from jaxcg.studies.tables.flags import Doubt, Flags
@@ -92,11 +92,7 @@ def _costs(table: Layout, by_run: Column | None, separator: str, flags: Flags) -
         roles = runs.roles(table.columns, table.body, by_run, flags)
     else:
         roles = columns.roles(layout.split(table.columns, flags), table.body, flags)
-    noted = {column.place for column, role in roles.items() if role in (COST, UNSELECTED)}
-    body = [
-        (line, [entries.without_note(cell, flags) if k in noted else cell for k, cell in enumerate(cells)])
-        for line, cells in table.body
-    ]
+    body = _without_notes(table.body, roles, by_run, flags)
     costly = [column.place for column, role in roles.items() if role == COST]
     numbers = [(line, part) for line, cells in body for k in costly for part in entries.parts(cells[k])]
     mark = flags.decimal or entries.decimal_mark(numbers, separator)
@@ -116,6 +112,17 @@ def _costs(table: Layout, by_run: Column | None, separator: str, flags: Flags) -
 
     left_rows = [f"line {line} ({reason})" for line, reason in sorted([*table.unused, *dropped])] + never_run
     return Reading(_our_metrics(tables, flags) if is_ours else tables, _account(tables, roles, verdicts, left_rows))
+
+
+def _without_notes(body: list[Row], roles: dict[Column, str], by_run: Column | None, flags: Flags) -> list[Row]:
+    metrics = {each.place: each if by_run else each.metric for each, role in roles.items() if role == COST}
+    for metric in dict.fromkeys(metrics.values()):
+        body = units.dropped(body, [k for k in metrics if metrics[k] == metric], flags)
+    noted = {column.place for column, role in roles.items() if role in (COST, UNSELECTED)}
+    return [
+        (line, [entries.without_note(cell, flags) if k in noted else cell for k, cell in enumerate(cells)])
+        for line, cells in body
+    ]
 
 
 def _check_success(body: list[Row], flags: Flags) -> None:
