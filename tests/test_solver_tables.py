@@ -94,6 +94,7 @@ def test_a_refusal_offers_a_command_that_reads_the_table(command, files, flag, e
             "",
             {"NI": SOLVED, "CPU": SOLVED},
         ),
+        ("FR,NEW\n41 s,23 s\n>99 s,30 s\n", "", {"cost": FAILED}),
         ("Shop,FR,NEW\n20x10-1,41,23\n20x10-2,83,30\n", "", {"cost": SOLVED}),
         ("Problem,FR,NEW\n-,-,-\nlake 70%,41,23\nlake 90%,83,30\nSolved %,100,100\n", "", {"cost": SOLVED}),
     ],
@@ -143,6 +144,11 @@ def test_one_unit_never_passes_for_another(command):
         "profile", *written("Problem,FR,NEW\na,12 ms,2\nb,3,4\n"), "--success", "s", "--out", "out"
     )
     assert code == 2 and "'12 ms'" in error
+
+
+def test_a_note_beside_a_unit_is_asked_about(command):
+    code, _, error = command("profile", *written("p,FR,NEW\na,12 s,2 s\nb,3 s,stalled 4 s\n"), "--out", "out")
+    assert code == 2 and "'stalled 4 s'" in error
 
 
 def test_the_account_gives_the_meaning_of_each_status(command):

@@ -72,7 +72,7 @@ def _role(column: Column, cells: list[Cell], earlier: dict[Column, str], columns
         return "summary"
 
     filled = [cell for cell in cells if cell != ""]
-    is_text = not all(map(entries.is_cost, filled))
+    is_text = not all(entries.is_cost(cell) or entries.time_unit(cell) for cell in filled)
     if not earlier and (
         is_text or (len(column.name) < 2 and not column.name.isupper()) or (column.name in "PF" and _rises(filled))
     ):

@@ -1,7 +1,7 @@
 """Times that are written with their unit, as in 12 ms. They can be compared only if all have the same."""
 
 from jaxcg.studies.tables import entries
-from jaxcg.studies.tables.cells import Row
+from jaxcg.studies.tables.cells import Cell, Row
 from jaxcg.studies.tables.flags import Doubt, Flags
 
 
@@ -27,8 +27,8 @@ def dropped(body: list[Row], places: list[int], flags: Flags) -> list[Row]:
             f"all those numbers are in {unit}",
             success=[unit],
         )
-    told = flags._replace(success=(unit,))
-    return [
-        (line, [entries.without_note(cell, told) if k in places else cell for k, cell in enumerate(cells)])
-        for line, cells in body
-    ]
+
+    def bare(cell: Cell) -> Cell:
+        return entries.name(cell).removesuffix(unit).strip() if entries.time_unit(cell) == unit else cell
+
+    return [(line, [bare(cell) if k in places else cell for k, cell in enumerate(cells)]) for line, cells in body]
