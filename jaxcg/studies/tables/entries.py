@@ -65,14 +65,13 @@ def parts(cell: Cell) -> list[Cell]:
 
 def has_number(cell: Cell) -> bool:
     """It may have a note, as in 41 (3), but 3TCG is a name."""
-    figures, note = _split_note(cell)
-    is_noted = bool(figures) and name(cell).startswith(figures) and bool(re.match(r"[(\[^*\\]|[^\w -~]", note))
-    return is_noted or bool(time_unit(cell)) or any(map(marks, parts(cell)))
+    note = _trailing_note(cell)
+    return bool(re.match(r"[(\[^*\\]|[^\w -~]", note) or _TIME_UNIT.fullmatch(note)) or any(map(marks, parts(cell)))
 
 
 def time_unit(cell: Cell) -> str:
-    figures, note = _split_note(cell)
-    return note if figures and name(cell).startswith(figures) and _TIME_UNIT.fullmatch(note) else ""
+    note = _trailing_note(cell)
+    return note if _TIME_UNIT.fullmatch(note) else ""
 
 
 def is_dash(cell: Cell) -> bool:
@@ -84,6 +83,12 @@ def _split_note(cell: Cell) -> tuple[str, str]:
     if not found or _MORE_DIGITS.match(found[3]):
         return "", name(cell)
     return found[2].strip(), f"{found[1]} {found[3]}".strip()
+
+
+def _trailing_note(cell: Cell) -> str:
+    """What follows the figures, if the cell opens with them."""
+    figures, note = _split_note(cell)
+    return note if figures and name(cell).startswith(figures) else ""
 
 
 def cross_in(cell: Cell) -> str:
