@@ -4,7 +4,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, certified, constrained, curved, defaults, fitting, safeguards, scaling, single
+from benchmarks import answers, certified, constrained, curved, defaults, fitting, safeguards, scaling, single, waiting
 from benchmarks.measure import timed
 from jaxcg.studies.study import versions
 
@@ -13,7 +13,9 @@ ALL = (
     answers.units,
     defaults.models,
     defaults.plain,
-    defaults.first,
+    waiting.first,
+    waiting.overhead,
+    waiting.calls,
     single.workloads,
     single.papers,
     scaling.sweeps,

@@ -73,7 +73,8 @@ def _ours(**options):
 
 
 SOLVERS = {
-    "jaxcg": _ours(),
+    "jaxcg on NumPy": _ours(jit=False),
+    "jaxcg, compiled": _ours(jit=True),
     "SciPy BFGS": _scipy("BFGS"),
     "SciPy L-BFGS-B": _scipy("L-BFGS-B"),
 }

@@ -36,8 +36,9 @@ def _bounds(problem):
     return scipy.optimize.Bounds(*problem.bounds) if np.isfinite(np.hstack(problem.bounds)).any() else None
 
 
-def _ours(problem, *args):
-    result = jaxcg.minimize(problem.fun, problem.x0, args, bounds=_bounds(problem), constraints=problem.constraints)
+def _ours(problem, *args, jit=True):
+    limits = {"bounds": _bounds(problem), "constraints": problem.constraints}
+    result = jaxcg.minimize(problem.fun, problem.x0, args, jit=jit, **limits)
     return result.x, result.success, result.njev
 
 

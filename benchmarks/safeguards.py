@@ -16,7 +16,7 @@ from jaxcg._core.method import Menu
 from jaxcg._core.region import Box
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
-from jaxcg._input.solving import solve
+from jaxcg._runtime.compiled import solve
 from jaxcg.line_search.conditions import SEARCHES
 
 STARTS = 18

@@ -8,8 +8,7 @@ from jaxcg import manifolds, rules
 from jaxcg._core.state import State
 from jaxcg._input.constraints import Constraint
 from jaxcg._minimize import least_squares, minimize
-from jaxcg._result import History, Result, Status
-from jaxcg._runtime.live import Iterate
+from jaxcg._result import History, Iterate, Result, Status
 from jaxcg._stepwise import Solver, solver
 from jaxcg._storage.files import load_state, save_state
 from jaxcg._sweep import Runs, sweep

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxcg._base import checks, vectors
+from jaxcg._arrays import vectors, xp
+from jaxcg._base import checks
 from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core import iteration
 from jaxcg._core.direction import Descent, conjugate
@@ -17,7 +18,7 @@ from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective, Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, blank
-from jaxcg._input import debugging, prepare
+from jaxcg._input import debugging, plan
 from jaxcg._input.manifold import region
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem, bind
@@ -125,7 +126,7 @@ def _blank_setup(choices: Choices, method: Method, options: Options, params: Vec
         choices = choices._replace(manifold=None)
     area = region(choices, zeros)
     if all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(params)):
-        prepare.check_starts(area, params)
+        plan.check_starts(area, params)
     stand_in = None if choices.precondition is choices.precondition_at is None else lambda x, v: v
     return Setup.of(zeros, method, options, area, stand_in), zeros
 
@@ -149,7 +150,7 @@ def _on_manifold(choices: Choices, *parts: optax.GradientTransformation) -> opta
         x, eps = region(choices, params).start(params), vectors.epsilon(params)
         stays = jax.tree.map(lambda x, given: jnp.max(abs(x - given)) <= eps**0.5 * jnp.max(abs(x)), x, params)
         was_on = ~vectors.any_of(jax.tree.map(jnp.logical_not, stays))
-        return vectors.where(was_on, (params, grad), (x, vectors.zeros_like(grad)))
+        return xp.select(was_on, (params, grad), (x, vectors.zeros_like(grad)))
 
     def update(updates: Vector, state: Any, params: Vector = None, **extra: Any) -> tuple[Vector, Any]:
         if params is None or not jax.tree.leaves(state[0].last_grad):
@@ -175,7 +176,7 @@ def _directions(choices: Choices, max_beta: Any, rate: Any) -> optax.GradientTra
         if not isinstance(answer, Direction):
             return jnp.clip(answer, 0, most)
         held = jnp.clip(answer.beta, 0, most)  # the other terms were made for the beta that the rule gave
-        return vectors.where(held == answer.beta, answer, as_direction(held))
+        return xp.select(held == answer.beta, answer, as_direction(held))
 
     chosen = method if max_beta is None else method._replace(rule=clipped)
 

@@ -2,17 +2,17 @@
 
 import dataclasses
 import enum
+import functools
 import operator
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcg._base.checks import is_traced
 from jaxcg._base.printing import with_errors
-from jaxcg._base.types import Tree, Vector
+from jaxcg._base.types import Count, Scalar, Tree, Vector
 
 T = TypeVar("T", bound=type)
 
@@ -43,7 +43,7 @@ SUCCESSES = Status.CONVERGED, Status.SMALL_DECREASE, Status.SMALL_STEP
 
 
 def is_success(status: Array) -> Array:
-    return jnp.any(jnp.stack([status == int(each) for each in SUCCESSES]), axis=0)
+    return functools.reduce(operator.or_, (status == int(each) for each in SUCCESSES))
 
 
 _MESSAGES = {
@@ -83,6 +83,16 @@ class History(NamedTuple):
     beta: Array  # the beta of the direction that leaves from here
     nfev: Array
     njev: Array
+
+
+class Iterate(NamedTuple):
+    """What a callback receives. The fields are as in `Result`."""
+
+    x: Vector
+    fun: Scalar
+    jac: Vector
+    grad_norm: Scalar
+    nit: Count
 
 
 def explained(status: Status, noise: float, not_finite: int = 0) -> str:

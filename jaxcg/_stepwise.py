@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxcg._core.state import State
-from jaxcg._input import debugging, prepare
+from jaxcg._input import debugging
 from jaxcg._input.options import Choices
+from jaxcg._input.plan import Plan, check_starts
 from jaxcg._input.problem import Problem, needs_completion
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import Start, as_given, as_start, for_user
 from jaxcg._result import Result
-from jaxcg._runtime import steps
+from jaxcg._runtime.steps import CompiledSteps, bare_result
 
 
 class Solver(NamedTuple):
@@ -53,29 +54,22 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
     problem = Problem.of(fun, args, choices)
 
     def init(x0: Any) -> State:
-        start = as_start(x0, choices.fixed)
-        given = problem.with_args(start.args)
-        first = prepare.whole(given, start, choices)
-        prepare.check_starts(first.region, start.x)
-        state = steps.initial(first.problem, start.x, *first[1:])
-        debugging.locate_nan(given, state.x, state.fun, state.grad_norm)
-        return state._replace(constants=start.constants)
+        plan = Plan.of(problem, as_start(x0, choices.fixed), choices)
+        check_starts(plan.settings.region, plan.start.x)
+        state = CompiledSteps(plan).initial()
+        debugging.locate_nan(plan.given, state.x, state.fun, state.grad_norm)
+        return state._replace(constants=plan.start.constants)
 
-    def prepared(state: State) -> prepare.Prepared:
+    def steps_from(state: State) -> CompiledSteps:
         mask = None if choices.fixed is None else as_start(as_given(state.x), choices.fixed).mask
-        start = Start(state.point.x, state.constants, mask)
-        return prepare.whole(problem.with_args(start.args), start, choices)
+        return CompiledSteps(Plan.of(problem, Start(state.point.x, state.constants, mask), choices))
 
     def step(state: State, iterations: int = 1) -> State:
-        now = prepared(state)
-        later = steps.advance(now.problem, state._replace(constants=None), *now[1:], iterations)
+        later = steps_from(state).advance(state._replace(constants=None), iterations)
         return later._replace(constants=state.constants)
 
     def result(state: State) -> Result:
-        bare = state._replace(constants=None)
-        if not needs_completion(problem, settings):
-            return for_user(steps.result(bare), state.constants)
-        now = prepared(state)
-        return for_user(steps.completed(now.problem, bare, now.region, now.options), state.constants)
+        finish = steps_from(state).result if needs_completion(problem, settings) else bare_result
+        return for_user(finish(state._replace(constants=None)), state.constants)
 
     return Solver(init, step, result)

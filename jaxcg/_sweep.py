@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
-from jaxcg._input import arguments, constraints, covariance, debugging, prepare
+from jaxcg._input import arguments, constraints, covariance, debugging, plan
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -93,14 +93,14 @@ def sweep(
     given, start = Problem.of(fun, args, choices[0]), as_start(starts, choices[0].fixed, "starts", rows=True)
     rows = _rows(start, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
-    area, problem = prepare.region(choices[0], x0, start.mask), prepare.problem(given, x0, row)
-    prepare.check_starts(area, rows[0], several=True)
+    area, problem = plan.region_for(choices[0], x0, start.mask), plan.traced(given, x0, row)
+    plan.check_starts(area, rows[0], several=True)
 
     constants = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.constants)
     count = len(listed) * len(jax.tree.leaves(start.x)[0])
 
     def run(positions: list[int]) -> Result:
-        menu = Menu.of([prepare.method(settings[k][0], x0) for k in positions])
+        menu = Menu.of([plan.with_traced_rule(settings[k][0], x0) for k in positions])
         options = covariance.settled(settings[positions[0]][1], x0, constants, area, count)
         return spreading.solve(problem, Batch(rows, area, menu, options), chunk, progress)
 

@@ -17,7 +17,8 @@ from typer import Argument, Option
 
 import jaxcg
 from jaxcg import problems, rules
-from jaxcg._base import checks, vectors
+from jaxcg._arrays import vectors
+from jaxcg._base import checks
 from jaxcg.line_search.conditions import SEARCHES
 from jaxcg.rules.formulas import RULES
 from jaxcg.studies.running.parsing import call, imported, is_built_in, labelled, listed, rule_from, search_from

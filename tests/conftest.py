@@ -5,7 +5,9 @@ import jax
 import pytest
 from hypothesis import settings
 
-# The tests spend nearly all their time compiling. Subprocesses inherit this too.
+from jaxcg._runtime import work
+
+# The tests that compile a solve spend nearly all their time on that. Subprocesses inherit this too.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_disable_hlo_passes=while-loop-invariant-code-motion"
@@ -18,6 +20,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help='let jit="auto" compile every solve from its start')
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     seen = set()
@@ -25,6 +31,14 @@ def pytest_collection_modifyitems(items):
         if item.function in seen:
             item.add_marker("exhaustive")
         seen.add(item.function)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_accounts(request, monkeypatch):
+    """When jit="auto" compiles must not depend on which tests ran before."""
+    monkeypatch.setattr(work, "Account", type("Account", (work.Account,), {}))
+    if request.config.getoption("--compiled"):
+        monkeypatch.setattr(work, "_price", lambda plan: 0)
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ from jaxcg._core.method import Menu
 from jaxcg._input.bounds import region
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
-from jaxcg._input.solving import solve
 from jaxcg._input.start import as_start
+from jaxcg._runtime.compiled import solve
 
 METHODS = [(beta, search) for search in SEARCHES for beta in jaxcg.rules.names()]
 

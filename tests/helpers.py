@@ -11,6 +11,7 @@ import jaxcg
 from jaxcg.studies.tables import reading
 from jaxcg.studies.tables.flags import Flags
 
+MANY = 60  # unknowns: for a cheap function, enough for L-BFGS and for the check by linear CG
 SEARCHES = ["strong_wolfe", "weak_wolfe", "generalized_wolfe", "approximate_wolfe", "exact", "armijo"]
 
 

@@ -23,9 +23,11 @@ def stepped(fun, x0, *args, **options):
     return result(step(init(x0), 100))
 
 
+both_ways = pytest.mark.parametrize("jit", [False, True])
 FRONT_ENDS = {
     "minimize": jaxcg.minimize,
-    "callback": functools.partial(jaxcg.minimize, callback=len),
+    "compiled": functools.partial(jaxcg.minimize, jit=True),
+    "callback": functools.partial(jaxcg.minimize, callback=len, jit=True),
     "solver": stepped,
     "sweep": lambda fun, x0, *args, **options: jaxcg.sweep(fun, [x0], *args, **options).best(),
     "vmap": lambda fun, x0, *args, **options: jax.vmap(lambda x: jaxcg.minimize(fun, x, *args, **options))(
@@ -87,10 +89,13 @@ HIDING_PLACES = {
 
 
 @pytest.mark.parametrize("make", HIDING_PLACES.values(), ids=HIDING_PLACES)
+@both_ways
 @pytest.mark.grid
-def test_a_change_cannot_hide(make):
+def test_a_change_cannot_hide(make, jit):
     for t in 1.0, 5.0:
-        assert float(jaxcg.minimize(make(t), 0.0, maxiter=0, gtol=0).jac) == pytest.approx(jax.grad(make(t))(0.0))
+        assert float(jaxcg.minimize(make(t), 0.0, maxiter=0, gtol=0, jit=jit).jac) == pytest.approx(
+            jax.grad(make(t))(0.0)
+        )
 
 
 def test_a_custom_rule_is_current_in_derivatives_of_the_solution():
@@ -132,34 +137,36 @@ def test_gradients_preconditioners_and_rules_are_current_too():
         assert float(x[1] / x[0]) == pytest.approx(state.y)
 
 
-def test_fresh_closures_share_one_program_and_are_not_kept():
+@both_ways
+def test_fresh_closures_share_one_program_and_are_not_kept(jit):
     def solve(seed):
         data = jnp.asarray(np.random.default_rng(seed).normal(size=1000))
-        result = jaxcg.minimize(lambda x: jnp.mean((x - data) ** 2) + seed * 1e-3 * x, 0.0)
+        result = jaxcg.minimize(lambda x: jnp.mean((x - data) ** 2) + seed * 1e-3 * x, 0.0, jit=jit)
         assert float(result.x) == pytest.approx(np.mean(data) - seed * 5e-4)
         return weakref.ref(data)
 
-    references, known = [solve(1)], programs._slot.cache_info().misses
+    def misses():
+        return programs._slot.cache_info().misses, programs._small_slot.cache_info().misses
+
+    references, known = [solve(1)], misses()
     with compilations() as compiled:
         references += map(solve, range(2, 50))
     gc.collect()
-    assert (
-        not compiled
-        and programs._slot.cache_info().misses == known
-        and not any(reference() is not None for reference in references)
-    )
+    assert not compiled and misses() == known and not any(reference() is not None for reference in references)
 
 
 @pytest.fixture
 def small_cache(monkeypatch):
     assert programs._slot.cache_info().maxsize == programs.MAX_PROGRAMS
     monkeypatch.setattr(programs, "_slot", functools.lru_cache(2)(programs._slot.__wrapped__))
+    monkeypatch.setattr(programs, "_small_slot", functools.lru_cache(4)(programs._small_slot.__wrapped__))
 
 
-def test_the_least_recently_used_program_goes(small_cache):
+@both_ways
+def test_the_least_recently_used_program_goes(jit, small_cache):
     def compiles(power):
         with compilations() as compiled:
-            jaxcg.minimize(lambda x: x**power, 1.0, beta="SD", gtol=1e-3)
+            jaxcg.minimize(lambda x: x**power, 1.0, beta="SD", gtol=1e-3, jit=jit)
         return bool(compiled)
 
     assert list(map(compiles, [2, 4, 2, 6, 2, 4])) == [True, True, False, True, False, True]
@@ -175,11 +182,12 @@ def test_a_jitted_function_is_not_traced_again(monkeypatch):
 @pytest.mark.slow
 def test_deleting_every_array_does_no_harm():
     solve = "assert jaxcg.minimize(lambda x: (x - 2.5) ** 2, 0.0, bounds=(0, 9)).success; "
+    solve += "assert jaxcg.minimize(lambda x: (x - 2.5) ** 2, 0.0, bounds=(0, 9), jit=True).success; "
     solve += "assert jaxcg.sweep(lambda x: (x - 2.5) ** 2, [0.0]).success.all(); "
     python("-c", f"import jax, jaxcg; {solve}[array.delete() for array in jax.live_arrays()]; {solve}")
 
 
-@pytest.mark.parametrize("name", ["minimize", "solver", "sweep", "vmap"])
+@pytest.mark.parametrize("name", ["minimize", "compiled", "solver", "sweep", "vmap"])
 @pytest.mark.parametrize("shape", [lambda r: r**2, lambda r: jax.nn.relu(r) ** 2 + jax.nn.relu(-r) ** 2])
 @pytest.mark.grid
 def test_an_array_changed_in_place_is_seen_though_jax_converts_it(name, shape, float32):
@@ -211,7 +219,8 @@ def test_threads_find_programs_while_others_evict_them():
 import sys, jax, numpy as np
 from concurrent.futures import ThreadPoolExecutor
 from jaxcg._input.tracing import trace
-from jaxcg._runtime import programs, xla
+from jaxcg._arrays.on_jax import xla
+from jaxcg._runtime import programs
 sys.setswitchinterval(1e-6)
 xla.jit = lambda *_: abs
 functions = [trace("f", lambda x, k=k: x**k, 1.0) for k in range(400)]
@@ -226,14 +235,15 @@ with ThreadPoolExecutor(4) as pool:
 
 @pytest.mark.parametrize("shape", [(), (3,)])
 @pytest.mark.parametrize("x64", [True, False])
+@both_ways
 @pytest.mark.grid
-def test_cached_code_does_not_read_an_old_array(x64, shape):
+def test_cached_code_does_not_read_an_old_array(x64, shape, jit):
     def objective(data):
         helper = jax.jit(lambda x: jnp.sum((x - data) ** 2))
         return lambda x: helper(x)
 
     def solve(fun, beta):
-        return float(jaxcg.minimize(fun, 0.0, beta=beta, gtol=1e-3).x)
+        return float(jaxcg.minimize(fun, 0.0, beta=beta, gtol=1e-3, jit=jit).x)
 
     with jax.enable_x64(x64):
         data = np.ones(shape)
@@ -256,7 +266,7 @@ def test_a_buffer_may_be_refilled_just_after_the_call(wrap):
 
     for _ in range(3):
         buffer[:] = 1
-        result = jaxcg.minimize(fun, 9.0, (np.broadcast_to(buffer, n),), beta="SD", gtol=1e-9)
+        result = jaxcg.minimize(fun, 9.0, (np.broadcast_to(buffer, n),), beta="SD", gtol=1e-9, jit=True)
         buffer[:] = 5
         assert float(result.x) == pytest.approx(1)
 
@@ -313,7 +323,7 @@ def through_a_root(x, data):
     return (jax.lax.custom_root(lambda y: y**3 + y - x, x, newton, lambda g, y: y / g(1.0)) - data[0]) ** 2
 
 
-@pytest.mark.parametrize("name", ["minimize", "vmap"])
+@pytest.mark.parametrize("name", ["minimize", "compiled", "vmap"])
 @pytest.mark.parametrize(
     ("fun", "answer"),
     [(lambda x, data: (jax.nn.relu(x) - data[0]) ** 2, 2), (through_a_root, 10)],

@@ -204,13 +204,14 @@ def test_aux_belongs_to_the_returned_point():
         assert_allclose(result.fun, rosenbrock(result.x))
 
 
-def test_new_values_compile_nothing():
+@pytest.mark.parametrize("jit", [False, True])
+def test_new_values_compile_nothing(jit):
     def fun(x, t):
         return (x - t) ** 2
 
     def solve(t):
         rule, search = jaxcg.rules.get("MMSSS2", mu=t / 10), jaxcg.StrongWolfe(c2=t / 10)
-        return jaxcg.minimize(fun, -t, (t,), beta=rule, line_search=search, gtol=t * 1e-9, maxiter=int(10 * t))
+        return jaxcg.minimize(fun, -t, (t,), beta=rule, line_search=search, gtol=t * 1e-9, maxiter=int(10 * t), jit=jit)
 
     solve(1.0)
     with compilations() as compiled:
@@ -218,10 +219,11 @@ def test_new_values_compile_nothing():
     assert not compiled
 
 
-def test_closures_are_not_kept_alive():
+@pytest.mark.parametrize("jit", [False, True])
+def test_closures_are_not_kept_alive(jit):
     def solve():
         data = np.random.default_rng(0).normal(size=125_000)
-        assert jaxcg.minimize(lambda x: jnp.mean((x - data) ** 2), 0.0).success
+        assert jaxcg.minimize(lambda x: jnp.mean((x - data) ** 2), 0.0, jit=jit).success
         return weakref.ref(data)
 
     references = [solve() for _ in range(4)]

@@ -18,7 +18,7 @@ X0 = np.array([-1.2, 1.0])
 
 def every_front_end(x0, starts, folder):
     for options in {}, {"callback": len}, {"history": True}, {"bounds": (0, None)}, {"beta": lambda s: s.gy / s.pp}:
-        assert jaxcg.minimize(rosenbrock, x0, **options).success
+        assert all(jaxcg.minimize(rosenbrock, x0, jit=jit, **options).success for jit in (False, True))
     init, step, result = jaxcg.solver(rosenbrock, history=True)
     jaxcg.save_state(folder / "state", init(x0))
     assert result(step(jaxcg.load_state(folder / "state", init(x0)), 500)).success
@@ -63,6 +63,7 @@ def faulty(x):
     "solve",
     [
         lambda: jaxcg.minimize(faulty, X0),
+        lambda: jaxcg.minimize(faulty, X0, jit=True),
         lambda: jaxcg.solver(faulty).init(X0),
         lambda: jaxcg.sweep(faulty, np.array([X0, X0])),
         lambda: jax.jit(lambda x: jaxcg.minimize(faulty, x))(X0),
@@ -137,7 +138,9 @@ jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 data = np.random.default_rng().normal(size=2)
 fun = lambda x: jnp.sum(jnp.cosh(x - data))
-assert jaxcg.minimize(fun, np.zeros(2)).success and jaxcg.minimize(fun, np.zeros(2), beta="AO", gtol=1e-3).success
+for jit in False, True:
+    assert jaxcg.minimize(fun, np.zeros(2), jit=jit).success
+    assert jaxcg.minimize(fun, np.zeros(2), beta="AO", gtol=1e-3, jit=jit).success
 assert jaxcg.sweep(fun, np.ones((5, 2))).success.all()
 """
 
@@ -146,4 +149,4 @@ assert jaxcg.sweep(fun, np.ones((5, 2))).success.all()
         return sorted(path.name for path in tmp_path.glob("*-cache"))
 
     first = stored_after_a_run()
-    assert sum("jaxcg" in name for name in first) >= 3 and stored_after_a_run() == first
+    assert sum("jaxcg" in name for name in first) >= 5 and stored_after_a_run() == first

@@ -8,17 +8,20 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import rosenbrock
+from helpers import MANY, rosenbrock
 
 import jaxcg
+from jaxcg._arrays import on_jax
 from jaxcg._input.options import Choices
 from jaxcg._storage import schema
 
 PACKAGE = Path(jaxcg.__file__).parent
 LAYERS = [
     ["_base"],
+    ["_arrays"],
     ["_result", "rules", "line_search", "manifolds"],
     ["_core", "problems"],
+    ["_sensitivity"],
     ["_input"],
     ["_runtime", "_storage"],
     ["_minimize", "_sweep", "_stepwise", "_optax", "_scipy"],
@@ -50,10 +53,32 @@ def test_imports_point_down():
 def test_the_core_knows_no_compiler_cache_or_thread():
     for path in (PACKAGE / "_core").rglob("*.py"):
         outside = {name.partition(".")[0] for name in imports(path)} - {"jaxcg", "jax", "numpy"}
-        assert outside <= {"collections", "dataclasses", "functools", "itertools", "math", "operator", "typing"}, path
+        assert outside <= {
+            "collections",
+            "dataclasses",
+            "functools",
+            "itertools",
+            "math",
+            "operator",
+            "sys",
+            "typing",
+        }, path
         assert not [
             word for word in ("jax.jit", "lru_cache", "jax.experimental", "jax.extend") if word in path.read_text()
         ]
+
+
+def test_the_method_is_written_against_the_namespace_alone():
+    rooms = [PACKAGE / name for name in ("_core", "line_search", "rules", "manifolds")]
+    for path in (path for room in rooms for path in room.rglob("*.py")):
+        names = {node.id for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Name)}
+        assert not names & {"jnp", "lax", "on_jax", "on_numpy"}, path
+        assert not re.search(r"jax\.(lax\.\w+|vmap|jvp|vjp|grad|linearize|eval_shape)\(", path.read_text("utf-8")), path
+
+
+def test_every_name_of_the_namespace_is_used():
+    text = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    assert set(re.findall(r"\bxp\.(\w+)", text)) - {"backend", "choose"} == set(on_jax.__all__)
 
 
 def test_one_module_holds_the_parts_of_jax_that_may_change():
@@ -81,7 +106,7 @@ def test_a_misspelt_option_is_named():
 
 @pytest.mark.parametrize(
     ("n", "options"),
-    [(2, {"history": True, "max_step": 1}), (40, {}), (40, {"beta": "FR"}), (2, {"beta": "FR", "gtol": 1})],
+    [(2, {"history": True, "max_step": 1}), (MANY, {}), (MANY, {"beta": "FR"}), (2, {"beta": "FR", "gtol": 1})],
 )
 def test_the_schema_names_every_leaf_once(n, options):
     state = jax.eval_shape(jaxcg.solver(rosenbrock, **options).init, np.zeros(n))
@@ -93,6 +118,6 @@ def test_the_schema_names_every_leaf_once(n, options):
 def test_a_state_resumes_under_another_gtol_or_max_step(tmp_path):
     for first, second in [({"gtol": 1e-5}, {"max_step": 1}), ({"max_step": 1}, {"gtol": 1e-5})]:
         before, after = (jaxcg.solver(rosenbrock, beta="HZ", **options) for options in (first, second))
-        jaxcg.save_state(tmp_path / "state", before.step(before.init(np.zeros(40)), 5))
-        state = jaxcg.load_state(tmp_path / "state", after.init(np.zeros(40)))
+        jaxcg.save_state(tmp_path / "state", before.step(before.init(np.zeros(MANY)), 5))
+        state = jaxcg.load_state(tmp_path / "state", after.init(np.zeros(MANY)))
         assert state.nit == 5 and after.result(after.step(state, 5000)).success

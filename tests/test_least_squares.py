@@ -6,7 +6,7 @@ import scipy.optimize
 from helpers import path
 
 import jaxcg
-from jaxcg._base import matrices
+from jaxcg._arrays import matrices
 
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)
@@ -290,7 +290,7 @@ def test_a_solver_saves_and_resumes(tmp_path):
     init, step, result = jaxcg.solver(decay, residuals=True, covariance=True)
     jaxcg.save_state(tmp_path / "state", step(init(ONES), 2))
     resumed = result(step(jaxcg.load_state(tmp_path / "state", init(ONES)), 100))
-    whole = jaxcg.least_squares(decay, ONES, covariance=True, callback=lambda _: None)
+    whole = jaxcg.least_squares(decay, ONES, covariance=True, callback=lambda _: None, jit=True)
     assert resumed.success and (resumed.nit, resumed.nfev) == (whole.nit, whole.nfev)
     np.testing.assert_array_equal(resumed.stderr, whole.stderr)
 

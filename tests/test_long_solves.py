@@ -9,11 +9,11 @@ import jaxcg
 X0 = np.array([-1.2, 1.0, 0.5])
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize(("wrap", "jit"), [(lambda f: f, False), (lambda f: f, True), (jax.jit, True)])
 @pytest.mark.parametrize("raising", [False, True])
 @pytest.mark.slow
 @pytest.mark.grid
-def test_a_callback_stops_at_once(wrap, raising):
+def test_a_callback_stops_at_once(wrap, jit, raising):
     seen = []
 
     def callback(iterate):
@@ -22,7 +22,7 @@ def test_a_callback_stops_at_once(wrap, raising):
             raise StopIteration
         return iterate.nit > 0
 
-    result = wrap(lambda x: jaxcg.minimize(rosenbrock, x, callback=callback))(X0)
+    result = wrap(lambda x: jaxcg.minimize(rosenbrock, x, callback=callback, jit=jit))(X0)
     assert (result.status, result.nit, len(seen)) == (jaxcg.Status.STOPPED_BY_CALLBACK, 1, 1)
     assert (seen[0].x == result.x).all() and seen[0].fun == result.fun
 
@@ -39,8 +39,10 @@ def test_a_callbacks_exception_passes_through():
         jaxcg.minimize(rosenbrock, X0, callback=lambda _: 1 / 0)
 
 
-def test_progress(capsys):
-    result = jaxcg.minimize(rosenbrock, X0, progress=True)
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.grid
+def test_progress(jit, capsys):
+    result = jaxcg.minimize(rosenbrock, X0, progress=True, jit=jit)
     assert result.success and f"|g| = {result.grad_norm:.2e}" in capsys.readouterr().err
     with pytest.raises(ValueError, match="progress"):
         jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, progress=True))(X0)

@@ -9,7 +9,7 @@ from helpers import SEARCHES, copies_of, linear_cg, path, quadratic, rosenbrock,
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._base import matrices
+from jaxcg._arrays import xp
 from jaxcg.manifolds import Grassmann, Manifold, PositiveDefinite, Sphere, Stiefel
 
 A = spd(8, 30)[0]
@@ -248,12 +248,12 @@ def test_a_learning_rate_moves_a_start_on_first(wrap):
 
 def test_small_matrices_are_factored_by_a_loop_only_on_the_cpu(monkeypatch):
     def loops():
-        return copies_of("while", jax.make_jaxpr(lambda a: matrices.factors(a))(A).jaxpr)
+        return copies_of("while", jax.make_jaxpr(lambda a: xp.cholesky(a))(A).jaxpr)
 
     assert loops() == 1
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert loops() == 0
-    assert_allclose(matrices.factors(A)[1], np.linalg.inv(np.linalg.cholesky(A)), atol=1e-12)
+    assert_allclose(xp.cholesky(A)[1], np.linalg.inv(np.linalg.cholesky(A)), atol=1e-12)
 
 
 @pytest.mark.slow

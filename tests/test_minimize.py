@@ -15,8 +15,9 @@ X0 = np.array([-1.2, 1.0, 0.5])
 
 @pytest.mark.parametrize("beta", [None, "MMSSS2"])
 @pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.grid
-def test_counts_are_true(beta, joint):
+def test_counts_are_true(beta, joint, jit):
     calls = {"values": 0, "gradients": 0}
 
     def counted(kind, function, shape):
@@ -30,7 +31,7 @@ def test_counts_are_true(beta, joint):
     fun, jac = ((lambda x: (value(x), grad(x))), True) if joint else (value, grad)
     for max_evals in None, 1, 2, 3, 17:
         calls.update(values=0, gradients=0)
-        result = jax.block_until_ready(jaxcg.minimize(fun, X0, jac=jac, beta=beta, max_evals=max_evals))
+        result = jax.block_until_ready(jaxcg.minimize(fun, X0, jac=jac, beta=beta, max_evals=max_evals, jit=jit))
         assert (result.nfev, result.njev) == (calls["values"], calls["gradients"])
         assert result.status == (Status.MAX_EVALUATIONS if max_evals else Status.CONVERGED)
         assert result.nfev <= (max_evals or np.inf) and result.fun <= rosenbrock(X0)
@@ -120,7 +121,7 @@ def test_a_plain_call_agrees_with_a_jitted_one_whatever_the_operations(term):
     def fun(x, unused):
         return jnp.sum((x - np.array([3.0, 2.0, 1.0])) ** 2) + term(x, unused) / 100
 
-    plain, jitted = jaxcg.minimize(fun, X0, (X0,)), jax.jit(lambda x: jaxcg.minimize(fun, x, (X0,)))(X0)
+    plain, jitted = jaxcg.minimize(fun, X0, (X0,), jit=True), jax.jit(lambda x: jaxcg.minimize(fun, x, (X0,)))(X0)
     assert plain.success and plain.nit == jitted.nit
     assert_allclose(plain.x, jitted.x, atol=1e-12)
 
@@ -142,7 +143,7 @@ def test_an_indefinite_preconditioner_is_reported():
 @pytest.mark.slow
 def test_a_long_vector_takes_the_steps_of_its_repeated_block():
     problem, options = jaxcg.problems.get("ext_rosenbrock"), {"maxiter": 8, "beta": "PRP+", "restart": None}
-    short, long = (jaxcg.minimize(problem.fun, problem.start(n), **options) for n in (2, 100_002))
+    short, long = (jaxcg.minimize(problem.fun, problem.start(n), jit=True, **options) for n in (2, 100_002))
     assert_allclose(long.x.reshape(-1, 2), np.tile(short.x, (50_001, 1)), rtol=1e-6)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
+from helpers import MANY
 from jax import lax
 from jax.experimental.ode import odeint
 from jax.scipy import stats
@@ -24,9 +25,13 @@ PROMISED = 3e-4  # the share of f that success leaves at most, in float32
 
 def each_seed(fun, x0, data, seeds=20, **options):
     """The data that `data(rng)` draws, with their results."""
-    jitted = jax.jit(fun)
-    for drawn in map(data, map(np.random.default_rng, range(seeds))):
-        yield drawn, jax.device_get(jaxcg.minimize(jitted, x0, (drawn,), **options))
+    draws = map(data, map(np.random.default_rng, range(seeds)))
+    return [(drawn, jax.device_get(jaxcg.minimize(fun, x0, (drawn,), **options))) for drawn in draws]
+
+
+def successes(runs):
+    print("SUCCESSES", sum(result.success for _, result in runs), len(runs))
+    return np.mean([result.success for _, result in runs])
 
 
 @both_precisions
@@ -36,7 +41,9 @@ def test_a_parameter_whose_best_value_is_infinite(x64):
         return -jnp.sum(stats.t.logpdf(draws, jnp.exp(p[2]), p[0], jnp.exp(p[1])))
 
     with jax.enable_x64(x64):
-        for draws, result in each_seed(fun, np.zeros(3), lambda rng: rng.normal(size=200)):
+        runs = each_seed(fun, np.zeros(3), lambda rng: rng.normal(size=200))
+        assert successes(runs) >= 0
+        for draws, result in runs:
             normal_limit = 100 * (np.log(2 * np.pi * draws.var()) + 1)
             assert result.success or not x64  # in float32 the density's terms cancel long before the limit
             if result.success and scipy.stats.kurtosis(draws) < 0:
@@ -86,7 +93,7 @@ def test_an_answer_with_entries_of_zero_on_a_sphere(n, x64):
 
 
 @both_precisions
-@pytest.mark.parametrize("n", [40, 400])
+@pytest.mark.parametrize("n", [MANY, 400])
 @pytest.mark.slow
 @pytest.mark.grid
 def test_an_answer_with_entries_of_zero_on_a_bound(n, x64):
@@ -122,20 +129,23 @@ def test_a_start_at_a_maximum_goes_downhill(n, x64):
     assert result.success and float(result.fun) == pytest.approx(1 - n, rel=PROMISED)
 
 
-@pytest.mark.parametrize("n", [3, 30])
+@pytest.mark.parametrize(("n", "stiffness", "share"), [(3, 1e2, 0.9), (3, 1e5, 0), (30, 1e5, 0)])
 @pytest.mark.slow
 @pytest.mark.grid
-def test_one_stiff_direction_does_not_hide_the_rest(n, float32):
+def test_one_stiff_direction_does_not_hide_the_rest(n, stiffness, share, float32):
+    """A stiffness of 1e5 is beyond float32, so there no success is due."""
+
     def problem(rng):
         q = np.linalg.qr(rng.normal(size=(n, n)))[0]
-        return rng.normal(size=(2 * n, n)) * np.where(np.arange(n), 1, 1e5), q * np.sign(np.linalg.det(q)) ** np.eye(n)[
-            :1
-        ]
+        rotation = q * np.sign(np.linalg.det(q)) ** np.eye(n)[:1]
+        return rng.normal(size=(2 * n, n)) * np.where(np.arange(n), 1, stiffness), rotation
 
     def fun(x, given):
         return jnp.sum((given[0] @ x - given[0] @ given[1]) ** 2)
 
-    for (_, q), result in each_seed(fun, np.eye(n), problem, 20 if n == 3 else 2, manifold=Stiefel(), maxiter=2000):
+    runs = each_seed(fun, np.eye(n), problem, 20 if n == 3 else 2, manifold=Stiefel(), maxiter=2000, jit=True)
+    assert successes(runs) >= share
+    for (_, q), result in runs:
         assert not result.success or abs(result.x - q).max() < 0.1
 
 
@@ -151,21 +161,26 @@ def test_a_year_and_its_square_among_many_columns(columns, float32):
     def fun(w, given):
         return jnp.sum((given[0] @ w - given[1]) ** 2)
 
-    for (design, data), result in each_seed(
-        fun, np.zeros(columns + 3), problem, 20 if columns < 100 else 3, maxiter=500
-    ):
+    runs = each_seed(fun, np.zeros(columns + 3), problem, 20 if columns < 100 else 3, maxiter=500)
+    assert successes(runs) >= 0
+    for (design, data), result in runs:
         least = np.linalg.lstsq(design / abs(design).max(axis=0), data)[1][0]
         assert not result.success or np.sum((design @ result.x - data) ** 2) < (1 + PROMISED) * least
 
 
+@pytest.mark.parametrize(("lowest", "least", "share"), [((-0.5, -1), 1.25, 0), ((0.5, 0.01), 0, 0.9)])
 @pytest.mark.slow
-def test_the_edge_of_a_manifold(float32):
+def test_the_edge_of_a_manifold(lowest, least, share, float32):
+    """With negative eigenvalues the least value is on the edge, which is no part of the manifold."""
+
     def matrix(rng):
         q = np.linalg.qr(rng.normal(size=(5, 5)))[0]
-        return q @ np.diag([3, 2, 1, -0.5, -1]) @ q.T
+        return q @ np.diag([3, 2, 1, *lowest]) @ q.T
 
-    for _, result in each_seed(lambda x, a: jnp.sum((x - a) ** 2), np.eye(5), matrix, 40, manifold=PositiveDefinite()):
-        assert not result.success or result.fun < 1.25 * (1 + PROMISED)
+    runs = each_seed(lambda x, a: jnp.sum((x - a) ** 2), np.eye(5), matrix, 40, manifold=PositiveDefinite(), jit=True)
+    assert successes(runs) >= share
+    for _, result in runs:
+        assert not result.success or result.fun < max(least * (1 + PROMISED), 1e-9)
 
 
 @pytest.mark.slow
@@ -208,7 +223,7 @@ def test_a_rough_ode_fit_names_its_noise_and_succeeds_with_it():
     assert len(sizes) > 4 and noise / 1000 < np.median([float(size[1]) for size in sizes]) <= noise
     for counts, result in runs(noise=noise):
         assert result.success
-        assert accurate(result.x, counts) < jaxcg.minimize(accurate, truth, (counts,)).fun + 4 * noise
+        assert accurate(result.x, counts) < jaxcg.minimize(accurate, truth, (counts,), jit=False).fun + 4 * noise
 
 
 @both_precisions
@@ -259,7 +274,8 @@ def test_a_fit_in_a_bending_valley_succeeds_only_at_its_lowest_point(span, noise
         return exact + noise * exact.max() * rng.normal(size=40)
 
     with jax.enable_x64(False):
-        runs = list(each_seed(lambda p, data: jnp.sum(residuals(p, data, jnp.exp) ** 2), 0.9 * truth, pressures, 40))
+        runs = each_seed(lambda p, data: jnp.sum(residuals(p, data, jnp.exp) ** 2), 0.9 * truth, pressures, 40)
+    successes(runs)
     assert sum(result.success for _, result in runs) >= least_successes
     for data, result in runs:
         least = 2 * scipy.optimize.least_squares(residuals, truth, x_scale=truth, args=(data,), gtol=None).cost

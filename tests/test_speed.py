@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import interrupted, linear_cg, quadratic, rosenbrock, spd
+from helpers import MANY, interrupted, linear_cg, quadratic, rosenbrock, spd
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._base import internals, vectors
-from jaxcg._core.limited_memory import LimitedMemory
+from jaxcg._arrays import vectors
+from jaxcg._arrays.on_jax import native
+from jaxcg._base import internals
+from jaxcg._core.limited_memory import LimitedMemory, Pairs
 from jaxcg._core.metric import Move
 from jaxcg._input import cost
-from jaxcg._runtime import native
 from jaxcg._runtime.programs import Program
 
 
@@ -29,6 +30,12 @@ def test_the_stored_steps_give_the_bfgs_matrix():
         turn = np.eye(6) - np.outer(s, a @ s) / (s @ a @ s)
         inverse = turn @ inverse @ turn.T + np.outer(s, s) / (s @ a @ s)
     assert_allclose(mg, inverse @ g)
+
+
+@pytest.mark.parametrize("name", ["gen_rosenbrock", "ext_cliff"])
+def test_what_the_tests_call_many_unknowns_get_l_bfgs(name):
+    state = jax.eval_shape(jaxcg.solver(jaxcg.problems.get(name).fun).init, np.zeros(MANY))
+    assert isinstance(state.descent.kept, Pairs)
 
 
 def test_the_default_keeps_up_with_linear_cg_at_one_gradient_an_iteration():
@@ -58,7 +65,7 @@ def test_costs_count_products_and_loops():
 
 @pytest.mark.parametrize("n", [511, 517, 4096, 100_003])
 def test_folded_reductions_see_every_entry(n):
-    entries = np.arange(1.0, n + 1)
+    entries = jnp.arange(1.0, n + 1)
     assert vectors.sums(entries, -entries) == [n * (n + 1) / 2, -n * (n + 1) / 2]
     assert vectors.max_abs(entries) == n and vectors.any_of(entries == n) and not vectors.any_of(entries > n)
 
@@ -68,7 +75,9 @@ def test_a_function_that_calls_a_library_takes_the_same_steps():
     def through_fft(x):
         return rosenbrock(jnp.fft.ifft(jnp.fft.fft(x)).real)
 
-    plain, apart = (jaxcg.minimize(fun, np.zeros(6), beta="HZ+", maxiter=8) for fun in (rosenbrock, through_fft))
+    plain, apart = (
+        jaxcg.minimize(fun, np.zeros(6), beta="HZ+", maxiter=8, jit=True) for fun in (rosenbrock, through_fft)
+    )
     assert (plain.nfev, plain.njev) == (apart.nfev, apart.njev)
     assert_allclose(plain.x, apart.x, atol=1e-10)
 
@@ -128,7 +137,7 @@ def test_ctrl_c_ends_a_sweep_that_would_take_hours():
     program = """
 import signal, numpy as np, jaxcg
 from jaxcg._base import internals
-from jaxcg._runtime import native
+from jaxcg._arrays.on_jax import native
 from jaxcg._runtime.programs import Program
 signal.signal(signal.SIGINT, signal.default_int_handler)
 fun, call = jaxcg.problems.get("gen_rosenbrock").fun, Program.__call__

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from every_method import METHODS, assert_all, every_method
-from helpers import bowl, linear_cg, path, quadratic, rosenbrock, spd
+from helpers import MANY, bowl, linear_cg, path, quadratic, rosenbrock, spd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.scipy.special import xlogy
@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Status
 
-rng = np.random.default_rng(0)
 CRAWLING = np.array([beta == "SD" or search == "armijo" for beta, search in METHODS])
 both_precisions = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 
@@ -41,6 +40,7 @@ def test_unknowns_in_different_units(float32):
 def test_a_regressor_far_from_zero(float32):
     default, every = solutions(lambda x: jnp.sum((x[0] + x[1] * (1e4 + np.arange(5)) - np.arange(5)) ** 2), [0, 0])
     assert default.success and abs(default.x[1] - 1) < 0.01
+    print("SUCCESSES far", every.success.mean())
     assert_all(~every.success | (abs(every.x[:, 1] - 1) < 0.01))
 
 
@@ -68,6 +68,7 @@ def test_a_small_gradient_in_a_flat_valley_is_no_end(options):
     t, truth = np.linspace(0, 1.2, 25), np.array([0.2, 1, 0.9, 3.2, 1.4, 5.5])
     data = decays(truth, t)
     result = jaxcg.minimize(lambda p: jnp.sum((decays(p, t) - data) ** 2), [0.5, 0.7, 2, 4, 3, 6.5], **options)
+    print("SUCCESSES flat", options, result.success)
     assert result.success or options
     assert not result.success or np.allclose(np.sort(result.x[1::2]), truth[1::2], rtol=1e-6)
 
@@ -84,6 +85,7 @@ def test_a_tiny_function_is_solved_like_any_other(x64):
 @pytest.mark.slow
 @pytest.mark.grid
 def test_the_answer_is_no_failure_for_the_rounding_of_its_gradient(x64):
+    rng = np.random.default_rng(0)
     areas = rng.uniform(500, 4000, 500)
     prices = 2e5 + 90 * areas + 2e4 * rng.normal(size=500)
     with jax.enable_x64(x64):
@@ -178,7 +180,6 @@ def test_kinks_are_no_success(x64):
 SMOOTH = {"ext_wood": 4, "ext_beale": 2, "ext_powell": 8, "raydan1": 12, "ext_rosenbrock": 30, "hager": 60}
 
 
-@jax.jit(static_argnums=1)
 def in_units(x, fun, units, factor):
     return factor * fun(x / units)
 
@@ -210,12 +211,17 @@ def test_many_unknowns_in_two_units(n, options, float32):
     assert_allclose(result.x / units, 2, rtol=1e-2)
 
 
-def test_a_valley_across_many_axes_is_no_success_beyond_the_type(float32):
+@pytest.mark.parametrize(("offset", "must_succeed"), [(1, True), (1000, False)])
+@pytest.mark.parametrize("n", [40, 600], ids=["BFGS", "L-BFGS"])
+@pytest.mark.grid
+def test_a_valley_across_many_axes_is_no_success_beyond_the_type(n, offset, must_succeed, float32):
     own = np.random.default_rng(1)
-    design = np.column_stack([np.ones(200), 1000 + own.normal(size=(200, 39))])
-    data = design @ own.normal(size=40) + own.normal(size=200) + 3000
-    result = jaxcg.minimize(lambda x: jnp.sum((design @ x - data) ** 2), np.zeros(40))
+    design = np.column_stack([np.ones(5 * n), offset + own.normal(size=(5 * n, n - 1))])
+    data = design @ own.normal(size=n) + own.normal(size=5 * n) + 3 * offset
+    result = jaxcg.minimize(lambda x: jnp.sum((design @ x - data) ** 2), np.zeros(n))
     error = np.sum((design @ np.asarray(result.x) - data) ** 2)
+    print("SUCCESSES valley", result.success, result.nfev)
+    assert result.success or not must_succeed
     assert not result.success or error < 1.01 * np.linalg.lstsq(design, data)[1][0]
 
 
@@ -289,13 +295,15 @@ def test_a_float32_model_inside_a_float64_solve(noise):
         p = p.astype("float32")
         return jnp.sum(((p[0] * jnp.exp(-p[1] * t.astype("float32"))).astype(float) - data) ** 2)
 
-    runs = jaxcg.sweep(fun, rng.uniform(0.5, 3, (30, 2)))
+    runs = jaxcg.sweep(fun, np.random.default_rng(0).uniform(0.5, 3, (30, 2)))
     assert runs.success.all() and abs(runs.x[0] - np.array([[2.1, 1.3]])).max() < 1e-5 + 2 * noise
 
 
 @pytest.mark.slow
 def test_a_failed_probe_on_a_slope_is_no_minimum():
-    cliff, units = jaxcg.problems.get("ext_cliff"), 10 ** np.random.default_rng(0).uniform(-6, 6, 40)
-    fun = jax.jit(lambda x, units: cliff.fun(x / units))
-    result = jaxcg.minimize(fun, cliff.start(40) * units, (units,), maxiter=1000)
-    assert not result.success or result.fun < 4
+    cliff, results = jaxcg.problems.get("ext_cliff"), []
+    for seed, decades in enumerate([6, 6, 3, 3, 1, 1]):
+        units = 10 ** np.random.default_rng(seed).uniform(-decades, decades, MANY)
+        results.append(jaxcg.minimize(in_units, cliff.start(MANY) * units, (cliff.fun, units, 1.0), maxiter=1000))
+    print("SUCCESSES cliff", [(bool(r.success), float(r.fun)) for r in results])
+    assert all(not result.success or result.fun < MANY / 10 for result in results)

@@ -102,6 +102,16 @@ def jaxpr_of(jitted: Any, *inputs: Any) -> Any:
     return jitted.trace(*inputs).jaxpr
 
 
+def trace_context() -> Any:
+    """An object that stays the same until a setting that affects tracing changes, or `jax.clear_caches` is called."""
+    return jaxpr_of(_nothing)
+
+
+@jax.jit
+def _nothing() -> None:
+    pass
+
+
 def expansion(equation: Any) -> Any:
     """From JAX 0.12 an operation such as `custom_root` holds Python functions. This is the jaxpr that it stands for."""
     operation = equation.params.get("_prim")

@@ -1,4 +1,4 @@
-"""Names that say what a value is."""
+"""Names that say what a value is. On the NumPy back end each Array is NumPy's."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias

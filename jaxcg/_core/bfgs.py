@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Scalar, Vector
 from jaxcg._core.metric import Applied, Metric, Move
 from jaxcg._core.point import Point
@@ -16,13 +15,13 @@ CORRECTIONS = 0.5, 3  # beyond these factors f is too far from a cubic over the 
 
 def corrected(move: Move) -> tuple[Move, Scalar, Scalar]:
     """`move` with y scaled to the curvature at the step's end (Zhang, Deng and Chen 1999), its s·y, and the factor."""
-    sy, sg = vectors.sums(vectors.times(move.s, move.y), vectors.times(move.s, move.g))
-    factor = jnp.clip(jnp.nan_to_num(6 * (move.fall + sg) / sy - 2, nan=1), *CORRECTIONS)
+    sy, sg = vectors.inner_products((move.s, move.y), (move.s, move.g))
+    factor = xp.clip(xp.nan_to_num(6 * (move.fall + sg) / sy - 2, nan=1), *CORRECTIONS)
     return move._replace(y=vectors.scale(factor, move.y)), factor * sy, factor
 
 
 def meets_curvature_condition(move: Move, sy: Scalar) -> Flag:
-    return ~move.forget & (sy > 0) & jnp.isfinite(sy + 1 / sy)
+    return ~move.forget & (sy > 0) & xp.isfinite(sy + 1 / sy)
 
 
 class Basis(NamedTuple):
@@ -42,44 +41,44 @@ class BFGS(Metric):
 
     def blank(self, x: Vector) -> Basis:
         sizes = abs(vectors.flat(x))
-        return Basis(jnp.diag(jnp.where(sizes > 0, sizes, jnp.exp(_mean(jnp.log(sizes))))), jnp.bool_(False))
+        return Basis(xp.diag(xp.where(sizes > 0, sizes, xp.exp(_mean(xp.log(sizes))))), xp.bool_(False))
 
     def apply(self, basis: Basis, move: Move) -> Applied:
         downhill = vectors.flat(vectors.subtract(move.y, move.g))  # at the last point
         move, sy, _ = corrected(move)
         s, g, y = map(vectors.flat, (move.s, move.g, move.y))
-        step = vectors.matvec(basis.rows, downhill)  # s in the basis, but for its length
-        length = jnp.sqrt(jnp.sum(step * step)) * jnp.sqrt(sy)
+        step = xp.matvec(basis.rows, downhill)  # s in the basis, but for its length
+        length = xp.sqrt(xp.sum(step * step)) * xp.sqrt(sy)
 
         # BFGS soon shortens directions that are too long, but hardly lengthens the short (Al-Baali 1998).
-        stretch = jnp.sum(s * downhill) / length
-        stretch = jnp.where(basis.fitted, jnp.clip(stretch, 1, MAX_STRETCH), stretch)
-        change = step / length - stretch * vectors.matvec(basis.rows, y) / sy
-        usable = meets_curvature_condition(move, sy) & jnp.isfinite(jnp.sum(change))
-        rows = jnp.where(usable, stretch * basis.rows + change[:, None] * s[None, :], basis.rows)
+        stretch = xp.sum(s * downhill) / length
+        stretch = xp.where(basis.fitted, xp.clip(stretch, 1, MAX_STRETCH), stretch)
+        change = step / length - stretch * xp.matvec(basis.rows, y) / sy
+        usable = meets_curvature_condition(move, sy) & xp.isfinite(xp.sum(change))
+        updated = xp.select(usable, stretch * basis.rows + change[:, None] * s[None, :], basis.rows)
         fitted = basis.fitted | usable
-        rows = lax.cond(fitted, lambda rows, _: rows, _first_basis, rows, g)
-        mg = vectors.matvec(rows.T, vectors.matvec(rows, g))
+        rows = xp.cond(fitted, lambda: updated, lambda: _first_basis(updated, g))
+        mg = xp.matvec(rows.T, xp.matvec(rows, g))
         return Applied(Basis(rows, fitted), move.restrict(vectors.unflat(mg, move.g)), move.s, fitted)
 
     def scale(self, basis: Basis) -> Array:
-        return jnp.max(abs(basis.rows), axis=0)
+        return xp.max(abs(basis.rows), axis=0)
 
     def rescaled(self, basis: Basis, rows: Array) -> Basis:
-        return Basis(rows, jnp.bool_(True))
+        return Basis(rows, xp.bool_(True))
 
 
 def _first_basis(axes: Array, g: Array) -> Array:
     """Keep the start's sizes as scales if they even out the gradient, as they do where the units differ."""
-    sizes = jnp.sum(axes, axis=0)
-    logs = jnp.log(abs(g))[None, :] + jnp.arange(2, dtype=g.dtype)[:, None] * jnp.log(sizes)[None, :]
+    sizes = xp.sum(axes, axis=0)
+    logs = xp.log(abs(g))[None, :] + xp.arange(2, dtype=g.dtype)[:, None] * xp.log(sizes)[None, :]
     unscaled, scaled = _mean((logs - _mean(logs)[:, None]) ** 2)
-    sizes = jnp.where(scaled <= unscaled, sizes, 1)
-    largest = jnp.max(abs(sizes * g))
-    return jnp.diag(jnp.where(largest > 0, sizes / jnp.sqrt(largest), sizes))  # so that the slope is of the size of f
+    sizes = xp.where(scaled <= unscaled, sizes, 1)
+    largest = xp.max(abs(sizes * g))
+    return xp.diag(xp.where(largest > 0, sizes / xp.sqrt(largest), sizes))  # so that the slope is of the size of f
 
 
 def _mean(logs: Array) -> Array:
     """Of the finite entries along the last axis, or 0."""
-    known = jnp.isfinite(logs)
-    return jnp.sum(jnp.where(known, logs, 0), axis=-1) / jnp.maximum(jnp.sum(known, axis=-1), 1).astype(logs.dtype)
+    known = xp.isfinite(logs)
+    return xp.sum(xp.where(known, logs, 0), axis=-1) / xp.maximum(xp.sum(known, axis=-1), 1).astype(logs.dtype)

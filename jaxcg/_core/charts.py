@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Operator, Vector
 
 
@@ -24,9 +23,9 @@ def beside(x: Vector, grad: Vector) -> Vector:
     """A rounding away from an exact minimiser, where autodiff gives a function such as abs(z)**2 no curvature."""
 
     def moved_off(x: Array, g: Array) -> Array:
-        kind = jnp.finfo(x.dtype)
+        kind = vectors.finfo(x.dtype)
         moved = x * (1 - float(kind.eps))
-        moved = jnp.where(x == 0, float(kind.tiny) ** (1 / 3), moved) if jnp.iscomplexobj(x) else moved
-        return jnp.where(g == 0, moved, x)
+        moved = xp.where(x == 0, float(kind.tiny) ** (1 / 3), moved) if xp.iscomplexobj(x) else moved
+        return xp.where(g == 0, moved, x)
 
-    return jax.tree.map(moved_off, x, grad)
+    return xp.tree_map(moved_off, x, grad)

@@ -5,48 +5,38 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """The entries of all of them, in one row."""
+    """The entries of all of them, in one row. A subclass says how they are evaluated."""
 
-    functions: list[Callable[[Vector], Array]]  # each gives a piece of the row
     lower: Array
     upper: Array
     shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})  # that the user gave the pieces
 
     def values(self, x: Vector) -> Array:
-        return jnp.concatenate([function(x) for function in self.functions])
+        raise NotImplementedError
 
     def linearised(self, x: Vector, binds: Array | None = None) -> tuple[Array, Callable[[Array], Vector]]:
         """c, and the product with the transpose of its Jacobian. By default an entry `binds` if its weight is not 0."""
-        values, pullbacks = zip(*(jax.vjp(function, x) for function in self.functions), strict=True)
+        raise NotImplementedError
 
-        def transposed(weights: Array) -> Vector:
-            total, used = vectors.zeros_like(x), self.pieces(weights != 0 if binds is None else binds)
-            for pullback, piece, is_used in zip(pullbacks, self.pieces(weights), used, strict=True):
-                # One that does not bind may have no slope here, as a norm has none at 0.
-                later = vectors.add_scaled(total, 1, vectors.conj(pullback(piece.ravel())[0]))
-                total = vectors.where(vectors.any_of(is_used), later, total)
-            return total
-
-        return jnp.concatenate(values), transposed
+    def with_terms(self, terms: Array) -> "Constraints":
+        """Finite differences need to know how large the terms of each entry are."""
+        return self
 
     def pieces(self, row: Array) -> list[Array]:
-        pieces = lax.split(row, list(map(math.prod, self.shapes)))
+        pieces = xp.split(row, list(map(math.prod, self.shapes)))
         return [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
 
 def violations(c: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where((lower <= c) & (c <= upper), 0, jnp.maximum(lower - c, c - upper))
+    return xp.where((lower <= c) & (c <= upper), 0, xp.maximum(lower - c, c - upper))
 
 
 class Parts(NamedTuple):
@@ -83,8 +73,8 @@ class Lagrangian(NamedTuple):
         """e, and the multipliers y + rho e."""
         shifted = c + self.y / self.rho
         slack = (self.lower <= shifted) & (shifted <= self.upper) & (self.lower < self.upper)
-        e = jnp.where(slack, -self.y / self.rho, c - jnp.where(shifted < self.lower, self.lower, self.upper))
-        return e, jnp.where(slack, 0, self.y + self.rho * e)
+        e = xp.where(slack, -self.y / self.rho, c - xp.where(shifted < self.lower, self.lower, self.upper))
+        return e, xp.where(slack, 0, self.y + self.rho * e)
 
     def dual_gain(self, c: Array) -> Scalar:
         """About how much the minimum rises when the multipliers are updated."""
@@ -93,9 +83,9 @@ class Lagrangian(NamedTuple):
 
     def value(self, fun: Scalar, c: Array) -> Scalar:
         e = self.errors(c)[0]
-        return jnp.where(self.with_f, fun, 0 * fun) + vectors.dot(e, self.y + self.rho * e / 2)  # f must stay finite
+        return xp.where(self.with_f, fun, 0 * fun) + vectors.dot(e, self.y + self.rho * e / 2)  # f must stay finite
 
     def outputs(self, parts: Parts, transposed: Callable[[Array], Vector]) -> tuple[Scalar, Vector, Parts]:
         """As `Objective.value_and_grad` gives them."""
-        grad = vectors.where(self.with_f, parts.grad, vectors.zeros_like(parts.grad))
+        grad = xp.select(self.with_f, parts.grad, vectors.zeros_like(parts.grad))
         return self.value(parts.fun, parts.c), vectors.add_scaled(grad, 1, transposed(self.errors(parts.c)[1])), parts

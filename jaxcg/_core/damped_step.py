@@ -5,12 +5,12 @@ follows a valley that bends. An a that is large beside d shows that the linear m
 """
 
 from collections.abc import Callable
+from math import inf, nan
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import matrices, vectors
+from jaxcg._arrays import matrices, xp
 from jaxcg._base.types import Count, Flag, Scalar
 
 FIRST_DAMPING = 1e-2  # Marquardt's. It is left out if the whole step is already as short as it would guarantee.
@@ -39,24 +39,24 @@ class Step(NamedTuple):
 def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int) -> Step:
     """With at least this damping, which is 0 for the first step, and at most `allowance` evaluations."""
     columns, r, _ = problem
-    longest = jnp.where(damping == 0, jnp.sum(r * r) / (4 * FIRST_DAMPING), jnp.inf)
+    longest = xp.where(damping == 0, xp.sum(r * r) / (4 * FIRST_DAMPING), inf)
 
     def attempt(carry: tuple[Flag, Step]) -> tuple[Flag, Step]:
         last = carry[1]
         rows, step = matrices.damped_least_squares(columns, r, last.damping)
-        square = jnp.sum(step * step)
-        stiffness = jnp.where(square > 0, square / jnp.sum(vectors.matvec(rows, step) ** 2), last.damping)
+        square = xp.sum(step * step)
+        stiffness = xp.where(square > 0, square / xp.sum(xp.matvec(rows, step) ** 2), last.damping)
         d = _accelerated(problem, last._replace(rows=rows, step=step, stiffness=stiffness))
-        excess = jnp.sqrt(jnp.sum(d.acceleration**2) / square) / MOST_ACCELERATION
+        excess = xp.sqrt(xp.sum(d.acceleration**2) / square) / MOST_ACCELERATION
         first = (square > longest) & (d.damping < FIRST_DAMPING)
-        again = (first | (excess > 1)) & (d.evaluations < jnp.minimum(allowance, MAX_TRIES))
-        raised = jnp.where(first, FIRST_DAMPING, d.damping + (jnp.clip(excess, *SHRINKAGE) - 1) * stiffness)
-        damping, acceleration = jnp.where(again, raised, d.damping), jnp.where(excess <= 1, d.acceleration, 0)
+        again = (first | (excess > 1)) & (d.evaluations < xp.minimum(allowance, MAX_TRIES))
+        raised = xp.where(first, FIRST_DAMPING, d.damping + (xp.clip(excess, *SHRINKAGE) - 1) * stiffness)
+        damping, acceleration = xp.where(again, raised, d.damping), xp.where(excess <= 1, d.acceleration, 0)
         return again, d._replace(damping=damping, acceleration=acceleration)
 
-    rows, damping = jnp.zeros_like(columns, shape=(len(columns),) * 2), jnp.clip(damping, eps**LEAST_DAMPING, 1 / eps)
-    blank = Step(damping, rows, rows[0], damping, rows[0], damping + jnp.nan, jnp.int32(0))
-    return vectors.while_loop(lambda carry: carry[0], attempt, (jnp.bool_(True), blank))[1]
+    rows, damping = xp.zeros_like(columns, shape=(len(columns),) * 2), xp.clip(damping, eps**LEAST_DAMPING, 1 / eps)
+    blank = Step(damping, rows, rows[0], damping, rows[0], damping + nan, xp.int32(0))
+    return xp.while_loop(lambda carry: carry[0], attempt, (xp.bool_(True), blank))[1]
 
 
 def _accelerated(problem: Problem, d: Step) -> Step:
@@ -66,6 +66,6 @@ def _accelerated(problem: Problem, d: Step) -> Step:
         return d
     a, rest = 0 * d.step, second
     for _ in range(2):
-        a -= vectors.matvec(d.rows.T, vectors.matvec(d.rows, vectors.matvec(columns, rest) + d.damping * a))
-        rest = second + vectors.matvec(columns.T, a)
-    return d._replace(acceleration=a, missing=jnp.sum(problem.r * rest), evaluations=d.evaluations + 1)
+        a -= xp.matvec(d.rows.T, xp.matvec(d.rows, xp.matvec(columns, rest) + d.damping * a))
+        rest = second + xp.matvec(columns.T, a)
+    return d._replace(acceleration=a, missing=xp.sum(problem.r * rest), evaluations=d.evaluations + 1)

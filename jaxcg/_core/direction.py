@@ -1,10 +1,9 @@
 """The next direction, d = -Mg + beta d, or with the further terms of a `Direction`."""
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import restarts, rounding
 from jaxcg._core.method import Method
@@ -31,13 +30,13 @@ class Descent(NamedTuple):
 
     @classmethod
     def blank(cls, x: Vector, metric: Metric) -> "Descent":
-        zero, still = jnp.zeros((), vectors.scalar_type(x)), vectors.zeros_like(x)
-        return cls(still, zero, zero, zero, zero + 1, jnp.int32(0), zero, jnp.bool_(False), metric.blank(x))
+        zero, still = xp.zeros((), vectors.scalar_type(x)), vectors.zeros_like(x)
+        return cls(still, zero, zero, zero, zero + 1, xp.int32(0), zero, xp.bool_(False), metric.blank(x))
 
     def along(self, direction: Vector, slope: Scalar, dd: Scalar, newton: Flag | bool, kept: Tree) -> "Descent":
         """A direction that owes nothing to this one."""
-        zero = jnp.zeros_like(slope)
-        return Descent(direction, slope, dd, zero, self.unit, jnp.int32(1), zero, jnp.asarray(newton), kept)
+        zero = xp.zeros_like(slope)
+        return Descent(direction, slope, dd, zero, self.unit, xp.int32(1), zero, xp.asarray(newton), kept)
 
 
 Heading = Descent  # the name in pickled optax states
@@ -64,17 +63,17 @@ def conjugate(
 
     beta, u = _terms(method.rule(s), s, m, move)
     slope, dd = beta * s.gd - u.gu, u.uu - 2 * beta * u.ud + beta * (beta * s.dd)
-    downhill = (slope < -DOWNHILL * vectors.epsilon(d) * abs(u.gu)) & (dd > 0) & (dd < jnp.inf)
+    downhill = (slope < -DOWNHILL * vectors.epsilon(d) * abs(u.gu)) & (dd > 0) & (dd < inf)
     misfit = restarts.misfit(s, move.fall, rounding.MARGIN * unit * rounding.noise(old))
     due = restarts.is_due(method.restarts, s, last.age, last.drift, misfit, vectors.size(d))
-    restart = move.forget | due | ~downhill | (last.newton & jnp.logical_not(m.newton))
+    restart = move.forget | due | ~downhill | (last.newton & xp.logical_not(m.newton))
 
-    beta, slope, dd = vectors.where(restart, (jnp.zeros_like(beta), -s.gg, s.gg), (beta, slope, dd))
-    age, drift = jnp.where(restart, 1, last.age + 1), jnp.where(restart, 0, last.drift + misfit)
-    carried = vectors.where(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
-    direction = region.inward(new.x, vectors.subtract(carried, vectors.where(restart, m.mg, u.vector)))
+    beta, slope, dd = xp.select(restart, (xp.zeros_like(beta), -s.gg, s.gg), (beta, slope, dd))
+    age, drift = xp.where(restart, 1, last.age + 1), xp.where(restart, 0, last.drift + misfit)
+    carried = xp.select(restart, vectors.zeros_like(d), vectors.scale(beta, d))  # d may not be finite
+    direction = region.inward(new.x, vectors.subtract(carried, xp.select(restart, m.mg, u.vector)))
     slope = region.slope(move.g, direction, slope)
-    return Descent(direction, slope / unit, dd, beta, unit, age, drift, jnp.asarray(m.newton), m.kept)
+    return Descent(direction, slope / unit, dd, beta, unit, age, drift, xp.asarray(m.newton), m.kept)
 
 
 class _Uphill(NamedTuple):
@@ -125,6 +124,6 @@ def _move(region: Region, last: Descent, old: Point, new: Point, step: Scalar, u
 def _products(move: Move, m: Applied, d: Vector, dd: Scalar, step: Scalar) -> Products:
     """Five reductions in one round; the other products follow from them without harmful cancellation."""
     pairs = (move.g, m.mg), (move.g, m.my), (move.y, m.my), (move.g, d), (d, move.y)
-    gg, gy, yy, gd, dy = vectors.sums(*(vectors.times(*pair) for pair in pairs))
-    dd = jnp.where(m.newton, dy * (dy / yy), dd)
+    gg, gy, yy, gd, dy = vectors.inner_products(*pairs)
+    dd = xp.where(m.newton, dy * (dy / yy), dd)
     return Products(gg=gg, gp=gg - gy, gd=gd, gy=gy, pp=gg - 2 * gy + yy, pd=gd - dy, dd=dd, dy=dy, yy=yy, step=step)

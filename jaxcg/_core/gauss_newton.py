@@ -5,13 +5,12 @@ large, J'J is a poor Hessian and the method slows down, so BFGS then takes over 
 """
 
 import dataclasses
+from math import inf
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import matrices, vectors
+from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._base.types import Count, Scalar, Vector
 from jaxcg._core import damped_step
 from jaxcg._core.bfgs import BFGS, Basis
@@ -49,9 +48,9 @@ class Model(NamedTuple):
     def damping_after(self, multiple: Scalar, fall: Scalar) -> Scalar:
         """For the next step, once the search has taken a multiple of d."""
         gain = fall / (multiple * (-self.slope - multiple * self.curvature / 2))
-        growth = multiple * jnp.where(gain > GOOD, GROWTH, jnp.where(gain < POOR, 1 / 2, 1))
-        damping = jnp.fmax(self.damping + (1 / growth - 1) * self.stiffness, self.damping / MOST_RELIEF)
-        return jnp.where((self.evaluations > 0) & (growth > 0), damping, self.damping)
+        growth = multiple * xp.where(gain > GOOD, GROWTH, xp.where(gain < POOR, 1 / 2, 1))
+        damping = xp.fmax(self.damping + (1 / growth - 1) * self.stiffness, self.damping / MOST_RELIEF)
+        return xp.where((self.evaluations > 0) & (growth > 0), damping, self.damping)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,27 +61,27 @@ class GaussNewton(BFGS):
     uses_jacobian = True
 
     def blank(self, x: Vector) -> Any:
-        norms, zero, none = jnp.zeros_like(vectors.flat(x)), vectors.zero(x), jnp.int32(0)
+        norms, zero, none = xp.zeros_like(vectors.flat(x)), vectors.zero(x), xp.int32(0)
         basis, still = super().blank(x), vectors.zeros_like(x)
         return Model(basis, norms, norms > 0, zero, zero, zero, zero, zero, none, still, zero, none)
 
     def apply(self, model: Any, move: Move) -> Applied:
         bfgs, free = super().apply(model.basis, move), self.region.free_entries(move.restrict, move.x)
         due = (model.wait <= 0) & ((model.evaluations > 0) | (move.fall > 0))
-        pays = due | (move.fall > SMALL_FALL * move.fun) | move.forget | jnp.any(free != model.free)
+        pays = due | (move.fall > SMALL_FALL * move.fun) | move.forget | xp.any(free != model.free)
 
         def renewed(last: tuple[Model, Vector]) -> tuple[Model, Vector]:
             new = self._linearised(last[0], move)
             # A Jacobian may be NaN where the gradient is not, as beside an infinite slope at a bound. BFGS goes on.
-            model, mg = vectors.where(jnp.isfinite(new[0].slope + new[0].stiffness), new, last)
+            model, mg = xp.select(xp.isfinite(new[0].slope + new[0].stiffness), new, last)
             return model._replace(free=free, wait=new[0].wait, evaluations=new[0].evaluations), mg
 
-        sg, sy = vectors.sums(vectors.times(move.s, move.g), vectors.times(move.s, move.y))
-        damping = model.damping_after(move.multiple, jnp.where(jnp.isnan(move.fall), sy / 2 - sg, move.fall))
+        sg, sy = vectors.inner_products((move.s, move.g), (move.s, move.y))
+        damping = model.damping_after(move.multiple, xp.where(xp.isnan(move.fall), sy / 2 - sg, move.fall))
         model = self.straightened(model)._replace(
-            basis=bfgs.kept, damping=damping, wait=model.wait - 1, decrease=jnp.full_like(sg, jnp.inf)
+            basis=bfgs.kept, damping=damping, wait=model.wait - 1, decrease=xp.full_like(sg, inf)
         )
-        model, mg = vectors.when(pays & (move.allowance > self.accelerates), renewed, (model, bfgs.mg))
+        model, mg = xp.when(pays & (move.allowance > self.accelerates), renewed, (model, bfgs.mg))
         return Applied(model, mg, move.s, model.basis.fitted)
 
     def scale(self, model: Any) -> Array:
@@ -95,7 +94,7 @@ class GaussNewton(BFGS):
         return model.acceleration if self.accelerates else None
 
     def straightened(self, model: Model) -> Model:
-        return model._replace(acceleration=vectors.zeros_like(model.acceleration), evaluations=jnp.int32(0))
+        return model._replace(acceleration=vectors.zeros_like(model.acceleration), evaluations=xp.int32(0))
 
     def evaluations(self, model: Model) -> Count:
         return model.evaluations
@@ -109,11 +108,11 @@ class GaussNewton(BFGS):
     def _linearised(self, model: Model, move: Move) -> tuple[Model, Vector]:
         """The model at the new point, and Mg."""
         x, axes = move.x, self.region.axes(move.restrict, move.x)
-        r, changes = self.fit.linearised(x, jax.vmap(lambda v: self.region.lifted(x, vectors.unflat(v, x)))(axes))
-        columns = jax.vmap(r.reweighted)(changes)
+        r, changes = self.fit.linearised(x, xp.vmap(lambda v: self.region.lifted(x, vectors.unflat(v, x)))(axes))
+        columns = xp.vmap(r.reweighted)(changes)
         lengths = matrices.norms(columns)
-        norms = jnp.clip(FADE * model.norms, lengths, MOST_HELD * lengths)
-        scales = jnp.where(lengths > 0, 1 / norms, 0)
+        norms = xp.clip(FADE * model.norms, lengths, MOST_HELD * lengths)
+        scales = xp.where(lengths > 0, 1 / norms, 0)
 
         def unscaled(step: Array) -> Vector:
             return vectors.unflat(self.region.rotated(axes.T, scales * step), x)
@@ -128,19 +127,19 @@ class GaussNewton(BFGS):
         rows = self.region.rotated_rows(rows, axes)
         slope, has_effect = -vectors.dot(move.g, mg), lengths[:, None] > 0
         # The sum is that of mu / (mu + each eigenvalue of J'J). Below 1/2, no damping would at most double the fall.
-        undamped = d.damping * jnp.sum(jnp.where(jnp.any(axes != 0, axis=1)[:, None], d.rows**2, 0)) < 1 / 2
+        undamped = d.damping * xp.sum(xp.where(xp.any(axes != 0, axis=1)[:, None], d.rows**2, 0)) < 1 / 2
         later = Model(
-            basis=Basis(jnp.where(has_effect, rows, jnp.diag(self.scale(model))), jnp.bool_(True)),
+            basis=Basis(xp.where(has_effect, rows, xp.diag(self.scale(model))), xp.bool_(True)),
             norms=norms,
             free=model.free,
             damping=d.damping,
             slope=slope,
-            curvature=-slope - d.damping * jnp.sum(d.step * d.step),
+            curvature=-slope - d.damping * xp.sum(d.step * d.step),
             stiffness=d.stiffness,
-            floor=MARGIN * jnp.sum((vectors.epsilon(x) * lengths * vectors.flat(self.region.sizes(x))) ** 2),
-            wait=jnp.where(abs(d.missing) <= MISFIT * -slope, 0, jnp.int32(BFGS_STEPS * (len(norms) + 4))),
+            floor=MARGIN * xp.sum((vectors.epsilon(x) * lengths * vectors.flat(self.region.sizes(x))) ** 2),
+            wait=xp.where(abs(d.missing) <= MISFIT * -slope, 0, xp.int32(BFGS_STEPS * (len(norms) + 4))),
             acceleration=unscaled(d.acceleration),
-            decrease=jnp.where(undamped, abs(slope), jnp.inf),
+            decrease=xp.where(undamped, abs(slope), inf),
             evaluations=1 + d.evaluations,
         )
         return later, mg

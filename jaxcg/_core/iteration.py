@@ -1,6 +1,6 @@
 """The one iteration that every front end runs. It is algorithm 5.4 of Nocedal and Wright, for any rule:
 
-    search along d for a step           `finish_probing`, then `take_gradient` for each trial
+    search along d for a step           `finish_probing`, then `attempt` for each trial
     x += step d, and take the gradient  the search's last trial
     d = -Mg + beta d                    `conclude`, through `direction`
     test for the end                    `conclude`, through `stopping` and `check.progress`
@@ -9,12 +9,11 @@
 objective in the program.
 """
 
+from math import inf, nan
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
-from jaxcg._base.types import Flag, Scalar, Tree, Vector
+from jaxcg._arrays import vectors, xp
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import direction, stopping
 from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
 from jaxcg._core.check.tolerances import negligible
@@ -34,17 +33,15 @@ from jaxcg.rules import DEFAULT
 def finish_probing(objective: Objective, setup: Setup, state: State) -> Search:
     if setup.method.search.probes is None:
         return state.search
-    return vectors.while_loop(
-        lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), state.search
-    )
+    return xp.while_loop(lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), state.search)
 
 
 def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[State, Point]:
-    line, axes = finish_probing(objective, setup, state), vectors.varying_axes(state)
-    line, point = vectors.while_loop(
+    line = finish_probing(objective, setup, state)
+    line, point = xp.while_loop(
         lambda carry: carry[0].wants_slope,
         lambda carry: attempt(objective, setup, state, carry[0]),
-        vectors.vary((line, state.point), axes),
+        xp.varying_like((line, state.point), state),
     )
     return state._replace(search=line), point
 
@@ -69,9 +66,9 @@ def conclude(setup: Setup, last: State, point: Point) -> NewIterate:
     state = last._replace(
         point=point,
         descent=_next_direction(setup, last, point),
-        record=vectors.where(first, Record.first(options, point, norm), record),
+        record=xp.either(first, lambda: Record.first(options, point, norm), record),
         grad_norm=norm,
-        nit=jnp.where(moved, last.nit + 1, last.nit),
+        nit=xp.where(moved, last.nit + 1, last.nit),
         nfev=last.nfev + line.trials,
         njev=last.njev + (line.trials if options.joint else line.slopes),
     )
@@ -82,9 +79,10 @@ def conclude(setup: Setup, last: State, point: Point) -> NewIterate:
         and not options.own_search
         and last.descent.newton & first_step.was_unit_step(line, point.slope)
     )
-    guess = setup.region.capped(point.x, state.descent.direction, _first_trial(setup, last, state))
+    guess = xp.either(~state.descent.newton, lambda: _first_trial(setup, last, state), xp.ones_like(norm))
+    guess = setup.region.capped(point.x, state.descent.direction, guess)
     state, stalled, due = _tested(setup, state, moved)
-    return NewIterate(recorded(state, line.step * last.descent.unit, moved), guess, jnp.asarray(sure), stalled, due)
+    return NewIterate(recorded(state, line.step * last.descent.unit, moved), guess, xp.asarray(sure), stalled, due)
 
 
 def _next_direction(setup: Setup, last: State, point: Point) -> Descent:
@@ -93,7 +91,7 @@ def _next_direction(setup: Setup, last: State, point: Point) -> Descent:
         descent, forget = last.descent, line.failed
         if setup.schedule.restarts:  # BFGS is creeping beside the floor of a long valley. A restart goes down to it.
             is_slow = setup.schedule.is_routine(last.nit + 1)
-            descent = descent._replace(kept=vectors.where(is_slow, setup.metric.blank(point.x), descent.kept))
+            descent = descent._replace(kept=xp.select(is_slow, setup.metric.blank(point.x), descent.kept))
             forget |= is_slow
         allowance = setup.options.max_evals - last.nfev - line.trials
         return direction.quasi_newton(
@@ -102,7 +100,7 @@ def _next_direction(setup: Setup, last: State, point: Point) -> Descent:
     if progress is not None and not setup.schedule.newton:
         # A slow rule's lack of progress would prove nothing.
         rule = Chosen((method.rule, DEFAULT), progress.has_checked.astype("int32"))
-        method = Method(rule, method.search, vectors.where(progress.has_checked, SPARING, method.restarts))
+        method = Method(rule, method.search, xp.select(progress.has_checked, SPARING, method.restarts))
     return direction.conjugate(
         method, setup.metric, setup.region, last.descent, last.point, point, line.step, line.failed, last.nit + 1
     )
@@ -112,10 +110,14 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
     """`state` with its status, whether it has stalled, and whether the check is due."""
     record, line, point, norm, progress = state.record, state.search, state.point, state.grad_norm, state.progress
     outcome, budget = stopping.outcome(record, line, point, norm), stopping.budget(setup.options, state.nit, state.nfev)
-    failure, no = stopping.failure(record, line, point, norm), jnp.bool_(False)
+    no = xp.bool_(False)
+
+    def failure_if(has_ended: Flag) -> Count:
+        return xp.if_needed(has_ended, lambda: stopping.failure(record, line, point, norm), state.status)
+
     if progress is None:
         stuck = stopping.is_stuck(record, line, point, state.nit)
-        return state._replace(status=first_of(ends(outcome), ends(budget), (stuck, failure))), no, no
+        return state._replace(status=first_of(ends(outcome), ends(budget), (stuck, failure_if(stuck)))), no, no
 
     floor = setup.metric.floor(state.descent.kept)
     progress = progress.after(record, line, point, norm, setup.noise)
@@ -126,6 +128,7 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
     due = ~ends(outcome)[0] & (
         stalled & (verdict == UNCHECKED) | ~stalled & ~spent & moved & setup.schedule.is_routine(state.nit)
     )
+    failure = failure_if(stalled)
     status = first_of(
         ends(outcome),
         (due, Status.RUNNING),
@@ -139,36 +142,38 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
 
 def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
     conditions, line, old, new, point = setup.method.search, last.search, last.descent, state.descent, state.point
-    guess = first_step.from_scratch(conditions, point.fun, point.sensitivity, new.slope, jnp.sqrt(new.dd))
+    guess = first_step.from_scratch(conditions, point.fun, point.sensitivity, new.slope, xp.sqrt(new.dd))
     if not setup.quasi_newton:
         similar = first_step.from_last(conditions, line.step, old.slope / new.slope, old.dd / new.dd)
-        guess = jnp.where(~line.failed & (new.unit == old.unit) & (similar > 0) & (similar < jnp.inf), similar, guess)
+        guess = xp.where(~line.failed & (new.unit == old.unit) & (similar > 0) & (similar < inf), similar, guess)
     if conditions.rho is not None:
-        guess = jnp.where(conditions.rho > 0, 1 / new.unit, guess)
-    return jnp.where(new.newton, 1, jnp.where(new.slope < 0, guess, 0))
+        guess = xp.where(conditions.rho > 0, 1 / new.unit, guess)
+    return xp.where(new.slope < 0, guess, 0)
 
 
 def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = False) -> State:
     """`state` with a search begun along its direction. If it is `sure` of the guess, the search does not probe."""
     options, conditions, descent = setup.options, setup.method.search, state.descent
     if conditions.probes is not None:
-        conditions = conditions._replace(probes=jnp.where(sure, 0, conditions.probes))
+        conditions = conditions._replace(probes=xp.where(sure, 0, conditions.probes))
     accuracy = state.record.errors.accuracy(state.point, conditions.slack, options.noise)
     longest = None if options.max_step is None else setup.region.longest(state.x, descent.direction, options.max_step)
     eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev
-    allowance = allowance if options.max_trials is None else jnp.minimum(allowance, options.max_trials)
+    allowance = allowance if options.max_trials is None else xp.minimum(allowance, options.max_trials)
     return state._replace(
         search=search.begin(conditions, eps, state.fun, descent.slope, guess, accuracy, allowance, longest)
     )
 
 
 def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Search:
-    return take_value(setup, state, line, objective.value(trial_x(setup, state, line)))
+    value = objective.value(trial(setup, state, line)[0])
+    return search.after_value(setup.method.search, vectors.epsilon(state.x), line, value)
 
 
 def attempt(objective: Objective, setup: Setup, state: State, line: Search) -> tuple[Search, Point]:
     x, velocity = trial(setup, state, line)
-    return take_gradient(setup, state, line, x, *objective.value_and_grad(x), velocity)
+    point = point_at(setup, state, x, *objective.value_and_grad(x), velocity)
+    return take_slope(setup, state, line, point), point
 
 
 def trial(setup: Setup, state: State, line: Search) -> tuple[Vector, Vector]:
@@ -180,29 +185,15 @@ def trial(setup: Setup, state: State, line: Search) -> tuple[Vector, Vector]:
     return x, setup.region.inward(x, vectors.add_scaled(d, line.step, a))
 
 
-def trial_x(setup: Setup, state: State, line: Search) -> Vector:
-    return trial(setup, state, line)[0]
-
-
-def take_value(setup: Setup, state: State, line: Search, value: Scalar) -> Search:
-    return search.after_value(setup.method.search, vectors.epsilon(state.x), line, value)
-
-
-def take_gradient(
-    setup: Setup,
-    state: State,
-    line: Search,
-    x: Vector,
-    value: Scalar,
-    grad: Vector,
-    aux: Tree = None,
-    velocity: Vector = None,
-) -> tuple[Search, Point]:
+def point_at(setup: Setup, state: State, x: Vector, value: Scalar, grad: Vector, aux: Tree, velocity: Vector) -> Point:
     region, d = setup.region, state.descent.direction
-    point = region.point(x, value, region.unfixed(grad), aux, region.inward(x, d) if velocity is None else velocity)
-    slope = jnp.where(point.is_finite, point.slope, jnp.nan)
-    bent = region.blocks(x, d)
+    return region.point(x, value, region.unfixed(grad), aux, region.inward(x, d) if velocity is None else velocity)
+
+
+def take_slope(setup: Setup, state: State, line: Search, point: Point) -> Search:
+    slope = xp.where(point.is_finite, point.slope, nan)
+    bent = setup.region.blocks(point.x, state.descent.direction)
     erratic = None
     if state.progress is not None:
-        erratic = state.progress.is_erratic(line, state.point, value, slope, setup.noise) & jnp.logical_not(bent)
-    return search.after_slope(setup.method.search, vectors.epsilon(x), line, value, slope, bent, erratic), point
+        erratic = state.progress.is_erratic(line, state.point, point.fun, slope, setup.noise) & xp.logical_not(bent)
+    return search.after_slope(setup.method.search, vectors.epsilon(point.x), line, point.fun, slope, bent, erratic)

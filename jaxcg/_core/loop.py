@@ -1,17 +1,13 @@
 """A whole solve, as one loop with one gradient in each pass. It is a trial of the search, or a probe of the check.
 
-A pass is a question and an answer (`trial_x`, then `take_value` or `take_gradient`), so the objective can be called
-inside a compiled loop or from Python, and a compiled loop holds one copy of its gradient.
+So a compiled loop holds one copy of the objective's gradient.
 """
 
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import iteration, stopping
 from jaxcg._core.check.decrement import Check
@@ -38,11 +34,10 @@ class Solve(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, state: State) -> "Solve":
-        no = jnp.bool_(False)
+        no = xp.bool_(False)
         if setup.directions is None:
             return cls(state, None, no, no)
-        shapes = jax.eval_shape(lambda: _begun(setup, cls(state, None, no, no)).check)
-        return cls(state, jax.tree.map(jnp.zeros_like, shapes), no, no)
+        return cls(state, xp.placeholder(lambda: _begun(setup, cls(state, None, no, no)).check), no, no)
 
 
 def run(
@@ -53,57 +48,60 @@ def run(
     suffices: Callable[[State], Flag] | None = None,
     call: Callable = operator.call,
 ) -> State:
-    """Solve to the end, or until `nit` reaches `until`. A state that `suffices` ends it for good, even in a check.
-
-    Our work between two gradients goes through `call`.
-    """
-
-    def one_pass(solve: Solve) -> Solve:
-        state = solve.state._replace(search=iteration.finish_probing(objective, setup, solve.state))
-        x, velocity = iteration.trial(setup, state, state.search)
-        outputs = objective.value_and_grad(x)
-        return call(lambda solve: take_gradient(setup, solve, x, *outputs, velocity), solve._replace(state=state))
-
-    return vectors.while_loop(lambda solve: goes_on(solve, until, suffices), one_pass, Solve.of(setup, state)).state
+    """Solve to the end, or until `nit` reaches `until`. A state that `suffices` ends it for good, even in a check."""
+    return xp.while_loop(
+        lambda solve: _goes_on(solve, until, suffices),
+        lambda solve: one_pass(objective, setup, solve, call),
+        Solve.of(setup, state),
+    ).state
 
 
-def goes_on(solve: Solve, until: Count | None, suffices: Callable[[State], Flag] | None) -> Flag:
+def one_pass(objective: Objective, setup: Setup, solve: Solve, call: Callable = operator.call) -> Solve:
+    """Any values alone that the search wants, and then one gradient. Our work after that goes through `call`."""
+    if setup.method.search.probes is not None:
+        line = iteration.finish_probing(objective, setup, solve.state)
+        solve = solve._replace(state=solve.state._replace(search=line))
+    x, velocity = iteration.trial(setup, solve.state, solve.state.search)
+    outputs = objective.value_and_grad(x)
+    return call(lambda solve: take_gradient(setup, solve, x, *outputs, velocity), solve)
+
+
+def _goes_on(solve: Solve, until: Count | None, suffices: Callable[[State], Flag] | None) -> Flag:
     running = solve.state.running if suffices is None else solve.state.running & ~suffices(solve.state)
     return running if until is None else running & (solve.checking | (solve.state.nit < until))
 
 
 def take_gradient(
-    setup: Setup, solve: Solve, x: Vector, value: Scalar, grad: Vector, aux: Tree = None, velocity: Vector = None
+    setup: Setup, solve: Solve, x: Vector, value: Scalar, grad: Vector, aux: Tree, velocity: Vector
 ) -> Solve:
-    line, point = iteration.take_gradient(setup, solve.state, solve.state.search, x, value, grad, aux, velocity)
+    last, point = solve.state, iteration.point_at(setup, solve.state, x, value, grad, aux, velocity)
+    line = xp.if_needed(~solve.checking, lambda: iteration.take_slope(setup, last, last.search, point), last.search)
     if setup.directions is None:
 
         def concluded(state: State) -> State:
             return iteration.with_search(setup, *iteration.conclude(setup, state, point)[:3])
 
         state = solve.state._replace(search=line)
-        return solve._replace(state=vectors.while_loop(lambda state: state.search.is_over, concluded, state))
+        return solve._replace(state=xp.while_loop(lambda state: state.search.is_over, concluded, state))
 
     def after_search(solve: Solve) -> Solve:
-        yes, was_checking = jnp.bool_(True), solve.checking
-        iterate = NewIterate(solve.state, jnp.ones_like(value), yes, solve.decisive, ~yes)
-        iterate = vectors.when(~was_checking, lambda iterate: iteration.conclude(setup, iterate.state, point), iterate)
+        yes, was_checking = xp.bool_(True), solve.checking
+        iterate = NewIterate(solve.state, xp.ones_like(value), yes, solve.decisive, ~yes)
+        iterate = xp.when(~was_checking, lambda iterate: iteration.conclude(setup, iterate.state, point), iterate)
         solve = solve._replace(state=iterate.state, decisive=iterate.stalled)
-        solve = vectors.when(was_checking, lambda solve: _probed(setup, solve, point), solve)
-        solve = vectors.when(iterate.due, lambda solve: _begun(setup, solve), solve)
-        guess, sure = jnp.where(iterate.due, 1, iterate.guess), iterate.sure | iterate.due
+        solve = xp.when(was_checking, lambda solve: _probed(setup, solve, point), solve)
+        solve = xp.when(iterate.due, lambda solve: _begun(setup, solve), solve)
+        guess, sure = xp.where(iterate.due, 1, iterate.guess), iterate.sure | iterate.due
         return solve._replace(state=iteration.with_search(setup, solve.state, guess, sure))
 
-    return vectors.when(
-        solve.checking | line.is_over, after_search, solve._replace(state=solve.state._replace(search=line))
-    )
+    return xp.when(solve.checking | line.is_over, after_search, solve._replace(state=solve.state._replace(search=line)))
 
 
 def _candidate(setup: Setup, solve: Solve) -> Candidate:
     state, options = solve.state, setup.options
     assert state.progress is not None
     known = state.progress.start, state.record.errors.first_size, setup.noise
-    steps = jnp.where(solve.decisive, CG_STEPS + setup.earlier // CG_SHARE + state.nit // CG_SHARE, 0)
+    steps = xp.where(solve.decisive, CG_STEPS + setup.earlier // CG_SHARE + state.nit // CG_SHARE, 0)
     return Candidate(setup.region, state.point, *known, options.autodiff, setup.metric.uses_jacobian, steps)
 
 
@@ -111,18 +109,18 @@ def _begun(setup: Setup, solve: Solve) -> Solve:
     state = solve.state
     check, probe = Check.first(setup.directions, _candidate(setup, solve), setup.scale(state.descent.kept))
     kept = setup.metric.straightened(state.descent.kept)
-    state = state._replace(descent=state.descent._replace(direction=probe, slope=-jnp.ones_like(state.fun), kept=kept))
-    return Solve(_within_budget(setup, state), check, jnp.bool_(True), solve.decisive)
+    state = state._replace(descent=state.descent._replace(direction=probe, slope=-xp.ones_like(state.fun), kept=kept))
+    return Solve(_within_budget(setup, state), check, xp.bool_(True), solve.decisive)
 
 
 def _probed(setup: Setup, solve: Solve, trial: Point) -> Solve:
     state, at, tried = solve.state, _candidate(setup, solve), solve.state.descent.direction
     assert solve.check is not None
     shortened = setup.options.max_step is not None and state.search.first_guess < 1
-    blocked = jnp.logical_or(setup.region.blocks(trial.x, tried), shortened)
+    blocked = xp.asarray(setup.region.blocks(trial.x, tried) | shortened)
     check, probe = solve.check.take(at, tried, trial, blocked)
     state = state._replace(descent=state.descent._replace(direction=probe), nfev=state.nfev + 1, njev=state.njev + 1)
-    state = vectors.when(
+    state = xp.when(
         check.finished, lambda state: _judged(setup, state, check, at, solve.decisive), _within_budget(setup, state)
     )
     return Solve(state, check, ~check.finished, solve.decisive)
@@ -141,15 +139,13 @@ def _judged(setup: Setup, state: State, check: Check, at: Candidate, decisive: F
     progress = state.progress.after_check(check, at, state.grad_norm, decisive)
     if (scale := setup.scale(kept)) is not None:
         kept = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
-    step, zero = setup.region.inward(state.x, state.descent.direction), jnp.zeros_like(state.fun)
+    step, zero = setup.region.inward(state.x, state.descent.direction), xp.zeros_like(state.fun)
     slope, length = vectors.sums(vectors.times(at.gradient, step), vectors.entrywise(abs, step))
-    slope = jnp.where(
-        (progress.verdict == DISAGREEMENT) | (length == 0), 0, jnp.minimum(slope, -check.decrease / SADDLE)
-    )
+    slope = xp.where((progress.verdict == DISAGREEMENT) | (length == 0), 0, xp.minimum(slope, -check.decrease / SADDLE))
     spent, budget = ends(stopping.budget(setup.options, state.nit, state.nfev))
     state = state._replace(
         descent=state.descent.along(step, slope, zero, True, kept),
-        record=state.record._replace(failures=jnp.zeros_like(state.record.failures)),
+        record=state.record._replace(failures=xp.zeros_like(state.record.failures)),
         progress=progress,
         status=first_of(((progress.idle == STALLED) & (spent | (length == 0)), Status.CONVERGED), (spent, budget)),
     )

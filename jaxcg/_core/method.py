@@ -1,15 +1,13 @@
 """What defines a solve, as numbers: the rule, the search and the restarts, and the options."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxcg._arrays import xp
 from jaxcg._base import checks
 from jaxcg._base.types import Count, Number, Scalar
 from jaxcg._core.restarts import Restarts
@@ -63,7 +61,7 @@ class Chosen(NamedTuple):
         answers = [rule(s) for rule in self.rules]
         if any(isinstance(answer, Direction) for answer in answers):
             answers = list(map(as_direction, answers))
-        return jax.tree.map(functools.partial(lax.select_n, self.position), *answers)
+        return xp.select_n(self.position, answers)
 
 
 class Menu(NamedTuple):
@@ -78,11 +76,11 @@ class Menu(NamedTuple):
         used = [name for name in OPTIONAL if any(getattr(method.search, name) is not None for method in methods)]
         searches = [method.search.with_zero_for(used) for method in methods]
         numbers = [(search, method.restarts) for search, method in zip(searches, methods, strict=True)]
-        array: Callable = jnp.array if checks.is_traced(numbers) else np.array
-        return cls(tuple(method.rule for method in methods), *jax.tree.map(lambda *each: array(each), *numbers))
+        array: Callable = xp.asarray if checks.is_traced(numbers) else np.array
+        return cls(tuple(method.rule for method in methods), *xp.tree_map(lambda *each: array(each), *numbers))
 
     def choose(self, index: Count) -> Method:
         return Method(
             Chosen(self.rules, index),
-            *jax.tree.map(lambda column: jnp.asarray(column)[index], (self.search, self.restarts)),
+            *xp.tree_map(lambda column: xp.asarray(column)[index], (self.search, self.restarts)),
         )

@@ -8,9 +8,7 @@ and `limited_memory`.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core import rounding
 from jaxcg._core.point import Point
@@ -110,7 +108,7 @@ class Scaled(Metric):
     """A scale for each unknown: 1 until the convergence check finds otherwise."""
 
     def blank(self, x: Vector) -> Scales:
-        return self.rescaled(None, jax.tree.map(lambda leaf: leaf.real + 1, vectors.zeros_like(x)))
+        return self.rescaled(None, xp.tree_map(lambda leaf: leaf.real + 1, vectors.zeros_like(x)))
 
     def apply(self, kept: Scales, move: Move) -> Applied:
         mg, my = (vectors.weighted(kept.scale, vectors.weighted(kept.scale, v)) for v in (move.g, move.y))

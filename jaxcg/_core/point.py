@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.residuals import Fit
@@ -63,4 +62,4 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> Flag:
         # 0 times an infinite x is NaN, so the sensitivity sees x too. It may itself overflow to no harm.
-        return jnp.isfinite(self.fun) & jnp.isfinite(self.one_norm) & ~jnp.isnan(self.sensitivity)
+        return xp.isfinite(self.fun) & xp.isfinite(self.one_norm) & ~xp.isnan(self.sensitivity)

@@ -5,15 +5,16 @@ CG runs on the unknowns that the gradient does not press against a bound.
 """
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import checks, vectors
+from jaxcg._arrays import vectors, xp
+from jaxcg._base import checks
 from jaxcg._base.types import Flag, Operator, Scalar, Vector
 from jaxcg._core.charts import Chart, beside
 from jaxcg._core.point import Point
@@ -47,12 +48,12 @@ class Region:
         return x
 
     def moved(self, x: Vector, step: Vector) -> Vector:
-        return jax.tree.map(jnp.add, x, step)
+        return vectors.add(x, step)
 
     def path(self, x: Vector, step: Scalar, direction: Vector) -> tuple[Vector, Vector]:
         """The point at `step` along `direction`, and the velocity there; None if that is just `inward`."""
         moved = self.moved(x, vectors.scale(step, direction))
-        return vectors.where(step == 0, x, moved), None  # the direction may not be finite
+        return xp.select(step == 0, x, moved), None  # the direction may not be finite
 
     def longest(self, x: Vector, direction: Vector, max_step: Scalar) -> Scalar:
         """The multiple of `direction` up to which no unknown moves further than `max_step`."""
@@ -84,9 +85,9 @@ class Region:
         return Point.at(x, fun, grad, aux, velocity)
 
     def blank_point(self, x: Vector, aux: Vector) -> Point:
-        """With zeros for all that an evaluation would give."""
-        zero = jnp.zeros((), vectors.scalar_type(x))
-        return Point(x, zero, vectors.zeros_like(x), vectors.zeros_like(aux), zero, zero, zero)
+        """With zeros for what an evaluation would give. `aux` only holds a place."""
+        zero = xp.zeros((), vectors.scalar_type(x))
+        return Point(x, zero, vectors.zeros_like(x), aux, zero, zero, zero)
 
     def differences(
         self, restrict: Operator, old: Point, new: Point, step: Scalar, direction: Vector
@@ -111,6 +112,10 @@ class Region:
         """The step from x to a point nearby."""
         return vectors.subtract(other, x)
 
+    def tangent(self, x: Vector, vector: Vector) -> Vector:
+        """The projection on the tangent space."""
+        return vector
+
     def lifted(self, x: Vector, step: Vector) -> Vector:
         """A step as a change of the entries of x."""
         return step
@@ -125,11 +130,11 @@ class Region:
 
     def axes(self, project: Operator, x: Vector) -> Array:
         """Orthonormal rows that span the range of `project`, which acts on vectors like x. The other rows are 0."""
-        return jnp.diag(vectors.flat(project(vectors.unflat(jnp.ones_like(vectors.flat(x)), x))))
+        return xp.diag(vectors.flat(project(vectors.unflat(xp.ones_like(vectors.flat(x)), x))))
 
     def free_entries(self, project: Operator, x: Vector) -> Array:
         """Those of the flat x that `project` lets move."""
-        return vectors.flat(project(vectors.unflat(jnp.ones_like(vectors.flat(x)), x))) > 0
+        return vectors.flat(project(vectors.unflat(xp.ones_like(vectors.flat(x)), x))) > 0
 
     def rotated(self, axes: Array, row: Array) -> Array:
         """`axes` times `row`, but for the entries that are held. Here the axes are those of x."""
@@ -171,15 +176,15 @@ class Box(Region):
 
     def with_fixed(self, mask: Vector) -> "Box":
         """They keep it even outside the bounds."""
-        where: Any = jnp.where if checks.is_traced((self, mask)) else np.where
+        where: Any = xp.where if checks.is_traced((self, mask)) else np.where
 
         def opened(side: Vector, end: float) -> Vector:
-            return jax.tree.map(lambda fixed, bound: where(fixed, end, bound), mask, side)
+            return xp.tree_map(lambda fixed, bound: where(fixed, end, bound), mask, side)
 
         return Box(opened(self.lower, -np.inf), opened(self.upper, np.inf), fixed=mask)
 
     def start(self, x: Vector) -> Vector:
-        return self._map(jnp.clip, x)
+        return self._map(xp.clip, x)
 
     def moved(self, x: Vector, step: Vector) -> Vector:
         return self.start(super().moved(x, step))
@@ -195,31 +200,31 @@ class Box(Region):
 
     def restriction(self, x: Vector, grad: Vector) -> Operator:
         """It zeroes the unknowns which `grad` holds against a bound, or which the bounds fix."""
-        pressed = self._outward(x, jax.tree.map(jnp.negative, grad))
+        pressed = self._outward(x, xp.tree_map(operator.neg, grad))
         held = self._map(lambda held, lower, upper: held | (lower == upper), pressed)
         return lambda vector: self.unfixed(_zero_where(held, vector))
 
     def point(self, x: Vector, fun: Scalar, grad: Vector, aux: Vector = None, velocity: Vector = None) -> Point:
         """Its sums leave out the infinite entries that only press an unknown against its bound, as sqrt does at 0."""
-        felt = jax.tree.map(lambda g, free: jnp.where(jnp.isinf(g), free, g), grad, self.restriction(x, grad)(grad))
+        felt = xp.tree_map(lambda g, free: xp.where(xp.isinf(g), free, g), grad, self.restriction(x, grad)(grad))
         return Point.at(x, fun, felt, aux, velocity)._replace(jac=grad)
 
     def projected_gradient(self, x: Vector, grad: Vector) -> Vector:
         """x - clip(x - grad), written so that a small gradient is not lost against a large x."""
-        return self._map(lambda x, g, lower, upper: jnp.clip(g, x - upper, x - lower), x, grad)
+        return self._map(lambda x, g, lower, upper: xp.clip(g, x - upper, x - lower), x, grad)
 
     def holding(self, mask: Vector, x: Vector) -> "Box":
-        return Box(*(jax.tree.map(jnp.where, mask, x, side) for side in (self.lower, self.upper)), fixed=self.fixed)
+        return Box(*(xp.tree_map(xp.where, mask, x, side) for side in (self.lower, self.upper)), fixed=self.fixed)
 
     def off_infinite_slopes(self, x: Vector, grad: Vector) -> Vector:
         """Such as that of sqrt at a bound of 0."""
 
         def step(x: Array, g: Array) -> Array:
-            kind = jnp.finfo(x.dtype)
-            least = jnp.maximum(2 * float(kind.eps) * abs(x), 4 * float(kind.tiny) ** 0.5)
-            return jnp.where(jnp.isinf(g), jnp.sign(g) * least, 0)
+            kind = vectors.finfo(x.dtype)
+            least = xp.maximum(2 * float(kind.eps) * abs(x), 4 * float(kind.tiny) ** 0.5)
+            return xp.where(xp.isinf(g), xp.sign(g) * least, 0)
 
-        return jax.lax.stop_gradient(jax.tree.map(step, x, grad))
+        return xp.stop_gradient(xp.tree_map(step, x, grad))
 
     def chart(self, x: Vector, grad: Vector, by_gradient: bool) -> Chart:
         """The face on which x lies. The unknowns that are active, as in the stopping test, come from the bounds."""
@@ -229,11 +234,11 @@ class Box(Region):
             below, above = (
                 (x - g <= lower, x - g >= upper) if by_gradient else ((x <= lower) & (g >= 0), (x >= upper) & (g <= 0))
             )
-            return jnp.where(below, low, jnp.where(above, high, entry))
+            return xp.where(below, low, xp.where(above, high, entry))
 
         def place(u: Vector, changed: Box) -> Vector:
             changed = changed.cast_like(x)
-            return jax.tree.map(pin, x, grad, box.lower, box.upper, u, changed.lower, changed.upper)
+            return xp.tree_map(pin, x, grad, box.lower, box.upper, u, changed.lower, changed.upper)
 
         def free(u: Vector) -> Vector:
             return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
@@ -244,8 +249,8 @@ class Box(Region):
         return self._map(lambda x, d, lower, upper: (x <= lower) & (d < 0) | (x >= upper) & (d > 0), x, direction)
 
     def _map(self, function: Callable, *trees: Vector) -> Vector:
-        return jax.tree.map(function, *trees, self.lower, self.upper)
+        return xp.tree_map(function, *trees, self.lower, self.upper)
 
 
 def _zero_where(mask: Vector, vector: Vector) -> Vector:
-    return jax.tree.map(lambda held, leaf: jnp.where(held, 0, leaf), mask, vector)
+    return xp.tree_map(lambda held, leaf: xp.where(held, 0, leaf), mask, vector)

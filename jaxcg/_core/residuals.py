@@ -3,29 +3,46 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Scalar, Vector
 
-LOSSES: dict[str, Callable[[Array], Array]] = {
-    "linear": lambda z: z,
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
-    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),  # 2 (sqrt(1 + z) - 1), without the cancellation
-    "cauchy": jnp.log1p,
+
+class Loss(NamedTuple):
+    """Functions of z = |r / c|²."""
+
+    rho: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # rho'
+    curvature: Callable[[Array], Array]  # rho' + 2 z rho'', which is the second derivative of the loss by r
+
+
+ROBUST = {
+    "huber": Loss(
+        lambda z: xp.where(z <= 1, z, 2 * xp.sqrt(xp.where(z <= 1, 1, z)) - 1),
+        lambda z: xp.rsqrt(xp.maximum(z, 1)),
+        lambda z: (z <= 1).astype(z.dtype),
+    ),
+    "soft_l1": Loss(
+        lambda z: 2 * z / (xp.sqrt(1 + z) + 1),  # 2 (sqrt(1 + z) - 1), without the cancellation
+        lambda z: xp.rsqrt(1 + z),
+        lambda z: xp.rsqrt(1 + z) / (1 + z),
+    ),
+    "cauchy": Loss(lambda z: xp.log1p(z), lambda z: 1 / (1 + z), lambda z: (1 - z) / (1 + z) / (1 + z)),
 }
+LOSSES = "linear", *ROBUST
 
 
 def _total(terms: Iterable[Array]) -> Scalar:
     """Plain sums, since the folded ones of `vectors` are slower to differentiate."""
-    return functools.reduce(jnp.add, map(jnp.sum, terms))
+    return functools.reduce(xp.add, map(xp.sum, terms))
 
 
 def _squared(r: Array) -> Array:
-    return r.real**2 + r.imag**2 if jnp.iscomplexobj(r) else r**2
+    return r.real**2 + r.imag**2 if xp.iscomplexobj(r) else r**2
 
 
 @jax.tree_util.register_dataclass
@@ -39,17 +56,17 @@ class Residuals:
     def fun(self) -> Scalar:
         if self.scale is None:
             return _total(map(_squared, self.values)) / 2
-        return self.scale * (self.scale * _total(map(LOSSES[self.loss], self._squares))) / 2
+        return self.scale * (self.scale * _total(map(ROBUST[self.loss].rho, self._squares))) / 2
 
     @property
     def not_finite(self) -> Count:
-        return sum((jnp.sum(~jnp.isfinite(r), dtype="int32") for r in self.values), jnp.int32(0))
+        return sum((xp.sum(~xp.isfinite(r), dtype="int32") for r in self.values), xp.int32(0))
 
     def reweighted(self, change: list[Array]) -> Array:
         """r, or a change of it, times the root of the loss's slope. Then J'r is the gradient of f."""
         if self.scale is None:
             return vectors.flat(change)
-        return vectors.flat(vectors.weighted([jnp.sqrt(self._slope(z)) for z in self._squares], change))
+        return vectors.flat(vectors.weighted([xp.sqrt(ROBUST[self.loss].slope(z)) for z in self._squares], change))
 
     def by_curvature(self, change: list[Array]) -> Array:
         """A change of r, weighted so that J'J also has the loss's curvature, where that is positive (Triggs 2000)."""
@@ -57,11 +74,11 @@ class Residuals:
             return vectors.flat(change)
 
         def weighted(r: Array, z: Array, change: Array) -> Array:
-            slope, bend = jax.jvp(self._slope, (z,), (2 * z,))
-            across, along = jnp.sqrt(slope), jnp.sqrt(jnp.maximum(slope + bend, 0))
-            if not jnp.iscomplexobj(r):
+            loss = ROBUST[self.loss]
+            across, along = xp.sqrt(loss.slope(z)), xp.sqrt(xp.maximum(loss.curvature(z), 0))
+            if not xp.iscomplexobj(r):
                 return along * change
-            radial = jnp.sign(r) * vectors.times(jnp.sign(r), change).astype(r.dtype)
+            radial = xp.sign(r) * vectors.times(xp.sign(r), change).astype(r.dtype)
             return vectors.weighted(along, radial) + vectors.weighted(across, change - radial)
 
         return vectors.flat(list(map(weighted, self.values, self._squares, change)))
@@ -71,9 +88,6 @@ class Residuals:
         assert self.scale is not None
         return list(map(_squared, vectors.scale(1 / self.scale, self.values)))
 
-    def _slope(self, z: Array) -> Array:
-        return jax.jvp(LOSSES[self.loss], (z,), (jnp.ones_like(z),))[1]
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -82,17 +96,6 @@ class Fit:
 
     residuals: Callable[[Vector], Residuals]
     linearised: Callable[[Vector, Vector], tuple[Residuals, list[Array]]]  # and J times each of a stack of vectors
+    second_derivative: Callable[[Vector, Vector], list[Array] | None]  # along a vector, if JAX can take it
     count: int = dataclasses.field(metadata={"static": True})  # of residuals, a complex one being two
     by_columns: bool = dataclasses.field(metadata={"static": True})  # or else J takes a pass for each residual
-
-    def second_derivative(self, x: Vector, v: Vector) -> list[Array] | None:
-        """Of the residuals along v, if JAX can take it."""
-
-        def along(v: Vector) -> list[Array]:
-            stack = jax.tree.map(lambda leaf: leaf[None], v)
-            return jax.jvp(lambda x: self.linearised(x, stack)[1], (x,), (v,))[1]
-
-        try:  # under vmap, since JAX would otherwise report some missing rules only when it compiles
-            return [leaf[0, 0] for leaf in jax.vmap(along)(jax.tree.map(lambda leaf: leaf[None], v))]
-        except Exception:
-            return None

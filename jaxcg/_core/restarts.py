@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from jaxcg._arrays import xp
 from jaxcg._base.types import Count, Flag, Number, Scalar
 from jaxcg.rules import Products
 
@@ -27,11 +26,11 @@ SPARING = Restarts(opposed=0.7, per_unknown=10.0, drift=0.03)  # for rules that 
 def misfit(s: Products, fall: Scalar, error: Scalar) -> Scalar:
     """The relative error of a parabola over the last step, beyond the `error` of the `fall` in f."""
     excess = abs(fall + s.step * (s.pd + s.gd) / 2) - error
-    return jnp.where(excess > 0, jnp.minimum(excess / abs(fall), 1), 0)
+    return xp.where(excess > 0, xp.minimum(excess / abs(fall), 1), 0)
 
 
 def is_due(restarts: Restarts, s: Products, age: Count, drift: Scalar, misfit: Scalar, unknowns: int) -> Flag:
-    stale = age.astype(s.gg.dtype) >= jnp.minimum(restarts.every, restarts.per_unknown * float(unknowns))
+    stale = age.astype(s.gg.dtype) >= xp.minimum(restarts.every, restarts.per_unknown * float(unknowns))
     # After Dai and Kou 2013: directions built while the Hessian drifted are not conjugate, and CG never repairs that,
     # so start afresh once f has settled into a quadratic.
     settled = (drift > restarts.drift) & (misfit < drift / SETTLED) & (age > SETTLING_AGE)

@@ -1,6 +1,6 @@
 """A product of manifolds as a region, after Absil, Mahony and Sepulchre 2008, chapter 8.
 
-The search runs along retract(x, a d), and takes its slopes by differentiating that path. The gradient is the projected
+The search runs along retract(x, a d), and takes its slopes from the velocity there. The gradient is the projected
 one, and old vectors are carried to the new point by projection. Where a manifold has a metric of its own, vectors are
 held in an orthonormal frame of it, so the rest of the iteration needs only the ordinary inner product.
 """
@@ -9,16 +9,16 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from math import inf
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import matrices, vectors
-from jaxcg._base.matrices import adjoint, congruent
+from jaxcg._arrays import vectors, xp
+from jaxcg._arrays.matrices import adjoint, congruent
 from jaxcg._base.types import Flag, Operator, Scalar, Vector
 from jaxcg._core.charts import Chart
 from jaxcg._core.point import Point
@@ -57,12 +57,13 @@ class Riemannian(Region):
         return self._map(lambda factor, x: factor._start(x), x)
 
     def moved(self, x: Vector, step: Vector) -> Vector:
-        return self._retracted(x, self.lifted(x, step))
+        return self._map(lambda factor, x, v: factor.retract(x, v), x, self.lifted(x, step))
 
     def path(self, x: Vector, step: Scalar, direction: Vector) -> tuple[Vector, Vector]:
         lifted = self.lifted(x, direction)
-        point, velocity = jax.jvp(lambda v: self._retracted(x, v), (vectors.scale(step, lifted),), (lifted,))
-        return vectors.where(step == 0, (x, lifted), (point, velocity))  # an exponential map may be NaN there
+        curves = [factor._curve(*rest) for factor, *rest in self.pieces(x, vectors.scale(step, lifted), lifted)]
+        point, velocity = (_joined(parts, x) for parts in zip(*curves, strict=True))
+        return xp.select(step == 0, (x, lifted), (point, velocity))  # an exponential map may be NaN there
 
     def displacement(self, x: Vector, other: Vector) -> Vector:
         return self._in_frame(lambda _, inverse: inverse, x, self.tangent(x, vectors.subtract(other, x)))
@@ -72,17 +73,15 @@ class Riemannian(Region):
             return vectors.max_abs(vectors.subtract(self.moved(x, vectors.scale(step, direction)), x)) > max_step
 
         first = max_step / vectors.max_abs(self.lifted(x, direction))
-        return vectors.while_loop(
-            lambda step: (step > 0) & (step < jnp.inf) & too_far(step), lambda step: SHRINK * step, first
-        )
+        return xp.while_loop(lambda step: (step > 0) & (step < inf) & too_far(step), lambda step: SHRINK * step, first)
 
     def capped(self, x: Vector, direction: Vector, guess: Scalar) -> Scalar:
         """No longer than x itself, since a retraction that normalises levels off beyond that."""
         for factor, point, d in self.pieces(x, direction):
             if not isinstance(factor, Free):
                 sizes = factor._sizes(point)
-                limit = jnp.sqrt(vectors.dot(sizes, sizes) / vectors.dot(d, d)).astype(guess.dtype)
-                guess = jnp.where((limit > 0) & (limit < guess), limit, guess)
+                limit = xp.sqrt(vectors.dot(sizes, sizes) / vectors.dot(d, d)).astype(guess.dtype)
+                guess = xp.where((limit > 0) & (limit < guess), limit, guess)
         return guess
 
     def restriction(self, x: Vector, grad: Vector) -> Operator:
@@ -113,29 +112,29 @@ class Riemannian(Region):
 
     def axes(self, project: Operator, x: Vector) -> Array:
         """The Cholesky factor of the projection. Pivots below 1 / 2n add up to less than one dimension."""
-        identity = jnp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
-        projection = jax.vmap(lambda axis: vectors.flat(project(vectors.unflat(axis, x))))(identity)
+        identity = xp.eye(vectors.real_size(x), dtype=vectors.scalar_type(x))
+        projection = xp.vmap(lambda axis: vectors.flat(project(vectors.unflat(axis, x))))(identity)
 
         def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
-            row = vectors.matvec(rest, axis)
-            pivot = jnp.sum(row * axis)
-            row = jnp.where(pivot > 1 / (2 * len(axis)), row * lax.rsqrt(pivot), 0)
+            row = xp.matvec(rest, axis)
+            pivot = xp.sum(row * axis)
+            row = xp.where(pivot > 1 / (2 * len(axis)), row * xp.rsqrt(pivot), 0)
             return rest - row[:, None] * row[None, :], row
 
-        return lax.scan(eliminate, projection, identity)[1]
+        return xp.scan(eliminate, projection, identity)[1]
 
     def free_entries(self, project: Operator, x: Vector) -> Array:
-        return jnp.ones_like(vectors.flat(x)) > 0
+        return xp.ones_like(vectors.flat(x)) > 0
 
     def rotated(self, axes: Array, row: Array) -> Array:
-        return vectors.matvec(axes, row)
+        return xp.matvec(axes, row)
 
     def rotated_rows(self, rows: Array, axes: Array) -> Array:
-        return matrices.times(rows, axes)
+        return xp.matmul(rows, axes)
 
     def held_together(self, mask: Vector) -> Vector:
         """A manifold mixes the entries of an array."""
-        return jax.tree.map(jnp.all, mask)
+        return xp.tree_map(xp.all, mask)
 
     def sizes(self, x: Vector) -> Vector:
         return self._map(lambda factor, x: vectors.cast_like(factor._sizes(x), x), x)
@@ -189,9 +188,6 @@ class Riemannian(Region):
 
         return list(zip(self.factors, *(parts(jax.tree.leaves(tree)) for tree in trees), strict=True))
 
-    def _retracted(self, x: Vector, change: Vector) -> Vector:
-        return self._map(lambda factor, x, v: factor.retract(x, v), x, change)
-
     def _in_frame(self, matrix: Callable, x: Vector, vector: Vector) -> Vector:
         def change(factor: Geometry, x: Vector, v: Vector) -> Vector:
             frame = factor._frame(x)
@@ -200,5 +196,9 @@ class Riemannian(Region):
         return self._map(change, x, vector)
 
     def _map(self, function: Callable[..., Any], x: Vector, *trees: Vector) -> Vector:
-        leaves = jax.tree.leaves([function(*piece) for piece in self.pieces(x, *trees)])
-        return jax.tree.unflatten(jax.tree.structure(x), leaves)
+        return _joined([function(*piece) for piece in self.pieces(x, *trees)], x)
+
+
+def _joined(parts: Sequence, x: Vector) -> Vector:
+    """A vector like x, from its part for each factor."""
+    return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(parts))

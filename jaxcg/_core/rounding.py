@@ -5,11 +5,11 @@ least error that f can have, whatever its units. Cancellation inside f adds erro
 iteration also keeps what its searches have met, as an `ErrorEstimate`.
 """
 
+import sys
+from math import nan
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Scalar
 from jaxcg._core.point import Point
 from jaxcg.line_search.search import Accuracy, Search
@@ -33,7 +33,7 @@ def noise(point: Point) -> Scalar:
 def clear_fall(old: Point, new: Point) -> Scalar:
     """The fall in f if it keeps a third of its digits, and otherwise NaN."""
     fall = old.fun - new.fun
-    return jnp.where(abs(fall) > vectors.epsilon(new.x) ** (-1 / 3) * noise(old), fall, jnp.nan)
+    return xp.where(abs(fall) > vectors.epsilon(new.x) ** (-1 / 3) * noise(old), fall, nan)
 
 
 def is_tiny(search: Search) -> Flag:
@@ -50,15 +50,15 @@ class ErrorEstimate(NamedTuple):
 
     @classmethod
     def first(cls, point: Point) -> "ErrorEstimate":
-        return cls(abs(point.fun), abs(point.fun), jnp.zeros_like(point.fun), jnp.bool_(False))
+        return cls(abs(point.fun), abs(point.fun), xp.zeros_like(point.fun), xp.bool_(False))
 
     def after(self, search: Search, old: Point, new: Point) -> "ErrorEstimate":
         eps, descent = vectors.epsilon(new.x), -search.origin.slope
-        suggested = jnp.fmin(HIDDEN * search.first_guess * descent, eps**0.5 * self.first_size)
+        suggested = xp.fmin(HIDDEN * search.first_guess * descent, eps**0.5 * self.first_size)
         explained = 2 * search.step * descent + MARGIN * x_rounding(old) + ROUGH * eps * abs(old.fun)
         return self._replace(
             mean_size=FADING * self.mean_size + (1 - FADING) * abs(new.fun),
-            hidden=jnp.where(search.failed, jnp.maximum(self.hidden, suggested), self.hidden),
+            hidden=xp.where(search.failed, xp.maximum(self.hidden, suggested), self.hidden),
             rough=self.rough | is_tiny(search) & (abs(new.fun - old.fun) > explained),
         )
 
@@ -76,7 +76,7 @@ class ErrorEstimate(NamedTuple):
 
 def unit(last: Scalar, point: Point) -> Scalar:
     """A multiple of f whose squared gradients, and their squares, stay within the floats. It is 1 as a rule."""
-    limit = 1e70 if vectors.epsilon(point.x) == jnp.finfo("float64").eps else 1e9  # fourth roots of the ranges
+    limit = 1e70 if vectors.epsilon(point.x) == sys.float_info.epsilon else 1e9  # fourth roots of the ranges
     scaled = last * point.one_norm
     extreme = ((scaled > limit) | (scaled < 1 / limit)) & (point.one_norm > 0)
-    return jnp.where(extreme, jnp.maximum(1 / point.one_norm, jnp.finfo(last.dtype).tiny), last)
+    return xp.where(extreme, xp.maximum(1 / point.one_norm, vectors.finfo(last.dtype).tiny), last)

@@ -2,10 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Scalar, Tree, Vector
 from jaxcg._core.bfgs import BFGS
 from jaxcg._core.check.gram_schmidt import GramSchmidt
@@ -59,7 +56,7 @@ class Setup(NamedTuple):
         unknowns, default = vectors.real_size(x), options.memory is None
         # Without the check to measure a large matrix, BFGS learns it more slowly than L-BFGS gets to the answer.
         affordable = ITERATION + (costs.both if options.gtol is None else 0)
-        fits_matrix = unknowns <= MAX_MATRIX and not vectors.is_explicitly_sharded(x)
+        fits_matrix = unknowns <= MAX_MATRIX and not xp.is_explicitly_sharded(x)
         gauss_newton = default and precondition is None and fits_matrix and _jacobian_pays(fit, unknowns)
         are_few = gauss_newton or (fits_matrix and unknowns**2 <= affordable)
         precondition = None if precondition is None else region.preconditioner(precondition)
@@ -123,7 +120,7 @@ def _in_type_of(x: Vector, numbers: Tree) -> Tree:
     """Cast `numbers`, so that they cannot promote the iteration's scalars."""
 
     def cast(number: Any) -> Any:
-        dtype = {"f": vectors.scalar_type(x), "i": "int32"}.get(jnp.result_type(number).kind)
-        return number if dtype is None else jnp.asarray(number, dtype)
+        dtype = {"f": vectors.scalar_type(x), "i": "int32"}.get(xp.result_type(number).kind)
+        return number if dtype is None else xp.asarray(number, dtype)
 
-    return jax.tree.map(cast, numbers)
+    return xp.tree_map(cast, numbers)

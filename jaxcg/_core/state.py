@@ -1,11 +1,11 @@
 """A solve between two iterations."""
 
+from math import nan
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.progress import Progress
 from jaxcg._core.direction import Descent
@@ -58,8 +58,8 @@ class State(NamedTuple):
 
 
 def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
-    """The state before any evaluation, whose search tries step 0. `aux` gives the shapes of the second output."""
-    x, zero, count = setup.region.start(x0), jnp.zeros((), vectors.scalar_type(x0)), jnp.int32(0)
+    """The state before any evaluation, whose search tries step 0. `aux` holds the place of the second output."""
+    x, zero, count = setup.region.start(x0), xp.zeros((), vectors.scalar_type(x0)), xp.int32(0)
     point = setup.region.blank_point(x, aux)
     longest = None if setup.options.max_step is None else zero
     conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
@@ -75,8 +75,8 @@ def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
         nit=count - 1,
         nfev=count,
         njev=count,
-        status=jnp.int32(Status.RUNNING),
-        history=History(*[jnp.broadcast_to(vectors.zero(x), length)] * len(History._fields)) if length else None,
+        status=xp.int32(Status.RUNNING),
+        history=History(*[xp.broadcast_to(vectors.zero(x), length)] * len(History._fields)) if length else None,
     )
 
 
@@ -84,10 +84,10 @@ def recorded(state: State, step: Scalar, moved: Flag | bool) -> State:
     """`state` with itself in its history. If it has not `moved`, the entry keeps the step that led there."""
     if state.history is None:
         return state
-    step = jnp.where(moved, step, state.history.step[state.nit])
+    step = xp.where(moved, step, state.history.step[state.nit])
     entry = History(state.fun, state.grad_norm, step, state.descent.beta, state.nfev, state.njev)
     columns = state.history, vectors.cast_like(entry, state.history)
-    return state._replace(history=jax.tree.map(lambda column, value: vectors.put(column, state.nit, value), *columns))
+    return state._replace(history=xp.tree_map(lambda column, value: xp.put(column, state.nit, value), *columns))
 
 
 def result(state: State) -> Result:
@@ -95,12 +95,12 @@ def result(state: State) -> Result:
     success = is_success(state.status)
 
     def to_the_end(column: jax.Array) -> jax.Array:
-        positions = jax.lax.broadcasted_iota("int32", column.shape, column.ndim - 1)
-        return jnp.where(positions <= state.nit[..., None], column, jnp.nan)
+        positions = xp.iota("int32", column.shape, column.ndim - 1)
+        return xp.where(positions <= state.nit[..., None], column, nan)
 
-    counts, history = (state.nit, state.nfev, state.njev), jax.tree.map(to_the_end, state.history)
+    counts, history = (state.nit, state.nfev, state.njev), xp.tree_map(to_the_end, state.history)
     outputs, noise = (
         (state.x, state.fun, state.jac),
-        jnp.zeros_like(state.fun) if state.progress is None else state.progress.noise,
+        xp.zeros_like(state.fun) if state.progress is None else state.progress.noise,
     )
     return Result(*outputs, state.grad_norm, *counts, state.status, success, state.point.aux, history, noise)

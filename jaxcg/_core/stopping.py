@@ -1,10 +1,9 @@
 """The reasons to stop, and the running record of the solve that they need. Without gtol, `check` decides."""
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.method import Options
@@ -37,20 +36,20 @@ class Record(NamedTuple):
 
     @classmethod
     def first(cls, options: Options, point: Point, norm: Scalar) -> "Record":
-        relative, zero, count = options.rtol * norm, jnp.zeros_like(norm), jnp.int32(0)
+        relative, zero, count = options.rtol * norm, xp.zeros_like(norm), xp.int32(0)
         if options.gtol is None:
             tolerance, sufficient = (
-                jnp.minimum(SMALL_GRADIENT, SMALL_SHARE * norm),
-                jnp.where(relative > 0, relative, -1),
+                xp.minimum(SMALL_GRADIENT, SMALL_SHARE * norm),
+                xp.where(relative > 0, relative, -1),
             )
         else:
-            tolerance = sufficient = jnp.maximum(options.gtol, relative)
+            tolerance = sufficient = xp.maximum(options.gtol, relative)
         errors = ErrorEstimate.first(point)
         return cls(tolerance, sufficient, point.fun, norm, point.one_norm, zero, count, count, count, errors)
 
     def after(self, options: Options, search: Search, old: Point, new: Point, norm: Scalar) -> "Record":
         def in_a_row(count: Count, small: Flag) -> Count:
-            return jnp.where(small & ~search.failed, count + 1, 0)
+            return xp.where(small & ~search.failed, count + 1, 0)
 
         record = self
         if options.ftol is not None:
@@ -62,15 +61,15 @@ class Record(NamedTuple):
 
         if options.gtol is not None:  # without it, `check.progress` says when the solve has stalled
             improved = (new.fun < self.lowest_fun) | (norm < self.lowest_norm)
-            idleness = jnp.where(rounding.is_tiny(search), jnp.ones_like(norm), RESOLVED_IDLENESS)
+            idleness = xp.where(rounding.is_tiny(search), xp.ones_like(norm), RESOLVED_IDLENESS)
             record = record._replace(
-                lowest_fun=jnp.minimum(self.lowest_fun, new.fun),
-                lowest_norm=jnp.minimum(self.lowest_norm, norm),
-                idle=jnp.where(improved, 0, self.idle + idleness * search.slopes.astype(norm.dtype)),
+                lowest_fun=xp.minimum(self.lowest_fun, new.fun),
+                lowest_norm=xp.minimum(self.lowest_norm, norm),
+                idle=xp.where(improved, 0, self.idle + idleness * search.slopes.astype(norm.dtype)),
             )
         return record._replace(
-            steepest=jnp.fmax(self.steepest, old.one_norm * jnp.maximum(search.steepest / -search.origin.slope, 1)),
-            failures=jnp.where(search.failed, self.failures + 1, 0),
+            steepest=xp.fmax(self.steepest, old.one_norm * xp.maximum(search.steepest / -search.origin.slope, 1)),
+            failures=xp.where(search.failed, self.failures + 1, 0),
             errors=self.errors.after(search, old, new),
         )
 
@@ -79,9 +78,9 @@ def gradient_norm(options: Options, gradient: Vector, one_norm: Scalar) -> Scala
     """`one_norm` is at least the norm, and keeps its square within the floats."""
     if options.max_norm:
         return vectors.max_abs(gradient)
-    size = jnp.clip(one_norm, jnp.finfo(one_norm.dtype).tiny, 1 / jnp.finfo(one_norm.dtype).tiny)
+    size = xp.clip(one_norm, vectors.finfo(one_norm.dtype).tiny, 1 / vectors.finfo(one_norm.dtype).tiny)
     scaled = vectors.scale(1 / size, gradient)
-    return jnp.sqrt(vectors.dot(scaled, scaled)) * size
+    return xp.sqrt(vectors.dot(scaled, scaled)) * size
 
 
 def outcome(record: Record, search: Search, point: Point, norm: Scalar) -> Count:
@@ -118,7 +117,7 @@ def failure(record: Record, search: Search, point: Point, norm: Scalar) -> Count
     # At a kink it is not small; with a wrong gradient it does not turn.
     small = norm <= vectors.epsilon(point.x) ** 0.5 * record.steepest
     return first_of(
-        (search.failed & (search.high.phi == -jnp.inf), Status.UNBOUNDED),
+        (search.failed & (search.high.phi == -inf), Status.UNBOUNDED),
         (small & (~search.failed | (search.high.slope >= 0)), Status.PRECISION_LIMIT),
         (search.failed & search.ends_at_nonfinite, Status.NOT_FINITE),
         (True, Status.LINE_SEARCH_FAILED),
@@ -127,7 +126,7 @@ def failure(record: Record, search: Search, point: Point, norm: Scalar) -> Count
 
 def first_of(*cases: tuple[Flag | bool, Status | Count]) -> Count:
     """The status of the first case that holds, or RUNNING."""
-    return vectors.first_of(*cases, otherwise=int(Status.RUNNING))
+    return xp.first_of(*cases, otherwise=int(Status.RUNNING))
 
 
 def ends(status: Count) -> tuple[Flag, Count]:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import checks, internals, vectors
+from jaxcg._arrays import vectors
+from jaxcg._base import checks, internals
 from jaxcg._base.types import Vector
 from jaxcg._core.region import Box, Region
 from jaxcg._input.start import is_stand_in
@@ -35,10 +36,16 @@ def region(bounds: Any, x0: Vector) -> Region:
     box = Box(_side(bounds[0], x0, -np.inf), _side(bounds[1], x0, np.inf))
     for lower, upper in zip(jax.tree.leaves(box.lower), jax.tree.leaves(box.upper), strict=True):
         if not checks.is_traced((lower, upper)):
+            lower, upper = map(_on_host, (lower, upper))
             with internals.eval_context(), jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
                 if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
                     raise ValueError("bounds leave no room: they need lower <= upper everywhere, and no NaN")
     return box
+
+
+def _on_host(side: Any) -> Any:
+    """If it can be had there, since JAX would compile each comparison."""
+    return jax.device_get(side) if getattr(side, "is_fully_addressable", True) else side
 
 
 def _query_pairs(bounds: tuple | list, x0: Vector) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._base import checks, vectors
+from jaxcg._arrays import vectors, xp
+from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.constraints import Constraints
 from jaxcg._input.options import Choices
@@ -40,6 +41,30 @@ class Constraint:
     fun: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     lower: Any = None
     upper: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Differentiable(Constraints):
+    """Constraints that JAX can trace."""
+
+    functions: list[Callable[[Vector], Array]]  # each gives a piece of the row
+
+    def values(self, x: Vector) -> Array:
+        return jnp.concatenate([function(x) for function in self.functions])
+
+    def linearised(self, x: Vector, binds: Array | None = None) -> tuple[Array, Callable[[Array], Vector]]:
+        values, pullbacks = zip(*(jax.vjp(function, x) for function in self.functions), strict=True)
+
+        def transposed(weights: Array) -> Vector:
+            total, used = vectors.zeros_like(x), self.pieces(weights != 0 if binds is None else binds)
+            for pullback, piece, is_used in zip(pullbacks, self.pieces(weights), used, strict=True):
+                # One that does not bind may have no slope here, as a norm has none at 0.
+                later = vectors.add_scaled(total, 1, vectors.conj(pullback(piece.ravel())[0]))
+                total = xp.select(vectors.any_of(is_used), later, total)
+            return total
+
+        return jnp.concatenate(values), transposed
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
@@ -106,7 +131,7 @@ def _linear(matrix: Any, name: str) -> Callable:
         if isinstance(row, np.ndarray):
             return matrix @ row
         if not hasattr(matrix, "tocoo"):
-            return vectors.matvec(jnp.asarray(np.asarray(matrix), row.dtype), row)
+            return xp.matvec(jnp.asarray(np.asarray(matrix), row.dtype), row)
         entries = matrix.tocoo()
         return jax.ops.segment_sum(
             jnp.asarray(entries.data, row.dtype) * row[entries.col], entries.row, matrix.shape[0]
@@ -158,21 +183,21 @@ def checked_values(output: Any, x: Vector, name: str) -> Array:
     return values.astype(vectors.scalar_type(x))
 
 
-def joined(functions: list[Callable], shapes: list[tuple], limits: list[tuple], dtype: Any) -> Constraints:
-    """`functions` give the values of each constraint in a row, and `limits` has a pair for each."""
+def joined(shapes: list[tuple], limits: list[tuple], dtype: Any) -> tuple[Array, Array, tuple]:
+    """The fields of `Constraints`, from the shape of each constraint's values and its pair of limits."""
 
     def row(side: int) -> Array:
         pieces = []
         for k, (shape, pair) in enumerate(zip(shapes, limits, strict=True)):
-            limit = jnp.asarray(pair[side], dtype)
+            limit = xp.asarray(pair[side], dtype)
             try:
-                pieces.append(jnp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape).ravel())
+                pieces.append(xp.broadcast_to(limit.reshape(()) if limit.size == 1 else limit, shape).ravel())
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{name_of(k)} returns shape {shape}, but has a limit of shape {limit.shape}"
                 ) from None
-        return jnp.concatenate(pieces)
+        return xp.concatenate(pieces)
 
     if not sum(map(math.prod, shapes)):
         raise ValueError("The constraints return only empty arrays. Leave them out.")
-    return Constraints(functions, row(0), row(1), tuple(shapes))
+    return row(0), row(1), tuple(shapes)

@@ -1,12 +1,15 @@
 """What `covariance=True` refuses, and its matrix in the order of the user's start."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxcg._base import checks, vectors
+from jaxcg._arrays import vectors, xp
+from jaxcg._base import checks
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Options
 from jaxcg._core.region import Region
@@ -55,12 +58,15 @@ def check_residuals(fit: Fit | None, options: Options, x: Vector) -> None:
 
 def with_constants(result: Any, constants: Constants) -> dict[str, Any]:
     """`covariance` and `stderr` with the fixed leaves in them, at 0 unless the solve has failed."""
-    leading, zero = result.fun.shape, jnp.where(result.success, jnp.zeros_like(result.fun), jnp.nan)
+    leading, zero = result.fun.shape, xp.where(result.success, xp.zeros_like(result.fun), math.nan)
 
     def filled(shape: tuple) -> jax.Array:
-        return jnp.broadcast_to(zero.reshape(leading + (1,) * (len(shape) - len(leading))), shape)
+        return xp.broadcast_to(zero.reshape(leading + (1,) * (len(shape) - len(leading))), shape)
 
     index, size = places(result.x, constants, len(leading))
-    matrix = filled((*leading, size, size)).at[..., index[:, None], index[None, :]].set(result.covariance)
+    source, is_unknown = np.zeros(size, int), np.isin(np.arange(size), index)
+    source[index] = np.arange(len(index))
+    spread = result.covariance[..., source[:, None], source[None, :]]
+    matrix = xp.where(xp.broadcast_to(np.outer(is_unknown, is_unknown), spread.shape), spread, filled(spread.shape))
     errors = jax.tree.map(lambda leaf: None if checks.is_key(leaf) else filled(leaf.shape), constants)
     return {"covariance": matrix, "stderr": errors.around(result.stderr)}

@@ -6,12 +6,14 @@ A leaf that is fixed whole becomes an argument. Fixed entries of other leaves st
 import dataclasses
 import math
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._arrays import xp
 from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
 
@@ -38,7 +40,7 @@ class Constants:
         """A gradient is 0 for a fixed leaf, or None if that is not of a floating type."""
 
         def zeros(leaf: Any) -> Any:
-            return jnp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else None
+            return xp.zeros_like(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else None
 
         return Constants(jax.tree.map(zeros, self.values)).around(vector)
 
@@ -57,6 +59,23 @@ def taken_from(args: tuple) -> tuple[Constants | None, tuple]:
     """The constants that a front end has put among the arguments, and the user's own."""
     constants = [arg for arg in args if isinstance(arg, Constants)]
     return (constants[0] if constants else None), tuple(arg for arg in args if not isinstance(arg, Constants))
+
+
+def freed(x: Vector, constants: Constants) -> tuple[Vector, Constants | None, list[bool]]:
+    """x with the fixed leaves of a floating type back in it, the other constants, and which leaves were in x before."""
+
+    def is_floating(value: Any) -> bool:
+        return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)
+
+    def choose(put_back: Callable, keep: Callable) -> Tree:
+        def chosen(leaf: Any, value: Any) -> Any:
+            return put_back(value) if is_floating(value) else jax.tree.map(keep, leaf)
+
+        return jax.tree.map(chosen, x, constants.values, is_leaf=is_placeholder)
+
+    rest = Constants(jax.tree.map(lambda value: None if is_floating(value) else value, constants.values))
+    were_in_x = jax.tree.leaves(choose(lambda _: False, lambda _: True))
+    return choose(lambda value: value, lambda leaf: leaf), rest if jax.tree.leaves(rest) else None, were_in_x
 
 
 def places(x: Vector, constants: Constants | None, leading: int = 0) -> tuple[np.ndarray, int]:

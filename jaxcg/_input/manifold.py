@@ -1,13 +1,14 @@
 """Users' manifolds, checked and turned into a region."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Vector
 from jaxcg._core.region import Region
 from jaxcg._core.riemannian import Free, Riemannian
@@ -20,11 +21,11 @@ from jaxcg.manifolds.geometry import Geometry, Manifold
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Own(Geometry):
+class Own(Geometry):
     """A user's manifold as it is now."""
 
-    retraction: Traced
-    projection: Traced
+    retraction: Callable
+    projection: Callable
     _needs = "a point at which retract and project are finite"
 
     def retract(self, x: Vector, v: Vector) -> Vector:
@@ -34,17 +35,20 @@ class _Own(Geometry):
         """Twice, since rounding takes x off the manifold, and one projection then leaves a way further off."""
         return self.projection(x, self.projection(x, v))
 
+    def _curve(self, x: Vector, v: Vector, w: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(lambda v: self.retraction(x, v), (v,), (w,))
+
     def _start(self, x: Vector) -> Vector:
         """An exponential map may be NaN at step 0. Then x will do, if a tiny step stays near it."""
         eps, point = vectors.epsilon(x), self._follow(x)
-        nudge = jax.tree.map(lambda leaf: eps * jnp.cos(jnp.arange(leaf.size, dtype=leaf.dtype)).reshape(leaf.shape), x)
+        nudge = jax.tree.map(lambda leaf: eps * xp.cos(xp.arange(leaf.size, dtype=leaf.dtype)).reshape(leaf.shape), x)
         near = self.retract(point, self.project(point, nudge))
         stays = vectors.max_abs(vectors.subtract(near, point)) <= eps**0.5 * (1 + vectors.max_abs(point))
-        return vectors.scale(jnp.where(stays | _is_finite(self.retract(x, vectors.zeros_like(x))), 1, jnp.nan), point)
+        return vectors.scale(xp.where(stays | _is_finite(self.retract(x, vectors.zeros_like(x))), 1, math.nan), point)
 
     def _follow(self, x: Vector) -> Vector:
         point = self.retract(x, vectors.zeros_like(x))
-        return vectors.where(_is_finite(point), point, x)
+        return xp.select(_is_finite(point), point, x)
 
 
 def region(choices: Choices, x0: Vector) -> Region:
@@ -92,7 +96,7 @@ def _factors(manifold: Any, branch: Vector) -> list[tuple[Geometry, int]]:
         return [(_own(manifold, jax.tree.structure(0), [kind]), 1) for kind in kinds]
 
 
-def _own(manifold: Manifold, structure: Any, kinds: list) -> _Own:
+def _own(manifold: Manifold, structure: Any, kinds: list) -> Own:
     def traced(name: str, function: Callable) -> Traced:
         def on_leaves(*pieces: Any) -> Any:
             x, v = (structure.unflatten(jax.tree.leaves(piece)) for piece in pieces)
@@ -102,7 +106,7 @@ def _own(manifold: Manifold, structure: Any, kinds: list) -> _Own:
         return trace(name, on_leaves, kinds, kinds)
 
     # The search differentiates the retraction.
-    return _Own(traced("retract", manifold.retract).covering(1), traced("project", manifold.project))
+    return Own(traced("retract", manifold.retract).covering(1), traced("project", manifold.project))
 
 
 def can_start(area: Riemannian, starts: Vector) -> jax.Array:
@@ -116,9 +120,9 @@ def can_start(area: Riemannian, starts: Vector) -> jax.Array:
 
 def refusal(area: Riemannian, factor: int, start: str) -> ValueError:
     chosen = area.factors[factor]
-    name = "its manifold" if isinstance(chosen, _Own) else chosen
+    name = "its manifold" if isinstance(chosen, Own) else chosen
     return ValueError(f"{start} cannot be moved onto {name}, which needs {chosen._needs}")
 
 
 def _is_finite(tree: Vector) -> Flag:
-    return ~vectors.any_of(jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), tree))
+    return ~vectors.any_of(jax.tree.map(lambda leaf: ~xp.isfinite(leaf), tree))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.residuals import Residuals
 from jaxcg._input import fixed, residuals

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from jaxcg._base import checks, internals, vectors
+from jaxcg._arrays import vectors
+from jaxcg._arrays.on_jax.control import vary, varying_axes
+from jaxcg._base import checks, internals
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.method import Options
@@ -19,7 +21,7 @@ from jaxcg._input.constraints import Constraint
 from jaxcg._input.options import Choices, is_built_in
 from jaxcg._input.start import as_given, as_gradient
 from jaxcg._input.tracing import Traced, trace
-from jaxcg.rules import Products
+from jaxcg.rules.products import example_products
 
 WITH_GRADIENT = 3  # times the cost of a value alone, as a rule
 
@@ -160,22 +162,25 @@ def needs_completion(problem: Problem | Functions, options: Options) -> bool:
 
 def traced_rule(rule: Any, x: Vector) -> Any:
     """A user's own rule as it is now."""
-    if is_built_in(rule):
-        return rule
-    scalar: Any = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(vectors.scalar_type(x)))
-    return trace(
-        f"beta={rule.name}", rule, Products(*[scalar] * 10, fall=scalar, nit=jax.ShapeDtypeStruct((), "int32"))
-    )
+    return rule if is_built_in(rule) else trace(f"beta={rule.name}", rule, example_products(x))
 
 
-def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Objective, Preconditioner | None, Vector]:
+def traced_gradient(functions: Functions, x: Vector, row: tuple = ()) -> Traced:
+    """The value and the gradient, where they follow from `outputs`. It holds code alone, and takes that as its data."""
+    given = functions.outputs, functions.data
+    return trace("fun", functools.partial(_differentiated, functions.jac), given, x, row, pure=True)
+
+
+def bind(
+    problem: Problem | Functions, x0: Vector, row: tuple = (), differentiate: Callable = traced_gradient
+) -> tuple[Objective, Preconditioner | None, Vector]:
     """The objective, the preconditioner, and the start in the type that the iterates will have."""
     x0 = vectors.as_arrays(x0)
-    outputs, both, data, jac, inverse, with_jacobian, _, limited = problem.traced(x0, row)
-    if axes := vectors.varying_axes((outputs, both, data, row, limited)) - vectors.varying_axes(x0):
-        return bind(problem, vectors.vary(x0, axes), row)  # or shard_map would add up the devices' gradients
+    outputs, both, data, _, inverse, with_jacobian, _, limited = functions = problem.traced(x0, row)
+    if axes := varying_axes((outputs, both, data, row, limited)) - varying_axes(x0):
+        return bind(problem, vary(x0, axes), row)  # or shard_map would add up the devices' gradients
     value = Partial(_value, outputs, data, row)
-    if vectors.varying_axes(x0) and not vectors.varying_axes(value(x0)):
+    if varying_axes(x0) and not varying_axes(value(x0)):
         raise ValueError(
             "Inside shard_map each device must solve a problem of its own, but fun has one value for all of them. "
             "To spread one problem over devices, leave shard_map out and pass a sharded x0."
@@ -184,8 +189,7 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
     fit = _fit(outputs, with_jacobian, data, row, x0)
     rows = _constraints(limited, data, row, x0) if limited else None
     if both is None:
-        both = trace("fun", functools.partial(_differentiated, jac), (outputs, data), x0, row, pure=True)
-        data = outputs, data  # type: ignore[assignment]
+        both, data = differentiate(functions, x0, row), (outputs, data)  # type: ignore[assignment]
     more = sum(cost.of(function.code.jaxpr) for function, _ in limited)
     costs = Costs(cost.of(outputs.code.jaxpr) + more, cost.of(both.code.jaxpr) + WITH_GRADIENT * more)
     return Objective(value, Partial(_call, both, data, row), costs, fit, rows), precondition, x0
@@ -194,7 +198,8 @@ def bind(problem: Problem | Functions, x0: Vector, row: tuple = ()) -> tuple[Obj
 def _constraints(limited: tuple, data: list, row: tuple, x: Vector) -> Constraints:
     functions: list[Callable] = [Partial(_raveled, function, data, row) for function, _ in limited]
     shapes = [function.code.jaxpr.outvars[0].aval.shape for function, _ in limited]
-    return constraints.joined(functions, shapes, [limits for _, limits in limited], vectors.scalar_type(x))
+    rows = constraints.joined(shapes, [limits for _, limits in limited], vectors.scalar_type(x))
+    return constraints.Differentiable(*rows, functions)
 
 
 def _raveled(function: Traced, data: list, row: tuple, x: Vector) -> jax.Array:
@@ -207,9 +212,11 @@ def _fit(outputs: Traced, with_jacobian: Traced | None, data: list, row: tuple, 
         return None
     function, count = Partial(_residuals, outputs, data, row), vectors.real_size(shapes.values)
     if with_jacobian is not None:
-        return Fit(function, Partial(_products, with_jacobian, data, row), count, True)
-    by_columns = not outputs.code.has_rules or residuals.has_forward_mode(function, x)
-    return Fit(function, Partial(residuals.linearised, function), count, by_columns)
+        linearised, by_columns = Partial(_products, with_jacobian, data, row), True
+    else:
+        linearised = Partial(residuals.linearised, function)
+        by_columns = not outputs.code.has_rules or residuals.has_forward_mode(function, x)
+    return Fit(function, linearised, Partial(residuals.second_derivative, linearised), count, by_columns)
 
 
 def _residuals(outputs: Traced, data: list, row: tuple, x: Vector) -> Residuals:

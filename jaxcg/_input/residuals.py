@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import internals, vectors
+from jaxcg._arrays import on_jax, using, vectors, xp
+from jaxcg._base import internals
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.residuals import Residuals
 from jaxcg._input.fixed import Constants, places
@@ -68,7 +69,7 @@ def _from_blocks(blocks: list, values: list[Array], width: int) -> list[Array]:
 def gradient(r: Residuals, jacobian: list[Array], x: Vector) -> Vector:
     """That of f, from a `given_jacobian`."""
     slopes = jax.grad(lambda values: Residuals(values, r.scale, r.loss).fun)(r.values)
-    parts = (vectors.matvec(matrix.T, slope.ravel()).real for matrix, slope in zip(jacobian, slopes, strict=True))
+    parts = (xp.matvec(matrix.T, slope.ravel()).real for matrix, slope in zip(jacobian, slopes, strict=True))
     return vectors.unflat(functools.reduce(jnp.add, parts), x)
 
 
@@ -91,6 +92,20 @@ def linearised(function: Callable[[Vector], Residuals], x: Vector, directions: V
     return _forward(function, x, directions, None)
 
 
+def second_derivative(linearised: Callable[[Vector, Vector], Linearised], x: Vector, v: Vector) -> list[Array] | None:
+    """Of the residuals along v, if JAX can take it."""
+
+    def along(v: Vector) -> list[Array]:
+        stack = jax.tree.map(lambda leaf: leaf[None], v)
+        return jax.jvp(lambda x: linearised(x, stack)[1], (x,), (v,))[1]
+
+    try:  # under vmap, since JAX would otherwise report some missing rules only when it compiles
+        return [leaf[0, 0] for leaf in jax.vmap(along)(jax.tree.map(lambda leaf: leaf[None], v))]
+    except Exception:
+        return None
+
+
+@using(on_jax)
 def has_forward_mode(function: Callable[[Vector], Residuals], x: Vector) -> bool:
     try:
         jax.eval_shape(lambda x: _forward(function, x, jax.tree.map(lambda leaf: leaf[None], x), 1), x)

@@ -12,10 +12,10 @@ from jaxcg._input.options import Choices
 
 F = TypeVar("F", bound=Callable[..., Any])
 _PLACE = "    **options\n"  # the line of a docstring that stands for the options
-_SEARCH_HINTS = {
+_HINTS = {
     name: f"Give it to the search, as in line_search=jaxcg.StrongWolfe({ours}=...)."
     for name, ours in {"c1": "c1", "delta": "c1", "c2": "c2", "sigma": "c2"}.items()
-}
+} | {"jit": "Only minimize and least_squares have that choice, and the rest are always compiled."}
 _WIDTH = 116  # for the indent that `help` adds
 
 
@@ -40,7 +40,7 @@ def offers(*names: str, hints: dict[str, str] | None = None, others: bool = Fals
             if not others and not known.issuperset(keywords):
                 name = min(keywords.keys() - known)
                 nearest = [f"Did you mean {match}?" for match in difflib.get_close_matches(name, known, n=1)]
-                hint = (_SEARCH_HINTS | (hints or {})).get(name, "".join(nearest))
+                hint = (_HINTS | (hints or {})).get(name, "".join(nearest))
                 raise TypeError(f"{function.__name__} does not take the option {name!r}. {hint}".strip())
             return function(*args, **keywords)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import checks, vectors
+from jaxcg._arrays import on_numpy, using, vectors
+from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
 from jaxcg._input import covariance
 from jaxcg._input.fixed import Constants, Placeholder, split
@@ -38,7 +39,7 @@ def as_start(x0: Any, fixed: Tree = None, name: str = "x0", rows: bool = False) 
         return Start(x0, None, None)
     leaves = jax.tree.leaves(x0)
     if isinstance(x0, list) and is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
-        x0 = jnp.array(x0) if any(isinstance(leaf, Array) for leaf in leaves) else np.array(x0)
+        x0 = jnp.array(x0) if checks.is_traced(x0) else np.array(jax.device_get(x0))
 
     def as_array(leaf: Any) -> Any:
         if callable(leaf) and leaf is not x0:
@@ -86,13 +87,23 @@ def as_gradient(vector: Tree, constants: Constants | None = None) -> Tree:
 
 
 def for_user(outcome: Any, constants: Constants | None = None) -> Any:
-    """A result or an iterate, with `x` and `jac` in the user's own structure."""
+    """A result or an iterate from either back end, in JAX's arrays, with `x` and `jac` in the user's own structure."""
     if isinstance(outcome.x, Array):
         return outcome
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        if isinstance(outcome.fun, Array):
+            return _in_users_structure(outcome, constants)
+        with using(on_numpy):  # JAX would compile each operation
+            outcome = _in_users_structure(outcome, constants)
+        leaves, structure = jax.tree.flatten(outcome)
+        arrays = iter(jax.device_put([leaf for leaf in leaves if not callable(leaf)]))
+        return jax.tree.unflatten(structure, [leaf if callable(leaf) else next(arrays) for leaf in leaves])
+
+
+def _in_users_structure(outcome: Any, constants: Constants | None) -> Any:
     whole = {"x": as_given(outcome.x, constants), "jac": as_gradient(outcome.jac, constants)}
     if getattr(outcome, "covariance", None) is not None:
-        with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
-            errors = {"stderr": outcome.stderr} if constants is None else covariance.with_constants(outcome, constants)
+        errors = {"stderr": outcome.stderr} if constants is None else covariance.with_constants(outcome, constants)
         whole |= errors | {"stderr": as_gradient(errors["stderr"])}
     return type(outcome)(**_fields(outcome) | whole)
 

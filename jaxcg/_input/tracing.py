@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg._arrays import on_jax, using
 from jaxcg._base import internals
 from jaxcg._base.checks import UNTRACEABLE
 from jaxcg._base.types import Tree
@@ -69,6 +70,7 @@ def _with_tangents(function: Callable, *inputs: Any) -> Tree:
     return jax.jvp(function, inputs, tuple(map(tangent, inputs)))
 
 
+@using(on_jax)
 def trace(name: str, function: Callable, *examples: Tree, pure: bool = False) -> Traced:
     """`function` for inputs like `examples`. `name` is that of the user's argument. A `pure` one is rid of its refs."""
     closed, outputs_structure = _jaxpr(name, function, examples)

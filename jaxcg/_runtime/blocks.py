@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import internals, vectors
+from jaxcg._arrays import vectors
+from jaxcg._arrays.on_jax import native
+from jaxcg._base import internals
 from jaxcg._base.checks import is_key
 from jaxcg._input import debugging
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result
-from jaxcg._runtime import lanes, native, programs, threads
+from jaxcg._runtime import lanes, programs, threads
 from jaxcg._runtime.bars import REFRESH_SECONDS, Show
 from jaxcg._runtime.lanes import Batch
 

@@ -11,18 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
+from jaxcg._arrays.on_jax import native
 from jaxcg._base.types import Count, Vector
-from jaxcg._core import covariance, implicit, iteration, loop
+from jaxcg._core import iteration, loop
 from jaxcg._core.loop import Solve
 from jaxcg._core.method import Menu, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._input.problem import Functions, Problem, bind, needs_completion
-from jaxcg._input.solving import blank, differentiable, result, setup_for
 from jaxcg._result import Result
-from jaxcg._runtime import loops, native
+from jaxcg._runtime import compiled
+from jaxcg._runtime.solving import blank, result, setup_for
+from jaxcg._sensitivity import covariance, implicit
 
 Prepare = Callable[[Count], tuple[Objective, Setup, Vector]]  # a lane's objective, setup and start
 
@@ -67,13 +69,13 @@ def solve_all(problem: Problem | Functions, batch: Batch, width: int | None) -> 
     def with_derivatives(k: Count, found: Result) -> Result:
         x0, args, _ = batch.lane(k)
         objective, precondition, x0 = bind(problem, x0, args)
-        plan = implicit.Plan(batch.options.gtol is not None, len(lanes))
-        return differentiable(plan, objective, batch.region, precondition, x0, found)
+        ending = implicit.Ending(batch.options.gtol is not None, len(lanes))
+        return compiled.differentiable(ending, objective, batch.region, precondition, x0, found)
 
     @jax.jit
     def solve(k: Count) -> Result:
         objective, setup, x0 = prepare(k)
-        return result(loops.run(objective, setup, blank(objective, setup, x0)))
+        return result(compiled.run(objective, setup, blank(objective, setup, x0)))
 
     def completed(k: Count, found: Result) -> Result:
         objective, setup, _ = prepare(k)
@@ -104,14 +106,14 @@ def _best_width(prepare: Prepare) -> int:
     if jax.default_backend() != "cpu":
         return max(ACCELERATOR_NUMBERS // numbers, 1)
     width = min(CACHED_NUMBERS // numbers, MAX_CPU_LANES)
-    if width < MIN_CPU_LANES or objective.costs.both > EXPENSIVE or loops.is_native(objective, x0):
+    if width < MIN_CPU_LANES or objective.costs.both > EXPENSIVE or compiled.is_native(objective, x0):
         return 1
     return width
 
 
 def _in_turn(solve: Callable, room: int, total: Count) -> Result:
     def store(k: Count, results: Result) -> Result:
-        return jax.tree.map(lambda rows, new: vectors.put(rows, k, new), results, solve(k))
+        return jax.tree.map(lambda rows, new: xp.put(rows, k, new), results, solve(k))
 
     def solve_each(total: Count) -> Result:
         empty = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(room, *leaf.shape)), jax.eval_shape(solve, total))
@@ -149,22 +151,22 @@ def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:
         into = jnp.where(done, places, room)
         results = jax.tree.map(lambda out, new: out.at[into].set(new, mode="drop"), results, result(solves.state))
         places = jnp.where(done, waiting + jnp.cumsum(done, dtype=jnp.int32) - 1, places)
-        solves = jax.vmap(vectors.where)(done & (places < total), fresh(jnp.minimum(places, total - 1)), solves)
+        solves = jax.vmap(xp.select)(done & (places < total), fresh(jnp.minimum(places, total - 1)), solves)
         return places, solves, waiting + jnp.sum(done, dtype=jnp.int32), results
 
     places = jnp.arange(width, dtype=jnp.int32)
     solves = fresh(jnp.minimum(places, total - 1))
     results = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), result(solves.state))
     start = places, solves, jnp.int32(width), results
-    return vectors.while_loop(lambda carry: jnp.any(carry[0] < total), refill, start)[3]
+    return xp.while_loop(lambda carry: jnp.any(carry[0] < total), refill, start)[3]
 
 
 def _one_pass(objective: Objective, setup: Setup, solve: Solve) -> Solve:
     """At most one value alone and one gradient, so that no lane waits for another's search."""
     state, line = solve.state, solve.state.search
     if setup.method.search.probes is not None:
-        line = vectors.where(line.wants_value, iteration.probe(objective, setup, state, line), line)
+        line = xp.select(line.wants_value, iteration.probe(objective, setup, state, line), line)
     asking = solve._replace(state=state._replace(search=line))
     x, velocity = iteration.trial(setup, state, line)
     answered = loop.take_gradient(setup, asking, x, *objective.value_and_grad(x), velocity)
-    return vectors.where(state.running, vectors.where(line.wants_slope, answered, asking), solve)
+    return xp.select(state.running, xp.select(line.wants_slope, answered, asking), solve)

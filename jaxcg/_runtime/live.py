@@ -1,78 +1,64 @@
 """Solves that report as they go, through a callback or a progress bar.
 
-A plain call drives the compiled steps from Python, so exceptions and Ctrl-C behave as they do anywhere else.
+A plain call drives the steps from Python, so exceptions and Ctrl-C behave as they do anywhere else.
+Pickles look for `Iterate` here.
 """
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import internals, vectors
-from jaxcg._base.types import Count, Flag, Scalar, Vector
-from jaxcg._core.method import Method, Options
+from jaxcg._arrays import xp
+from jaxcg._base.types import Flag
 from jaxcg._core.point import Objective
-from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import solving
 from jaxcg._input.fixed import Constants
-from jaxcg._input.problem import Functions, Problem, needs_completion
+from jaxcg._input.plan import Plan
+from jaxcg._input.problem import Functions, Problem
 from jaxcg._input.start import for_user
-from jaxcg._result import Result, Status
-from jaxcg._runtime import bars, programs, steps
+from jaxcg._result import Iterate, Result, Status
+from jaxcg._runtime import bars, compiled, programs, solving
+from jaxcg._runtime.numpy_steps import NumPySteps
+from jaxcg._runtime.solving import iterate_of
+from jaxcg._runtime.steps import CompiledSteps
 
 
-class Iterate(NamedTuple):
-    """What a callback receives. The fields are as in `Result`."""
+def solve(steps: NumPySteps | CompiledSteps, plan: Plan, callback: Callable | None, progress: bool) -> Result:
+    with bars.bar(int(plan.settings.options.maxiter), progress) as update:
 
-    x: Vector
-    fun: Scalar
-    jac: Vector
-    grad_norm: Scalar
-    nit: Count
-
-
-def solve(
-    problem: Problem | Functions,
-    x0: Vector,
-    region: Region,
-    method: Method,
-    options: Options,
-    callback: Any,
-    progress: bool,
-    constants: Constants | None,
-) -> Result:
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function, not {callback!r}")
-    settings = region, method, options
-    if not internals.is_plain_call():
-        if progress:
-            raise ValueError("progress=True needs a plain call, outside jit, vmap and grad. A callback works there.")
-        return programs.call(_solve_calling_back, (problem, callback, constants), x0, *settings)
-
-    with bars.bar(int(options.maxiter), progress) as update:
-
-        def show(state: State) -> None:
+        def shown(state: State) -> Iterate:
+            now = steps.iterate(state)
             if progress:
-                update(int(state.nit), f"f = {float(state.fun):.8g}  |g| = {float(state.grad_norm):.2e}")
+                update(int(now.nit), f"f = {float(now.fun):.8g}  |g| = {float(now.grad_norm):.2e}")
+            return now
 
-        state, stride = steps.initial(problem, x0, *settings), 1
-        show(state)
+        state, stride = steps.initial(), 1
+        now = shown(state)
         while _is_running(state):
-            began, nit = time.perf_counter(), int(state.nit)
-            state = steps.advance(problem, state, *settings, stride)
-            show(state)
+            began, nit = time.perf_counter(), int(now.nit)
+            state = steps.advance(state, stride)
+            now = shown(state)
             if callback is None:
                 stride = 2 * stride if time.perf_counter() - began < bars.REFRESH_SECONDS else max(stride // 2, 1)
-            elif int(state.nit) > nit and _wants_stop(callback, _iterate(state), constants) and _is_running(state):
-                state = state._replace(status=jax.device_put(np.int32(Status.STOPPED_BY_CALLBACK)))
-    if needs_completion(problem, options) or problem.constraints:
-        return steps.completed(problem, state, region, options)
+            elif int(now.nit) > nit and _wants_stop(callback, now, plan.start.constants) and _is_running(state):
+                state = state._replace(status=_like(np.int32(Status.STOPPED_BY_CALLBACK), state.status))
     return steps.result(state)
+
+
+def solve_in_program(plan: Plan, callback: Callable | None) -> Result:
+    """Under a transformation, the compiled loop calls back."""
+    given = plan.problem, callback, plan.start.constants
+    return programs.call(_solve_calling_back, given, plan.start.x, *plan.settings)
+
+
+def _like(value: Any, model: Any) -> Any:
+    """On the same back end."""
+    return jax.device_put(value) if isinstance(model, jax.Array) else value
 
 
 def _is_running(state: State) -> bool:
@@ -92,10 +78,6 @@ def _stopped(state: State, stop: Flag) -> State:
     return state._replace(status=jnp.where(stop & state.running, int(Status.STOPPED_BY_CALLBACK), state.status))
 
 
-def _iterate(state: State) -> Iterate:
-    return Iterate(state.x, state.fun, state.jac, state.grad_norm, state.nit)
-
-
 def _solve_calling_back(given: tuple[Problem | Functions, Callable, Constants | None], *arrays: Any) -> Result:
     problem, callback, constants = given
 
@@ -110,11 +92,16 @@ def _solve_calling_back(given: tuple[Problem | Functions, Callable, Constants | 
             return _stopped(
                 state,
                 jax.pure_callback(
-                    on_host, answer, _iterate(state), jax.lax.stop_gradient(constants), is_new, vmap_method="sequential"
+                    on_host,
+                    answer,
+                    iterate_of(state),
+                    jax.lax.stop_gradient(constants),
+                    is_new,
+                    vmap_method="sequential",
                 ),
             )
 
-        return vectors.while_loop(lambda state: state.running, body, state)
+        return xp.while_loop(lambda state: state.running, body, state)
 
     x0, region, method, options = arrays
-    return solving.solve(problem, x0, region, method, options, loop=loop)
+    return compiled.solve(problem, x0, region, method, options, run=loop)

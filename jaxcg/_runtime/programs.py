@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg._arrays.on_jax import xla
 from jaxcg._base import caches, internals
 from jaxcg._base.types import Tree
-from jaxcg._input import arguments, custom_rules, debugging, prepare
-from jaxcg._runtime import xla
+from jaxcg._input import arguments, custom_rules, debugging, plan
 
 MAX_PROGRAMS = 256  # a few megabytes each
+MAX_SLOTS = 1024  # a solve on NumPy takes about four, and each is far smaller
 
 
 @jax.tree_util.register_static
@@ -60,7 +61,7 @@ class Program(NamedTuple):
 
 def call(function: Callable, given: Tree, *arrays: Tree) -> Tree:
     """`function(given, *arrays)`, compiled. The leaves of `given` that are not numbers or arrays are static."""
-    if prepare.in_shard_map():
+    if plan.in_shard_map():
         return function(given, *arrays)
     if internals.is_plain_call():
         arrays = jax.tree.map(_owned, arrays[0]), *arrays[1:]  # the rest have been prepared
@@ -87,6 +88,20 @@ def find(function: Callable, given: Tree, *arrays: Tree) -> Program:
     jitted = xla.jit(jaxcg, current, data, *arrays) if plain else jax.jit(jaxcg)
     slot["program"] = jitted, current.references
     return Program(jitted, current, data)
+
+
+def slot_for(*given: Tree) -> dict:
+    """A place for whatever depends only on the code in `given`, the types of its data, and JAX's settings."""
+    leaves, structure = jax.tree.flatten(given)
+    kinds = [jax.typeof(leaf) if arguments.is_data(leaf) else leaf for leaf in leaves]
+    places = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+    with caches.LOCK:
+        return _small_slot(internals.trace_context(), structure, places, *kinds)
+
+
+@functools.lru_cache(maxsize=MAX_SLOTS)
+def _small_slot(*key: Any) -> dict:
+    return {}
 
 
 @functools.lru_cache(maxsize=MAX_PROGRAMS)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxcg._arrays.on_jax.sums import on_one_cpu
 from jaxcg._base import internals
-from jaxcg._base.sums import on_one_cpu
-from jaxcg._input import prepare
+from jaxcg._input.plan import to_device
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result
 from jaxcg._runtime import bars, blocks, lanes, programs
@@ -18,11 +18,11 @@ from jaxcg._runtime.lanes import Batch
 
 
 def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, progress: bool) -> Result:
-    plan = _Plan(chunk, _split(batch.rows))
+    spread = _Spread(chunk, _split(batch.rows))
     with bars.bar(math.prod(batch.shape), progress) as show:
-        if internals.is_plain_call() and (on_one_cpu() or (progress and plan.split is None)):
+        if internals.is_plain_call() and (on_one_cpu() or (progress and spread.split is None)):
             return blocks.solve(problem, batch, chunk, show)
-        runs = programs.call(_solve, (problem, plan), prepare.to_device(batch))
+        runs = programs.call(_solve, (problem, spread), to_device(batch))
         if progress:
             show(jax.block_until_ready(runs).status.size, "")
         return runs
@@ -30,7 +30,7 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, progres
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Plan:
+class _Spread:
     chunk: int | None
     split: tuple[Any, Any] | None  # the mesh, and the axes of it over which the rows are spread
 
@@ -49,15 +49,15 @@ def _split(rows: tuple) -> tuple[Any, Any] | None:
     return None
 
 
-def _solve(given: tuple[Problem | Functions, _Plan], batch: Batch) -> Result:
-    problem, plan = given
+def _solve(given: tuple[Problem | Functions, _Spread], batch: Batch) -> Result:
+    problem, spread = given
 
     def solve_rows(rows: tuple) -> Result:
-        return lanes.solve_all(problem, batch._replace(rows=rows), plan.chunk)[0]
+        return lanes.solve_all(problem, batch._replace(rows=rows), spread.chunk)[0]
 
-    if plan.split is None:
+    if spread.split is None:
         return solve_rows(batch.rows)
-    mesh, axes = plan.split
+    mesh, axes = spread.split
     count, spec = batch.shape[1], PartitionSpec(axes)
     rows = jax.tree.map(
         lambda leaf: blocks.padded(leaf, -count % math.prod(mesh.shape[axis] for axis in axes), jnp), batch.rows

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
@@ -18,14 +17,14 @@ from jaxcg._base import checks
 from jaxcg._input.bounds import region
 from jaxcg._input.constraints import MAXITER, listed, refuse_combinations
 from jaxcg._input.covariance import check_size
-from jaxcg._input.differences import HostObjective
-from jaxcg._input.host_constraints import HostConstraint
 from jaxcg._input.options import Choices
-from jaxcg._input.problem import traced_rule
+from jaxcg._input.plan import Settings
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start
 from jaxcg._result import SUCCESSES, Status, explained
-from jaxcg._runtime import host, host_outer
+from jaxcg._scipy.constraints import HostConstraint
+from jaxcg._scipy.differences import HostObjective
+from jaxcg._scipy.driver import Driver, Report
 from jaxcg._scipy.stops import SciPyStops
 from jaxcg.line_search.conditions import StrongWolfe
 
@@ -79,7 +78,8 @@ def scipy_method(
 ) -> OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG", "L-BFGS-B" or "SLSQP".
 
-    It works in float64, unless there are constraints and the functions return float32.
+    It runs on NumPy and compiles nothing. It works in float64, unless there are constraints and the functions
+    return float32.
 
     Args:
         constraints: As for "SLSQP" or "trust-constr". The result then has `multipliers` and `violation`, as in
@@ -125,20 +125,18 @@ def scipy_method(
     if constrained:
         refuse_combinations(choices._replace(covariance=covariance))
 
-    with host.own_settings():
-        method, settings = choices._replace(**stops.for_the_method()).settings()
-        settings = dataclasses.replace(
-            settings, autodiff=False, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1
-        )
-        area = region(None if bounds is None else (lower, upper), x0)
-        fixed = jax.device_put((method._replace(rule=traced_rule(method.rule, x0)), settings, area))
+    method, settings = choices._replace(**stops.for_the_method()).settings()
+    settings = dataclasses.replace(
+        settings, autodiff=False, max_trials=None if maxls is None else checks.count("maxls", maxls, 1) + 1
+    )
+    area = region(None if bounds is None else (lower, upper), x0)
 
     visited: list[np.ndarray] = []
     nit = -1
     with _mapper(workers) as mapper:
         objective = HostObjective(fun, args, jac, lower, upper, eps, finite_diff_rel_step, mapper)
-        given = HostConstraint.all_of(constraints, objective)
-        for now in host_outer.iterates(objective, given, x0, *fixed) if given else host.iterates(objective, x0, *fixed):
+        driver = Driver(objective, HostConstraint.all_of(constraints, objective), x0, Settings(area, method, settings))
+        for now in driver.reports():
             moved, nit = now.nit > nit, now.nit
             status = stops.status(now, objective, moved)
             visited += [now.x] if moved and return_all else []
@@ -148,11 +146,7 @@ def scipy_method(
                 break
         extras: dict[str, Any] = ({"allvecs": visited} if return_all else {}) | (now.extras or {})
         if covariance:
-            extras["hess_inv"] = (
-                host.inverse_hessian(objective, now, choices.noise)
-                if status in SUCCESSES
-                else np.full((len(x0),) * 2, np.nan)
-            )
+            extras["hess_inv"] = driver.inverse_hessian() if status in SUCCESSES else np.full((len(x0),) * 2, np.nan)
 
     gradient = np.where(lower == upper, np.nan, now.jac) if jac is None else now.jac  # no difference was taken
     result = OptimizeResult(
@@ -212,7 +206,7 @@ def _mapper(workers: Any) -> Iterator[Callable]:
             yield pool.map
 
 
-def _stops(callback: Callable, now: host.Report) -> bool:
+def _stops(callback: Callable, now: Report) -> bool:
     """As in SciPy, only StopIteration stops, and a parameter's name decides what the callback gets."""
     try:
         modern = set(inspect.signature(callback).parameters) == {"intermediate_result"}

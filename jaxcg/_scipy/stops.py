@@ -1,4 +1,4 @@
-"""The reasons to stop that are SciPy's own, tested on the host between iterations."""
+"""The reasons to stop that are SciPy's own, tested between iterations."""
 
 import dataclasses
 import math
@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxcg._base import checks
 from jaxcg._core.stopping import IN_A_ROW
-from jaxcg._input.differences import HostObjective
 from jaxcg._result import SUCCESSES, Status
-from jaxcg._runtime.host import Report
+from jaxcg._scipy.differences import HostObjective
+from jaxcg._scipy.driver import Report
 
 SCIPY_GTOL = 1e-5
 

@@ -1,7 +1,8 @@
 """The first trial step of each search."""
 
-import jax.numpy as jnp
+from math import inf
 
+from jaxcg._arrays import xp
 from jaxcg._base.types import Flag, Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.state import Search
@@ -16,8 +17,8 @@ def from_scratch(c: Conditions, fun: Scalar, sensitivity: Scalar, slope: Scalar,
 
     From the origin it is Fletcher's estimate, exact for a parabola that falls to 0.
     """
-    step = jnp.where(sensitivity > 0, sensitivity / FIRST_CHANGE, 2 * abs(fun)) / -slope
-    return jnp.where(jnp.logical_not(c.slope_rule) & (step > 0) & (step < jnp.inf), step, 1 / length)
+    step = xp.where(sensitivity > 0, sensitivity / FIRST_CHANGE, 2 * abs(fun)) / -slope
+    return xp.where(xp.logical_not(c.slope_rule) & (step > 0) & (step < inf), step, 1 / length)
 
 
 def from_last(c: Conditions, step: Scalar, slope_ratio: Scalar, dd_ratio: Scalar) -> Scalar:
@@ -26,8 +27,8 @@ def from_last(c: Conditions, step: Scalar, slope_ratio: Scalar, dd_ratio: Scalar
     The cube root is the geometric mean of three classical guesses: the same step, the same first-order decrease and
     the same curvature. It measures better than any one of them.
     """
-    guess = step * jnp.where(c.slope_rule, slope_ratio, dd_ratio ** (1 / 3))
-    return jnp.where(c.backtracks, OVERSHOOT * guess, guess)
+    guess = step * xp.where(c.slope_rule, slope_ratio, dd_ratio ** (1 / 3))
+    return xp.where(c.backtracks, OVERSHOOT * guess, guess)
 
 
 def was_unit_step(search: Search, slope: Scalar) -> Flag:

@@ -1,9 +1,9 @@
 """Minimisers of polynomial models of phi. A model with no minimiser gives infinity or NaN."""
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from jaxcg._arrays import xp
 from jaxcg._base.types import Flag, Scalar
 
 
@@ -16,7 +16,7 @@ class Trial(NamedTuple):
 
     @property
     def is_finite(self) -> Flag:
-        return jnp.isfinite(self.phi) & jnp.isfinite(self.slope)
+        return xp.isfinite(self.phi) & xp.isfinite(self.slope)
 
 
 def secant(a: Trial, b: Trial) -> Scalar:
@@ -35,7 +35,7 @@ def cubic(a: Trial, b: Trial) -> Scalar:
 def quadratic(a: Trial, b: Trial) -> Scalar:
     """The minimiser of the parabola through the value and slope at `a` and the value at `b`."""
     excess = _excess(a, b)
-    return jnp.where(excess > 0, a.step + (b.step - a.step) / (2 * excess), jnp.inf)
+    return xp.where(excess > 0, a.step + (b.step - a.step) / (2 * excess), inf)
 
 
 def cubic_from_values(origin: Trial, a: Trial, b: Trial) -> Scalar:
@@ -52,6 +52,6 @@ def _excess(a: Trial, b: Trial) -> Scalar:
 
 def _unit_cubic(second: Scalar, third: Scalar) -> Scalar:
     """The minimiser of -t + second t^2 + third t^3. Working in these units keeps float32 from overflowing."""
-    root = jnp.sqrt(second * second + 3 * third)
-    t = jnp.where(second < 0, (root - second) / (3 * third), 1 / (second + root))  # the form that does not cancel
-    return jnp.where(t > 0, t, jnp.inf)
+    root = xp.sqrt(second * second + 3 * third)
+    t = xp.where(second < 0, (root - second) / (3 * third), 1 / (second + root))  # the form that does not cancel
+    return xp.where(t > 0, t, inf)

@@ -1,8 +1,8 @@
 """The first phase of some searches: improve the guess with values alone, before paying for a gradient."""
 
-import jax.numpy as jnp
+from math import inf
 
-from jaxcg._base import vectors
+from jaxcg._arrays import xp
 from jaxcg._base.types import Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic_from_values, quadratic
@@ -18,31 +18,31 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
     """Move the guess to the minimiser of a model of the values, until the model and the guess roughly agree."""
     origin, last, guess = search.origin, search.high, search.guess
     trial = Trial(search.step, phi, last.slope)
-    finite = jnp.isfinite(phi)
+    finite = xp.isfinite(phi)
     search = search.noting(trial, finite)
 
-    model = jnp.where(jnp.isfinite(last.phi), cubic_from_values(origin, last, trial), quadratic(origin, trial))
+    model = xp.where(xp.isfinite(last.phi), cubic_from_values(origin, last, trial), quadratic(origin, trial))
     ready = (guess / AGREEMENT <= model) & (model <= guess * AGREEMENT) | (search.trials >= c.probes)
-    better = jnp.where(model < jnp.inf, jnp.clip(model, guess / MAX_CHANGE, guess * MAX_CHANGE), guess * AGREEMENT)
-    better = jnp.where(phi > origin.phi + search.accuracy.slack, jnp.minimum(better, trial.step / UPHILL_CUT), better)
+    better = xp.where(model < inf, xp.clip(model, guess / MAX_CHANGE, guess * MAX_CHANGE), guess * AGREEMENT)
+    better = xp.where(phi > origin.phi + search.accuracy.slack, xp.minimum(better, trial.step / UPHILL_CUT), better)
     if search.longest is not None:
         ready |= (guess >= search.longest) & (better >= guess)
 
     # Armijo's search is this phase alone, and only ever shortens the step.
     enough = search.decreases(c, trial) | search.is_lost(trial.step)
-    shorter = jnp.clip(quadratic(origin, trial), *(guess / cut for cut in BACKTRACK_CUTS))
-    ready = finite & jnp.where(c.backtracks, enough, ready) | (search.trials >= most_trials(c) // 2)
-    better = jnp.where(c.backtracks, jnp.where(enough, guess, shorter), better)
-    better = jnp.where(finite, better, guess / search.stride)
+    shorter = xp.clip(quadratic(origin, trial), *(guess / cut for cut in BACKTRACK_CUTS))
+    ready = finite & xp.where(c.backtracks, enough, ready) | (search.trials >= most_trials(c) // 2)
+    better = xp.where(c.backtracks, xp.where(enough, guess, shorter), better)
+    better = xp.where(finite, better, guess / search.stride)
     if c.rho is not None:
-        better = jnp.where((c.rho > 0) & ~ready, c.rho * guess, better)
+        better = xp.where((c.rho > 0) & ~ready, c.rho * guess, better)
 
     guess = search.within_reach(better)
     search = search._replace(
-        phase=jnp.where(ready, BRACKETING, search.phase),
-        step=jnp.where(ready, guess, probe_for(c, eps, search, guess)),
+        phase=xp.where(ready, BRACKETING, search.phase),
+        step=xp.where(ready, guess, probe_for(c, eps, search, guess)),
         guess=guess,
-        high=vectors.where(ready, no_bracket(phi), trial),
+        high=xp.select(ready, no_bracket(phi), trial),
     )
     return search.retreating_if(search.is_spent)
 
@@ -50,5 +50,5 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
 def probe_for(c: Conditions, eps: float, search: Search, guess: Scalar) -> Scalar:
     """Probe at the guess, or far enough beyond it for the curvature to keep a third of its digits."""
     shortfall = eps ** (-1 / 3) * search.accuracy.noise / (guess * -search.origin.slope)
-    further = (shortfall > 1) & (shortfall < jnp.inf) & jnp.logical_not(c.backtracks)
-    return search.within_reach(jnp.where(further, guess * jnp.sqrt(shortfall), guess))
+    further = (shortfall > 1) & (shortfall < inf) & xp.logical_not(c.backtracks)
+    return search.within_reach(xp.where(further, guess * xp.sqrt(shortfall), guess))

@@ -13,9 +13,9 @@ has the tests that they share. The departures:
 - A trial that is not finite counts as too long.
 """
 
-import jax.numpy as jnp
+from math import inf
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Number, Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic, quadratic, secant
@@ -59,8 +59,8 @@ def begin(
     longest: Scalar | None = None,
 ) -> Search:
     """Start from the value and slope at step 0. With no way downhill, the search evaluates step 0 and fails."""
-    zero, count = jnp.zeros_like(phi), jnp.zeros_like(phi, jnp.int32)
-    origin, guess = Trial(zero, phi, slope), guess if longest is None else jnp.minimum(guess, longest)
+    zero, count = xp.zeros_like(phi), xp.zeros_like(phi, "int32")
+    origin, guess = Trial(zero, phi, slope), guess if longest is None else xp.minimum(guess, longest)
     search = Search(
         phase=count + BRACKETING,
         step=guess,
@@ -76,13 +76,15 @@ def begin(
         accuracy=accuracy,
         trials=count,
         slopes=count,
-        allowance=jnp.minimum(allowance, most_trials(c)).astype(jnp.int32),
+        allowance=xp.asarray(xp.minimum(allowance, most_trials(c)), "int32"),
         longest=longest,
     )
     if c.probes is not None:
-        probing = search._replace(phase=count + PROBING, step=probe_for(c, eps, search, guess))
-        search = vectors.where(c.probes > 0, probing, search)
-    return search.retreating_if(~((slope < 0) & jnp.isfinite(slope)))
+        first = search
+        search = xp.either(
+            c.probes > 0, lambda: first._replace(phase=count + PROBING, step=probe_for(c, eps, first, guess)), first
+        )
+    return search.retreating_if(~((slope < 0) & xp.isfinite(slope)))
 
 
 def after_slope(
@@ -101,13 +103,13 @@ def after_slope(
     trial, retreated = Trial(search.step, phi, slope), search.phase == RETREATING
     last, search = search, search.noting(trial, trial.is_finite)._replace(slopes=search.slopes + 1)
 
-    decreases = vectors.shared(_decreases(c, search, trial))
+    decreases = xp.shared(_decreases(c, search, trial))
     too_short = decreases & (slope < 0)
-    low, high = vectors.where(too_short, (trial, search.high), (search.low, trial))
+    low, high = xp.select(too_short, (trial, search.high), (search.low, trial))
     # A probe sees no slope, so the best value may lie where the gradient is not finite. That is no place to retreat to.
     spoilt = ~trial.is_finite & (search.best_step >= trial.step) & (trial.step > 0)
-    best_step, best_phi = vectors.where(spoilt, (low.step, low.phi), (search.best_step, search.best_phi))
-    search = search._replace(best_step=best_step, best_phi=best_phi)
+    noted = search
+    search = xp.either(spoilt, lambda: noted._replace(best_step=low.step, best_phi=low.phi), noted)
     collapsed = _is_collapsed(eps, search, low, high)
     straddled = collapsed & (high.slope >= 0) & (high.phi <= search.origin.phi + search.accuracy.slack)
     accepted = decreases & _is_flat(c, eps, search, trial, bent) | straddled & ~too_short
@@ -117,51 +119,50 @@ def after_slope(
         accepted &= ~erratic
 
     def final() -> Search:
-        return search._replace(phase=jnp.where(retreated, FAILED, ACCEPTED).astype(jnp.int32))
+        return search._replace(phase=xp.asarray(xp.where(retreated, FAILED, ACCEPTED), "int32"))
 
     def proposal() -> Search:
-        step = vectors.shared(
-            jnp.where(straddled, high.step, search.within_reach(_next_step(search, trial, low, high)))
-        )
-        diverges = jnp.isinf(step) & (search.best_phi < search.origin.phi) | is_near_overflow(search.best_phi)
-        gives_up = collapsed & ~straddled | diverges | jnp.isinf(step) | search.is_spent
+        step = xp.shared(xp.where(straddled, high.step, search.within_reach(_next_step(search, trial, low, high))))
+        diverges = xp.isinf(step) & (search.best_phi < search.origin.phi) | is_near_overflow(search.best_phi)
+        gives_up = collapsed & ~straddled | diverges | xp.isinf(step) | search.is_spent
         later = search._replace(step=step, low=low, high=high, unbounded=diverges).retreating_if(gives_up)
         if erratic is None:
             return later
-        retreat = later._replace(phase=jnp.int32(RETREATING), step=_last_sure_step(last))
-        return vectors.where(erratic & ~diverges, retreat, later)
+        return xp.either(
+            erratic & ~diverges, lambda: later._replace(phase=xp.int32(RETREATING), step=_last_sure_step(last)), later
+        )
 
-    return vectors.cond(accepted | retreated, final, proposal)  # most searches end at once, and skip the rest
+    return xp.cond(accepted | retreated, final, proposal)  # most searches end at once, and skip the rest
 
 
 def _last_sure_step(search: Search) -> Scalar:
     """Where to retreat from an erratic trial: to the low end of the bracket, if f is nearly a quadratic that far."""
     origin, low = search.origin, search.low
     sure = abs(low.phi - origin.phi - low.step * (origin.slope + low.slope) / 2) <= (origin.phi - low.phi) / SURE
-    return jnp.where(sure, low.step, jnp.where(low.step >= search.first_guess, search.first_guess, 0))
+    return xp.where(sure, low.step, xp.where(low.step >= search.first_guess, search.first_guess, 0))
 
 
 def is_near_overflow(phi: Scalar) -> Flag:
     """Whether a value is about to overflow downwards. A trial at -inf proves less: it may be log(underflow)."""
-    return phi < -(float(jnp.finfo(phi.dtype).max) ** BOTTOM)
+    return phi < -(float(vectors.finfo(phi.dtype).max) ** BOTTOM)
 
 
 def _decreases(c: Conditions, search: Search, trial: Trial) -> Flag:
     """The first Wolfe condition or, where the values cannot show it, its form in slopes (Hager and Zhang 2005)."""
     origin = search.origin
     level = (trial.phi <= origin.phi + search.accuracy.slack) & (trial.slope <= (2 * c.c1 - 1) * origin.slope)
-    return trial.is_finite & jnp.where(search.is_lost(trial.step), level, search.decreases(c, trial))
+    return trial.is_finite & xp.where(search.is_lost(trial.step), level, search.decreases(c, trial))
 
 
 def _is_flat(c: Conditions, eps: float, search: Search, trial: Trial, bent: Flag | bool) -> Flag:
     """The second Wolfe condition: a slope within the window."""
     first = search.origin.slope
-    flat = jnp.minimum(ROUNDINGS * eps + search.accuracy.x_rounding / (trial.step * -first), WIDE_WINDOW)
-    below, above = jnp.where(c.is_exact, flat, c.below), jnp.where(c.is_exact, flat, c.above)
+    flat = xp.minimum(ROUNDINGS * eps + search.accuracy.x_rounding / (trial.step * -first), WIDE_WINDOW)
+    below, above = xp.where(c.is_exact, flat, c.below), xp.where(c.is_exact, flat, c.above)
     # Without a decrease to see, only a change of slope shows that Armijo's step achieved anything.
-    below = jnp.where(search.is_lost(trial.step) & c.backtracks, ANY_CHANGE, below)
+    below = xp.where(search.is_lost(trial.step) & c.backtracks, ANY_CHANGE, below)
     # The slope jumps where the path bends, perhaps right over a narrow window.
-    below, above = jnp.where(bent, jnp.maximum(below, WIDE_WINDOW), below), jnp.where(bent, jnp.inf, above)
+    below, above = xp.where(bent, xp.maximum(below, WIDE_WINDOW), below), xp.where(bent, inf, above)
     return (below * first <= trial.slope) & (trial.slope <= -above * first)
 
 
@@ -173,30 +174,30 @@ def _is_collapsed(eps: float, search: Search, low: Trial, high: Trial) -> Flag:
 
 
 def _next_step(search: Search, trial: Trial, low: Trial, high: Trial) -> Scalar:
-    bracketed = high.step < jnp.inf
-    model = _minimiser(search, *vectors.where(bracketed, (low, high), (search.low, trial)))
-    return jnp.where(bracketed, _zoom(search, trial, low, high, model), _extrapolate(search, trial, model))
+    bracketed = high.step < inf
+    model = _minimiser(search, *xp.select(bracketed, (low, high), (search.low, trial)))
+    return xp.where(bracketed, _zoom(search, trial, low, high, model), _extrapolate(search, trial, model))
 
 
 def _minimiser(search: Search, a: Trial, b: Trial) -> Scalar:
     width, fitted, cautious = b.step - a.step, cubic(a, b), quadratic(a, b)
     # A cubic overshoots on a steep wall; Moré and Thuente meet the parabola half way.
-    fitted = jnp.where((b.phi > a.phi) & (cautious < fitted), (fitted + cautious) / 2, fitted)
-    noisy = (width * jnp.maximum(-a.slope, b.slope) <= SHAPE * search.accuracy.slack) | (width <= b.step / SHAPE)
-    return jnp.where(noisy, secant(a, b), fitted)
+    fitted = xp.where((b.phi > a.phi) & (cautious < fitted), (fitted + cautious) / 2, fitted)
+    noisy = (width * xp.maximum(-a.slope, b.slope) <= SHAPE * search.accuracy.slack) | (width <= b.step / SHAPE)
+    return xp.where(noisy, secant(a, b), fitted)
 
 
 def _extrapolate(search: Search, trial: Trial, model: Scalar) -> Scalar:
-    ahead = (trial.step < model) & (model < jnp.inf)
-    modelled = jnp.clip(model, LEAST_GROWTH * trial.step, MOST_GROWTH * search.stride * trial.step)
-    return jnp.where(ahead, modelled, search.stride * trial.step)
+    ahead = (trial.step < model) & (model < inf)
+    modelled = xp.clip(model, LEAST_GROWTH * trial.step, MOST_GROWTH * search.stride * trial.step)
+    return xp.where(ahead, modelled, search.stride * trial.step)
 
 
 def _zoom(search: Search, trial: Trial, low: Trial, high: Trial, model: Scalar) -> Scalar:
     width = high.step - low.step
     # Bisect every other trial while neither the bracket nor the slope is shrinking.
-    flatter = abs(trial.slope) < jnp.minimum(-search.low.slope, abs(search.high.slope)) / FLATTER
+    flatter = abs(trial.slope) < xp.minimum(-search.low.slope, abs(search.high.slope)) / FLATTER
     slow = (width > SLOW * (search.high.step - search.low.step)) & ~flatter & (search.slopes % 2 == 0)
     inside = (low.step <= model) & (model <= high.step) & ~slow
-    step = jnp.where(inside, jnp.clip(model, low.step + width / EDGE, high.step - width / EDGE), low.step + width / 2)
-    return jnp.where((low.step == 0) & ~high.is_finite, width / search.stride, step)
+    step = xp.where(inside, xp.clip(model, low.step + width / EDGE, high.step - width / EDGE), low.step + width / 2)
+    return xp.where((low.step == 0) & ~high.is_finite, width / search.stride, step)

@@ -1,9 +1,9 @@
 """The state of a line search, which both of its phases share."""
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial
@@ -59,7 +59,7 @@ class Search(NamedTuple):
     @property
     def ends_at_nonfinite(self) -> Flag:
         """Whether the bracket ends where phi is not finite."""
-        return jnp.isfinite(self.high.step) & ~self.high.is_finite
+        return xp.isfinite(self.high.step) & ~self.high.is_finite
 
     @property
     def is_spent(self) -> Flag:
@@ -69,7 +69,7 @@ class Search(NamedTuple):
     @property
     def stride(self) -> Scalar:
         """The factor for a blind step. It doubles, as far as an int32 goes, so that a few trials span the floats."""
-        return (FIRST_STRIDE << jnp.minimum(self.trials, 28)).astype(self.step.dtype)
+        return (FIRST_STRIDE << xp.minimum(self.trials, 28)).astype(self.step.dtype)
 
     def is_lost(self, step: Scalar) -> Flag:
         """Whether the decrease that `step` promises is too small for the values to show."""
@@ -80,32 +80,30 @@ class Search(NamedTuple):
         return (trial.phi < self.origin.phi) & (trial.phi <= self.origin.phi + c.c1 * trial.step * self.origin.slope)
 
     def within_reach(self, step: Scalar) -> Scalar:
-        return step if self.longest is None else jnp.minimum(step, self.longest)
+        return step if self.longest is None else xp.minimum(step, self.longest)
 
     def noting(self, trial: Trial, finite: Flag) -> "Search":
         improves = finite & (trial.phi < self.best_phi)
         chord = (abs(trial.phi - self.origin.phi) - self.accuracy.slack) / trial.step
-        steepness = jnp.where(abs(trial.slope) > chord, abs(trial.slope), chord)
+        steepness = xp.where(abs(trial.slope) > chord, abs(trial.slope), chord)
         return self._replace(
-            best_step=jnp.where(improves, trial.step, self.best_step),
-            best_phi=jnp.where(improves, trial.phi, self.best_phi),
-            steepest=jnp.where(jnp.isfinite(steepness), jnp.maximum(self.steepest, steepness), self.steepest),
+            best_step=xp.where(improves, trial.step, self.best_step),
+            best_phi=xp.where(improves, trial.phi, self.best_phi),
+            steepest=xp.where(xp.isfinite(steepness), xp.maximum(self.steepest, steepness), self.steepest),
             trials=self.trials + 1,
         )
 
     def retreating_if(self, give_up: Flag) -> "Search":
-        return self._replace(
-            phase=jnp.where(give_up, RETREATING, self.phase), step=jnp.where(give_up, self.best_step, self.step)
-        )
+        return xp.either(give_up, lambda: self._replace(phase=xp.int32(RETREATING), step=self.best_step), self)
 
 
 def most_trials(c: Conditions) -> Count | int:
     """Backtracking by a factor near 1 needs more: as many as shorten the step as far as halving would."""
     if c.rho is None:
         return MAX_TRIALS
-    return jnp.clip(MAX_TRIALS * (1 - 2 / jnp.log2(c.rho)), MAX_TRIALS, 2**30).astype(jnp.int32)
+    return xp.clip(MAX_TRIALS * (1 - 2 / xp.log2(c.rho)), MAX_TRIALS, 2**30).astype("int32")
 
 
 def no_bracket(like: Scalar) -> Trial:
     """Far off, and not uphill. It holds no NaN, which `jax_debug_nans` would report."""
-    return Trial(*(jnp.full_like(like, fill) for fill in (jnp.inf, jnp.inf, -jnp.finfo(like.dtype).tiny)))
+    return Trial(*(xp.full_like(like, fill) for fill in (inf, inf, -vectors.finfo(like.dtype).tiny)))

@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Vector
 
 
@@ -41,6 +40,10 @@ class Geometry:
     def project(self, x: Vector, v: Vector) -> Vector:
         return v
 
+    def _curve(self, x: Vector, v: Vector, w: Vector) -> tuple[Vector, Vector]:
+        """`retract(x, v + t w)` at t = 0, and its derivative by t."""
+        return x + v, w
+
     def _check(self, shape: tuple[int, ...]) -> None:
         """Refuse a shape that has no such manifold."""
 
@@ -63,4 +66,4 @@ class Geometry:
     def _sizes(self, x: Vector) -> Vector:
         """What stands for x in judging steps and rounding. A retraction mixes the entries, so none counts as small."""
         mean = vectors.dot(x, x) / float(vectors.size(x))
-        return vectors.entrywise(lambda leaf: jnp.full_like(leaf, jnp.sqrt(mean)), x)
+        return vectors.entrywise(lambda leaf: xp.full_like(leaf, xp.sqrt(mean)), x)

@@ -1,13 +1,13 @@
-"""Manifolds of matrices, in the last two axes. None retracts by the SVD, whose derivative is NaN at step 0."""
+"""Manifolds of matrices, in the last two axes."""
 
 import dataclasses
+from math import nan
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
-from jaxcg._base.matrices import adjoint, diagonal, factors, hermitian, overlaps, times
+from jaxcg._arrays import vectors, xp
+from jaxcg._arrays.matrices import adjoint, diagonal, hermitian
 from jaxcg.manifolds.geometry import Geometry
 
 DEPENDENT = 16  # in roundings: a column with no more than this outside the span of the others has no direction
@@ -24,16 +24,22 @@ class Stiefel(Geometry):
 
     def retract(self, x: Array, v: Array) -> Array:
         """The Q of x + v = QR, through the Cholesky factor of its Gram matrix; and again, after a long step."""
+        return self._curve(x, v, None)[0]
 
-        def orthonormalised(carry: tuple) -> tuple[Array, Array]:
-            gram = overlaps(carry[0], carry[0])
-            return times(carry[0], adjoint(factors(gram)[1])), jnp.max(diagonal(gram)) > STRETCHED
+    def _curve(self, x: Array, v: Array, w: Array | None) -> tuple[Array, Array]:
+        def orthonormalised(carry: tuple) -> tuple:
+            y, velocity, _ = carry
+            gram = xp.overlaps(y, y)
+            inverse = adjoint(xp.cholesky(gram)[1])  # of R
+            q = xp.matmul(y, inverse)
+            velocity = None if velocity is None else _change_of_q(q, xp.matmul(velocity, inverse))
+            return q, velocity, xp.max(diagonal(gram)) > STRETCHED
 
-        return vectors.while_loop(lambda carry: carry[1], orthonormalised, (x + v, jnp.bool_(True)))[0]
+        return xp.while_loop(lambda carry: carry[2], orthonormalised, (x + v, w, xp.bool_(True)))[:2]
 
     def project(self, x: Array, v: Array) -> Array:
         """v - x sym(x^H v)"""
-        return v - times(x, hermitian(overlaps(x, v)))
+        return v - xp.matmul(x, hermitian(xp.overlaps(x, v)))
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2:
@@ -42,11 +48,17 @@ class Stiefel(Geometry):
             raise ValueError(f"{self} cannot have more columns than rows, but x0 has shape {shape}. Transpose it.")
 
     def _start(self, x: Array) -> Array:
-        x = x / jnp.max(abs(x), axis=-2, keepdims=True).astype(x.dtype)
-        q, r = jnp.linalg.qr(x)
+        x = x / xp.max(abs(x), axis=-2, keepdims=True).astype(x.dtype)
+        q, r = xp.qr(x)
         pivots = diagonal(r)[..., None, :]
-        independent = abs(pivots) > DEPENDENT * jnp.finfo(x.dtype).eps * jnp.linalg.norm(x, axis=-2, keepdims=True)
-        return jnp.where(independent, jnp.where(pivots < 0, -q, q), jnp.nan)
+        independent = abs(pivots) > DEPENDENT * vectors.finfo(x.dtype).eps * xp.norm(x, axis=-2, keepdims=True)
+        return xp.where(independent, xp.where(pivots < 0, -q, q), nan)
+
+
+def _change_of_q(q: Array, b: Array) -> Array:
+    """dQ, where b is d(QR) R⁻¹. In Q^H b = Q^H dQ + dR R⁻¹ the first term is skew, and the second upper triangular."""
+    both = hermitian(xp.overlaps(q, b))
+    return b - xp.matmul(q, xp.triu(both) + xp.triu(both, 1))
 
 
 @jax.tree_util.register_static
@@ -56,7 +68,7 @@ class Grassmann(Stiefel):
 
     def project(self, x: Array, v: Array) -> Array:
         """v - x x^H v"""
-        return v - times(x, overlaps(x, v))
+        return v - xp.matmul(x, xp.overlaps(x, v))
 
 
 @jax.tree_util.register_static
@@ -68,8 +80,13 @@ class PositiveDefinite(Geometry):
 
     def retract(self, x: Array, v: Array) -> Array:
         """x + v + v x^-1 v / 2"""
-        half = times(factors(x)[1], v)
-        return hermitian(x + v + times(adjoint(half), half) / 2)
+        return self._curve(x, v, v)[0]
+
+    def _curve(self, x: Array, v: Array, w: Array) -> tuple[Array, Array]:
+        inverse = xp.cholesky(x)[1]
+        half = xp.matmul(inverse, v)
+        point = hermitian(x + v + xp.matmul(adjoint(half), half) / 2)
+        return point, hermitian(w + xp.matmul(adjoint(half), xp.matmul(inverse, w)))
 
     def project(self, x: Array, v: Array) -> Array:
         """sym(v)"""
@@ -81,19 +98,23 @@ class PositiveDefinite(Geometry):
 
     def _start(self, x: Array) -> Array:
         x = hermitian(x)
-        values, axes = jnp.linalg.eigh(x)
-        values = jnp.maximum(abs(values), LEAST_EIGENVALUE * jnp.max(abs(values), axis=-1, keepdims=True))
-        values = jnp.where(values > 0, values, jnp.nan).astype(x.dtype)
-        mended = hermitian(times(axes * values[..., None, :], adjoint(axes)))
-        definite = jnp.all(diagonal(factors(x)[0]) ** 2 > DEPENDENT * jnp.finfo(x.dtype).eps * diagonal(x), axis=-1)
-        return jnp.where(definite[..., None, None], x, mended)
+        values, axes = xp.eigh(x)
+        values = xp.maximum(abs(values), LEAST_EIGENVALUE * xp.max(abs(values), axis=-1, keepdims=True))
+        values = xp.where(values > 0, values, nan).astype(x.dtype)
+        mended = hermitian(xp.matmul(axes * values[..., None, :], adjoint(axes)))
+        definite = xp.all(
+            diagonal(xp.cholesky(x)[0]) ** 2 > DEPENDENT * vectors.finfo(x.dtype).eps * diagonal(x), axis=-1
+        )
+        return xp.where(definite[..., None, None], x, mended)
 
     def _contains(self, x: Array) -> Array:
-        inflation = jnp.sum(abs(factors(x)[1]) ** 2, axis=-2) * diagonal(x)  # the diagonals of x^-1 and x, multiplied
-        return jnp.all(inflation * (DEPENDENT * jnp.finfo(x.dtype).eps) < 1)
+        inflation = xp.sum(abs(xp.cholesky(x)[1]) ** 2, axis=-2) * diagonal(
+            x
+        )  # the diagonals of x^-1 and x, multiplied
+        return xp.all(inflation * (DEPENDENT * vectors.finfo(x.dtype).eps) < 1)
 
     def _frame(self, x: Array) -> tuple[Array, Array]:
-        return factors(x)
+        return xp.cholesky(x)
 
     def _sizes(self, x: Array) -> Array:
-        return jnp.full_like(x, x.shape[-1] ** -0.5)  # in its own frame, x is the identity
+        return xp.full_like(x, x.shape[-1] ** -0.5)  # in its own frame, x is the identity

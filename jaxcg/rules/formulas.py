@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
-from jax.numpy import maximum, minimum, sqrt, zeros_like
 
+from jaxcg._arrays import xp
 from jaxcg.rules.products import Products
 
 
@@ -29,7 +29,7 @@ def rule(name: str, needs: str = "", holds: Callable[..., bool] = lambda: True) 
 
 
 def r(s: Products) -> Array:
-    return sqrt(s.gg / s.pp)
+    return xp.sqrt(s.gg / s.pp)
 
 
 def _is_mixture(first: float, second: float) -> bool:
@@ -45,8 +45,8 @@ def mmsss2(s: Products, *, mu: float = 0.6) -> Array:
 
     Malik et al. 2020a (2.2).
     """
-    numerator = s.gg - (sqrt(s.gg / s.yy) + 1) * abs(s.gp)
-    return maximum(0, numerator) / ((1 - mu) * s.dd + mu * s.pp)
+    numerator = s.gg - (xp.sqrt(s.gg / s.yy) + 1) * abs(s.gp)
+    return xp.maximum(0, numerator) / ((1 - mu) * s.dd + mu * s.pp)
 
 
 @rule("AMIPRP")
@@ -64,7 +64,7 @@ def ao(s: Products) -> Array:
 
     Abashar et al. 2022 (9).
     """
-    return maximum(0, s.gg - r(s) * abs(s.gp)) / maximum(s.dd, s.pp)
+    return xp.maximum(0, s.gg - r(s) * abs(s.gp)) / xp.maximum(s.dd, s.pp)
 
 
 @rule("NDCG", "lam >= 0, mu >= 0 and lam + mu <= 1", lambda lam, mu: _is_mixture(lam, mu))
@@ -82,7 +82,7 @@ def hsnhmr(s: Products) -> Array:
 
     Malik et al. 2020b (7).
     """
-    return maximum(0, minimum(hs(s), nhmr(s)))
+    return xp.maximum(0, xp.minimum(hs(s), nhmr(s)))
 
 
 # The classical rules
@@ -112,7 +112,7 @@ def prp_plus(s: Products) -> Array:
 
     Gilbert and Nocedal 1992.
     """
-    return maximum(0, prp(s))
+    return xp.maximum(0, prp(s))
 
 
 @rule("HS")
@@ -232,7 +232,7 @@ def smr(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(0, (s.gg - abs(s.gp)) / s.dd)
+    return xp.maximum(0, (s.gg - abs(s.gp)) / s.dd)
 
 
 @rule("SMAR")
@@ -271,7 +271,7 @@ def hhus(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(0, minimum(prp(s), fr(s)))
+    return xp.maximum(0, xp.minimum(prp(s), fr(s)))
 
 
 @rule("HDY")
@@ -280,7 +280,7 @@ def hdy(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(0, minimum(hs(s), dy(s)))
+    return xp.maximum(0, xp.minimum(hs(s), dy(s)))
 
 
 @rule("HLSCD")
@@ -289,7 +289,7 @@ def hlscd(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(0, minimum(ls(s), cd(s)))
+    return xp.maximum(0, xp.minimum(ls(s), cd(s)))
 
 
 @rule("KK", "c >= 0", lambda c: c >= 0)
@@ -298,7 +298,7 @@ def kk(s: Products, *, c: float = 1 / 3) -> Array:
 
     As in Malik et al. 2020b; the default is ours.
     """
-    return maximum(minimum(-c * prp(s), fr(s)), minimum(fr(s), prp(s)))
+    return xp.maximum(xp.minimum(-c * prp(s), fr(s)), xp.minimum(fr(s), prp(s)))
 
 
 @rule("HSMR")
@@ -307,7 +307,7 @@ def hsmr(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(0, minimum(smr(s), rmil(s)))
+    return xp.maximum(0, xp.minimum(smr(s), rmil(s)))
 
 
 @rule("ISM")
@@ -316,7 +316,7 @@ def ism(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(0, minimum(smar(s), sm(s)))
+    return xp.maximum(0, xp.minimum(smar(s), sm(s)))
 
 
 @rule("ISM1")
@@ -325,7 +325,7 @@ def ism1(s: Products) -> Array:
 
     As in Malik et al. 2020b.
     """
-    return maximum(smar(s), minimum(smarz(s), sm(s)))
+    return xp.maximum(smar(s), xp.minimum(smarz(s), sm(s)))
 
 
 # Families; the defaults are ours
@@ -371,7 +371,7 @@ def hz(s: Products, *, eta: float = 0.01) -> Array:
 
     Hager and Zhang 2005.
     """
-    return maximum(hs(s) - 2 * (s.yy / s.dy) * (s.gd / s.dy), -1 / (sqrt(s.dd) * minimum(eta, sqrt(s.pp))))
+    return xp.maximum(hs(s) - 2 * (s.yy / s.dy) * (s.gd / s.dy), -1 / (xp.sqrt(s.dd) * xp.minimum(eta, xp.sqrt(s.pp))))
 
 
 @rule("HZ+", "theta > 1/4 and eta >= 0", lambda theta, eta: theta > 0.25 and eta >= 0)
@@ -380,7 +380,7 @@ def hz_plus(s: Products, *, theta: float = 1.0, eta: float = 0.4) -> Array:
 
     Hager and Zhang 2013.
     """
-    return maximum(hs(s) - theta * (s.yy / s.dy) * (s.gd / s.dy), eta * s.pd / s.dd)
+    return xp.maximum(hs(s) - theta * (s.yy / s.dy) * (s.gd / s.dy), eta * s.pd / s.dd)
 
 
 @rule("DK+", "0 <= eta < 1", lambda eta: 0 <= eta < 1)
@@ -389,7 +389,7 @@ def dk_plus(s: Products, *, eta: float = 0.5) -> Array:
 
     Dai and Kou 2013.
     """
-    return maximum(hs(s) - (s.yy / s.dy) * (s.gd / s.dy), eta * s.gd / s.dd)
+    return xp.maximum(hs(s) - (s.yy / s.dy) * (s.gd / s.dy), eta * s.gd / s.dd)
 
 
 @rule("DL+", "t >= 0", lambda t: t >= 0)
@@ -398,7 +398,7 @@ def dl_plus(s: Products, *, t: float = 0.1) -> Array:
 
     Dai and Liao 2001.
     """
-    return maximum(hs(s), 0) - t * s.step * s.gd / s.dy
+    return xp.maximum(hs(s), 0) - t * s.step * s.gd / s.dy
 
 
 @rule("HS+")
@@ -407,7 +407,7 @@ def hs_plus(s: Products) -> Array:
 
     Gilbert and Nocedal 1992.
     """
-    return maximum(0, hs(s))
+    return xp.maximum(0, hs(s))
 
 
 @rule("SD")
@@ -416,4 +416,4 @@ def sd(s: Products) -> Array:
 
     Steepest descent, as a baseline.
     """
-    return zeros_like(s.gg)
+    return xp.zeros_like(s.gg)

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Number, Scalar, Vector
 
 
@@ -73,10 +73,10 @@ class Products(_Ten):
         nit: Any = None,
     ) -> "Products":
         """The products of three arrays or pytrees."""
-        g, p, d = (jax.tree.map(_inexact, vector) for vector in (grad, prev_grad, prev_direction))
+        g, p, d = (xp.tree_map(_inexact, vector) for vector in (grad, prev_grad, prev_direction))
         y, dot = vectors.subtract(g, p), vectors.dot
         products = dot(g, g), dot(g, p), dot(g, d), dot(g, y), dot(p, p), dot(p, d), dot(d, d), dot(d, y), dot(y, y)
-        return cls(*products, jnp.asarray(step, vectors.scalar_type(g)), fall=fall, nit=nit)
+        return cls(*products, xp.asarray(step, vectors.scalar_type(g)), fall=fall, nit=nit)
 
     def _replace(self, **changes: Any) -> "Products":  # type: ignore[override]
         return Products(**self._asdict() | {"fall": self.fall, "nit": self.nit} | changes)
@@ -93,10 +93,16 @@ class Products(_Ten):
 PAIRS = frozenset(first + second for first in "gpdys" for second in "gpdys")
 
 
+def example_products(x: Vector) -> Products:
+    """The types of those in a solve for x."""
+    scalar: Any = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(vectors.scalar_type(x)))
+    return Products(*[scalar] * 10, fall=scalar, nit=jax.ShapeDtypeStruct((), "int32"))
+
+
 def as_direction(answer: Any) -> Direction:
-    return answer if isinstance(answer, Direction) else Direction(answer, jnp.ones_like(answer), jnp.zeros_like(answer))
+    return answer if isinstance(answer, Direction) else Direction(answer, xp.ones_like(answer), xp.zeros_like(answer))
 
 
 def _inexact(leaf: Any) -> Array:
-    array = jnp.asarray(leaf)
-    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+    array = xp.asarray(leaf)
+    return array if jax.dtypes.issubdtype(array.dtype, np.inexact) else array.astype(float)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._arrays import xp
 from jaxcg._base.checks import UNTRACEABLE
 from jaxcg.rules.products import Direction, Products
 
@@ -27,15 +27,15 @@ class Rule:
 
     def __call__(self, s: Products) -> Any:
         answer = self._unguarded(s)
-        finite = jnp.all(jnp.isfinite(jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(answer)))), axis=0)
-        steepest = Direction() if isinstance(answer, Direction) else 0
-        return jax.tree.map(functools.partial(jnp.where, finite), answer, steepest)
+        if not isinstance(answer, Direction):
+            return xp.where(xp.all_finite([answer]), answer, 0)
+        return Direction(*map(functools.partial(xp.where, xp.all_finite(answer)), answer, Direction()))
 
     def _unguarded(self, s: Products) -> Any:
-        s = jax.tree.map(jnp.asarray, s if isinstance(s, Products) else Products(*s))
-        dtype = jnp.result_type(s.gg, float)
+        s = xp.as_arrays(s if isinstance(s, Products) else Products(*s))
+        dtype = xp.result_type(s.gg, 1.0)
         try:
-            answer = self.formula(s, **{name: jnp.asarray(value, dtype) for name, value in self.parameters.items()})
+            answer = self.formula(s, **{name: xp.asarray(value, dtype) for name, value in self.parameters.items()})
         except UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace beta={self.name}. Write jnp.where(test, yes, no) in place of if, & and | in place "
@@ -46,13 +46,13 @@ class Rule:
             if (
                 value is None
                 or isinstance(value, tuple)
-                or jnp.iscomplexobj(value)
-                or jnp.shape(value) not in ((), s.gg.shape)
+                or xp.iscomplexobj(value)
+                or xp.shape(value) not in ((), s.gg.shape)
             ):
                 raise TypeError(
                     f"beta={self.name} must return a real scalar, or a jaxcg.Direction of them, not {answer!r}"
                 )
-            return jnp.asarray(value, dtype)
+            return xp.asarray(value, dtype)
 
         return Direction(*map(number, answer)) if isinstance(answer, Direction) else number(answer)
 

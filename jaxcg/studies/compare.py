@@ -15,7 +15,7 @@ import numpy as np
 from jaxcg._core.method import Method, Options
 from jaxcg._input.options import Choices
 from jaxcg._input.signatures import offers
-from jaxcg._runtime.host import own_settings
+from jaxcg._runtime.settings import in_float64
 from jaxcg.problems import Instance
 from jaxcg.studies import study
 from jaxcg.studies.reports import article, plots
@@ -79,7 +79,7 @@ def _curves(instances: list[Instance], methods: dict[str, Method], options: Opti
     recording = dataclasses.replace(options, maxiter=min(longest + 1, options.maxiter), history_length=longest + 2)
     curves = {}
     for k in np.unique(np.linspace(0, len(instances) - 1, CURVES).round().astype(int)):
-        with own_settings():
+        with in_float64():
             solve = programs.lowered(instances[k], list(methods.values()), recording)()
             results = {name: jax.device_get(solve(j, instances[k]).run()) for j, name in enumerate(methods)}
         curves[instances[k].name] = {name: r.history.grad_norm[: r.nit + 1] for name, r in results.items()}

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcg._core.method import Method, Options
 from jaxcg._input.options import is_built_in
-from jaxcg._runtime.host import own_settings
+from jaxcg._runtime.settings import in_float64
 from jaxcg.problems import Instance
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.reports import article, files
@@ -62,7 +62,7 @@ def conduct(
     title: str | None,
 ) -> list[Run]:
     """Run what `folder` lacks, in float64, and write the tables and profiles."""
-    with own_settings():
+    with in_float64():
         settings = identity.settings(problems, methods, options)
         store = Store(folder, settings, versions(methods.values()), files.STUDY_FILES, overwrite)
         for run, _ in runner.runs(problems, methods, options, title, {(run.problem, run.method) for run in store.runs}):
@@ -86,7 +86,7 @@ def idle_rules(methods: Mapping[str, Method | Rival], runs: Sequence[Run]) -> li
         turns = [(run.restarts, run.iterations - 1) for run in counted if run.restarts is not None]
         if sum(max(count, 0) for _, count in turns) < LEAST_TURNS or any(made < count for made, count in turns):
             continue
-        with own_settings():
+        with in_float64():
             is_nan = identity.is_always_nan(method.rule)
         found.append(
             f"The rule {name!r} is always NaN or infinite, so its results are those of steepest descent."

@@ -5,10 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core.augmented import scaling, updates
 from jaxcg._core.augmented.outer import APPROACH, MINIMISE, START, Outer
@@ -41,18 +38,19 @@ def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, u
         return outer.running if until is None else outer.running & ((outer.nit < until) | (outer.inner.nit < 0))
 
     def next_solve(outer: Outer) -> Outer:
-        return updates.after(setup, limits, outer, at_probes(limits.values, setup, outer))
+        probed = scaling.at_probes(limits.values, setup.region, outer.x, outer.phase == START)
+        return updates.after(setup, limits, outer, probed)
 
     def to_review(outer: Outer) -> Outer:
-        nit = outer.review.nit if until is None else jnp.minimum(outer.review.nit, until - outer.spent[0])
-        function = _augmented(objective, limits, setup.region, outer.lagrangian(limits))
+        nit = outer.review.nit if until is None else xp.minimum(outer.review.nit, until - outer.spent[0])
+        function = _augmented(objective, limits.with_terms(outer.sizes.terms), setup.region, outer.lagrangian(limits))
         inner = inner_run(
-            function, outer.inner_setup(setup), outer.inner, nit, functools.partial(suffices, limits, outer)
+            function, outer.inner_setup(setup), outer.inner, nit, functools.partial(_suffices, limits, outer)
         )
-        outer, is_over = reviewed(setup, limits, outer._replace(inner=inner))
-        return vectors.when(is_over, next_solve, outer)
+        outer, is_over = _reviewed(setup, limits, outer._replace(inner=inner))
+        return xp.when(is_over, next_solve, outer)
 
-    return vectors.while_loop(goes_on, to_review, outer)
+    return xp.while_loop(goes_on, to_review, outer)
 
 
 def _augmented(objective: Objective, limits: Constraints, region: Region, function: Lagrangian) -> Objective:
@@ -63,19 +61,15 @@ def _augmented(objective: Objective, limits: Constraints, region: Region, functi
     return Objective(lambda x: function.value(objective.value(x), limits.values(x)), value_and_grad, objective.costs)
 
 
-def at_probes(function: Callable[[Vector], Array], setup: Setup, outer: Outer) -> Array:
-    return scaling.at_probes(function, setup.region, outer.x, outer.phase == START)
-
-
-def suffices(limits: Constraints, outer: Outer, inner: State) -> Flag:
+def _suffices(limits: Constraints, outer: Outer, inner: State) -> Flag:
     """Whether an inner solve has done a job that needs no minimum."""
     function = outer.lagrangian(limits)
     missed = violations(inner.point.aux.c, function.lower, function.upper)
     arrived = ~vectors.any_of(~(missed <= PROJECTED * outer.sizes.rounding))
-    return (inner.nit >= 0) & jnp.where(outer.with_f, outer.phase != MINIMISE, arrived)
+    return (inner.nit >= 0) & xp.where(outer.with_f, outer.phase != MINIMISE, arrived)
 
 
-def reviewed(setup: Setup, limits: Constraints, outer: Outer) -> tuple[Outer, Flag]:
+def _reviewed(setup: Setup, limits: Constraints, outer: Outer) -> tuple[Outer, Flag]:
     """And whether the inner solve is over."""
     inner, last, function = outer.inner, outer.review, outer.lagrangian(limits)
     gain, due = function.dual_gain(outer.parts.c), inner.nit >= last.nit
@@ -83,5 +77,5 @@ def reviewed(setup: Setup, limits: Constraints, outer: Outer) -> tuple[Outer, Fl
     projected = (inner.nit > 0) & (inner.fun > last.fun / 2) & outer.is_feasible(function)
     projected |= (inner.nit > 0) & (inner.fun > (1 - LEVEL) * last.fun) & (outer.phase == APPROACH)
     review = last._replace(nit=inner.nit + WAIT + inner.nit // WAIT_SHARE, fun=inner.fun)
-    is_over = ~inner.running | due & jnp.where(outer.with_f, minimised, projected) | suffices(limits, outer, inner)
-    return outer._replace(review=vectors.where(due, review, last)), is_over
+    is_over = ~inner.running | due & xp.where(outer.with_f, minimised, projected) | _suffices(limits, outer, inner)
+    return outer._replace(review=xp.select(due, review, last)), is_over

@@ -1,14 +1,13 @@
 """The state of the outer loop, and the inner problem that it poses."""
 
 import dataclasses
+from math import inf
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
-from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._arrays import vectors, xp
+from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core import state
 from jaxcg._core.augmented.scaling import Sizes
 from jaxcg._core.check.tolerances import negligible
@@ -66,20 +65,20 @@ class Outer(NamedTuple):
 
     @classmethod
     def blank(cls, setup: Setup, x0: Vector, aux: Tree, limits: Constraints) -> "Outer":
-        row, zero, count = jnp.zeros_like(limits.lower), jnp.zeros((), limits.lower.dtype), jnp.int32(0)
-        inner, no = state.blank(setup, x0, Parts(zero, x0, aux, row)), jnp.bool_(False)
+        row, zero, count = xp.zeros_like(limits.lower), xp.zeros((), limits.lower.dtype), xp.int32(0)
+        inner, no = state.blank(setup, x0, Parts(zero, vectors.zeros_like(x0), aux, row)), xp.bool_(False)
         return cls(
             inner=inner,
-            phase=jnp.int32(START),
+            phase=xp.int32(START),
             review=Review(count, zero, count),
             y=row,
             rho=row + 1,
             stiffness=row + STIFFNESS,
             sizes=Sizes.blank(inner.x, row),
-            errors=row + jnp.inf,
+            errors=row + inf,
             keeps_active=no,
-            held=jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), x0),
-            best=(inner.x, row + jnp.inf),
+            held=xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), x0),
+            best=(inner.x, row + inf),
             was_feasible=no,
             dual=Dual(zero, zero, count),
             failures=count,
@@ -94,11 +93,15 @@ class Outer(NamedTuple):
 
     @property
     def nit(self) -> Count:
-        return self.spent[0] + jnp.where(self.phase == START, self.inner.nit, jnp.maximum(self.inner.nit, 0))
+        return self.spent[0] + xp.where(self.phase == START, self.inner.nit, xp.maximum(self.inner.nit, 0))
+
+    @property
+    def nfev(self) -> Count:
+        return self.spent[1] + self.inner.nfev
 
     @property
     def counts(self) -> tuple[Count, Count, Count]:
-        return self.nit, self.spent[1] + self.inner.nfev, self.spent[2] + self.inner.njev
+        return self.nit, self.nfev, self.spent[2] + self.inner.njev
 
     @property
     def parts(self) -> Parts:
@@ -127,13 +130,13 @@ class Outer(NamedTuple):
     def lagrangian(self, limits: Constraints) -> Lagrangian:
         """What the inner solve minimises."""
         y, sizes, is_start = self.y, self.sizes, self.phase == START
-        lower = jnp.where(self.keeps_active & (y > 0), limits.upper, limits.lower)
-        upper = jnp.where(self.keeps_active & (y < 0), limits.lower, limits.upper)
-        lower, upper = jnp.where(is_start, -jnp.inf, lower), jnp.where(is_start, jnp.inf, upper)
-        unit = jnp.where(sizes.terms > SHRUNK * sizes.largest, sizes.terms, sizes.unit)
-        unit = jnp.where(self.phase == APPROACH, vectors.max_abs(unit), unit)
-        rho = jnp.where(self.phase >= RESTORE, 1 / unit / unit, self.rho)
-        return Lagrangian(jnp.where(self.with_f, y, 0), rho, lower, upper, self.with_f)
+        lower = xp.where(self.keeps_active & (y > 0), limits.upper, limits.lower)
+        upper = xp.where(self.keeps_active & (y < 0), limits.lower, limits.upper)
+        lower, upper = xp.where(is_start, -inf, lower), xp.where(is_start, inf, upper)
+        unit = xp.where(sizes.terms > SHRUNK * sizes.largest, sizes.terms, sizes.unit)
+        unit = xp.where(self.phase == APPROACH, vectors.max_abs(unit), unit)
+        rho = xp.where(self.phase >= RESTORE, 1 / unit / unit, self.rho)
+        return Lagrangian(xp.where(self.with_f, y, 0), rho, lower, upper, self.with_f)
 
     def inner_setup(self, setup: Setup) -> Setup:
         options = setup.options
@@ -141,36 +144,50 @@ class Outer(NamedTuple):
             options,
             maxiter=options.maxiter - self.spent[0],
             max_evals=options.max_evals - self.spent[1],
-            noise=jnp.where(self.with_f, self.noise(setup), 0),
-            gtol=None if options.gtol is None else jnp.where(self.with_f, options.gtol / 2, 0),  # room to project
-            ftol=None if options.ftol is None else jnp.where(self.with_f, options.ftol, 0),
+            noise=xp.where(self.with_f, self.noise(setup), 0),
+            gtol=None if options.gtol is None else xp.where(self.with_f, options.gtol / 2, 0),  # room to project
+            ftol=None if options.ftol is None else xp.where(self.with_f, options.ftol, 0),
         )
         region = setup.region.holding(self.held, self.x)
-        earlier = jnp.where(self.failures > 0, self.spent[0], 0)  # a longer check is costly, so it waits for a need
+        earlier = xp.where(self.failures > 0, self.spent[0], 0)  # a longer check is costly, so it waits for a need
         return setup._replace(options=options, region=region, earlier=earlier)
 
     def noise(self, setup: Setup) -> Scalar:
         """Of the Lagrangian, where the rounding errors of c count by their multipliers."""
         errors = self.y * self.sizes.noise
-        return setup.noise + jnp.sqrt(vectors.dot(errors, errors)) + self.sizes.vanished
+        return setup.noise + xp.sqrt(vectors.dot(errors, errors)) + self.sizes.vanished
 
     def resolution(self, setup: Setup) -> Scalar:
         """The least change in the Lagrangian that means anything."""
-        rounding, progress = jnp.where(self.y != 0, self.sizes.rounding, 0), self.inner.progress
+        rounding, progress = xp.where(self.y != 0, self.sizes.rounding, 0), self.inner.progress
         own = negligible(self.inner.point) + (0 if progress is None else progress.floor)
         return own + self.noise(setup) + vectors.dot(rounding, self.rho * rounding)
 
     def is_feasible(self, function: Lagrangian, slack: float = 1) -> Flag:
         """Within the limits of `function`, to rounding."""
         missed = violations(self.parts.c, function.lower, function.upper)
-        size = jnp.where(self.phase >= RESTORE, 1, self.sizes.fun)
+        size = xp.where(self.phase >= RESTORE, 1, self.sizes.fun)
         return ~vectors.any_of(
             ~(missed <= slack * self.sizes.tolerance(function.rho, (self.y != 0) | (missed > 0), size))
         )
 
     def result(self) -> Result:
-        """As `kkt` takes it."""
+        """With the Lagrangian's jac and aux, until it is `unpacked`."""
         nit, nfev, njev = self.counts
         found = state.result(self.inner._replace(nit=nit, nfev=nfev, njev=njev, status=self.status))
-        rho = jnp.minimum(self.rho, STIFFNESS * self.sizes.balance(self.sizes.terms))
-        return dataclasses.replace(found, fun=self.fun, aux=Binding(self.parts, jnp.zeros_like(self.y), self.y, rho))
+        rho = xp.minimum(self.rho, STIFFNESS * self.sizes.balance(self.sizes.terms))
+        return dataclasses.replace(found, fun=self.fun, aux=Binding(self.parts, xp.zeros_like(self.y), self.y, rho))
+
+
+def unpacked(result: Result, constraints: Constraints | None, unfixed: Operator) -> Result:
+    """`result` in the user's terms. A multiplier is the derivative of f by the limit, which is -y."""
+    if constraints is None:
+        return result
+    parts, y = result.aux.parts, result.aux.y
+    return dataclasses.replace(
+        result,
+        jac=vectors.conj(unfixed(parts.grad)),
+        aux=parts.aux,
+        multipliers=constraints.pieces(0 - y),
+        violation=xp.stop_gradient(vectors.max_abs(violations(parts.c, constraints.lower, constraints.upper))),
+    )

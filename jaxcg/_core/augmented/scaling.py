@@ -6,14 +6,13 @@ directions show it for all the constraints at once, and their second differences
 
 import functools
 from collections.abc import Callable
+from math import inf
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import vectors
-from jaxcg._base.random_signs import signs_like
+from jaxcg._arrays import vectors, xp
+from jaxcg._arrays.random_signs import signs_like
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core.check.tolerances import VANISHED
 from jaxcg._core.constraints import Constraints, Parts, violations
@@ -34,26 +33,26 @@ def at_probes(function: Callable[[Vector], Array], region: Region, x: Vector, is
     directions, extent = DIRECTIONS * (1 + are_many(x)), _extent(x, is_start)
 
     def at(k: Count) -> Array:
-        lengths = vectors.where(k < 2 * directions, extent, vectors.entrywise(abs, x))
+        lengths = xp.select(k < 2 * directions, extent, vectors.entrywise(abs, x))
         return function(_probe(region, x, lengths, k // 2 % directions, 1 + k % 2))
 
-    return lax.map(at, jnp.arange(2 * directions * (1 + are_many(x)), dtype="int32"))
+    return xp.sequential_map(at, xp.arange(2 * directions * (1 + are_many(x)), dtype="int32"))
 
 
 def _probe(region: Region, x: Vector, lengths: Vector, draw: Count, multiple: Count) -> Vector:
     """x + s or x + 2s, within the bounds. The first s has one sign, so that a sum adds up."""
     weights = signs_like(x, draw)
-    weights = vectors.where(draw == 0, jax.tree.map(lambda leaf: abs(leaf).astype(leaf.dtype), weights), weights)
+    weights = xp.select(draw == 0, xp.tree_map(lambda leaf: abs(leaf).astype(leaf.dtype), weights), weights)
     s = region.unfixed(vectors.scale(_step_share(x), vectors.weighted(lengths, weights)))
     far = vectors.add_scaled(x, 2, s)
-    s = jax.tree.map(lambda s, far, inside: jnp.where(far == inside, s, -s), s, far, region.start(far))
-    s = vectors.subtract(vectors.shared(vectors.add_scaled(x, 1, s)), x)  # as it is rounded, so that 2s is exact
+    s = xp.tree_map(lambda s, far, inside: xp.where(far == inside, s, -s), s, far, region.start(far))
+    s = vectors.subtract(xp.shared(vectors.add_scaled(x, 1, s)), x)  # as it is rounded, so that 2s is exact
     return region.moved(x, vectors.scale(multiple, s))
 
 
 def by_constraint(limits: Constraints, reduce: Callable[[Array], Scalar], row: Array) -> Array:
     """`row` with the entries of each of the user's constraints replaced by their reduction."""
-    return jnp.concatenate([jnp.broadcast_to(reduce(piece), piece.shape).ravel() for piece in limits.pieces(row)])
+    return xp.concatenate([xp.broadcast_to(reduce(piece), piece.shape).ravel() for piece in limits.pieces(row)])
 
 
 class Sizes(NamedTuple):
@@ -69,46 +68,46 @@ class Sizes(NamedTuple):
 
     @classmethod
     def blank(cls, x: Vector, row: Array) -> "Sizes":
-        zero = jnp.zeros((), row.dtype)
+        zero = xp.zeros((), row.dtype)
         return cls(row, row, row, row, zero, zero, zero, x, x)
 
     def after(self, limits: Constraints, x: Vector, parts: Parts, probed: Array, is_start: Flag) -> "Sizes":
         """The sizes at x, from c at the probes."""
         eps, extent, missed = vectors.epsilon(x), _extent(x, is_start), violations(parts.c, limits.lower, limits.upper)
         terms, own_terms, noise = _differences(x, probed - parts.c[None])
-        rounding = eps * (own_terms + jnp.nan_to_num(abs(parts.c), posinf=0)) + noise / 2
+        rounding = eps * (own_terms + xp.nan_to_num(abs(parts.c), posinf=0)) + noise / 2
 
         s, y = vectors.subtract((x, parts.grad), (self.x, self.grad))
         sloped, yx, ys = vectors.sums(_products(parts.grad, extent), _products(y, extent), _products(y, s))
-        curved = jnp.where((ys > 0) & ~is_start, yx * (yx / ys), self.curved)  # at most the sum of H_ii x_i²
+        curved = xp.where((ys > 0) & ~is_start, yx * (yx / ys), self.curved)  # at most the sum of H_ii x_i²
 
         # A start at 0 has no size, so the distance to the constraints stands for it, or else that to their limits.
-        distance = vectors.max_abs(jnp.where(terms > 0, missed / terms, 0))
-        distance = jnp.where(is_start & (vectors.max_abs(x) == 0) & (distance > 0), distance, 1)
+        distance = vectors.max_abs(xp.where(terms > 0, missed / terms, 0))
+        distance = xp.where(is_start & (vectors.max_abs(x) == 0) & (distance > 0), distance, 1)
         terms, sloped = distance * terms, distance * sloped
-        room = jnp.minimum(abs(parts.c - limits.lower), abs(parts.c - limits.upper))
-        terms = jnp.where(is_start & (terms == 0) & (room < jnp.inf), room, terms)
+        room = xp.minimum(abs(parts.c - limits.lower), abs(parts.c - limits.upper))
+        terms = xp.where(is_start & (terms == 0) & (room < inf), room, terms)
 
-        largest = jnp.maximum(terms, missed)
+        largest = xp.maximum(terms, missed)
         if are_many(x):
             terms, largest = _evened(limits, terms), _evened(limits, largest)
-        first_fun = jnp.where(is_start, sloped, self.first_fun)
-        fun = sloped + jnp.minimum(curved, eps * jnp.finfo(curved.dtype).max) + eps * first_fun
-        return Sizes(terms, rounding, noise, jnp.maximum(self.largest, largest), fun, curved, first_fun, x, parts.grad)
+        first_fun = xp.where(is_start, sloped, self.first_fun)
+        fun = sloped + xp.minimum(curved, eps * vectors.finfo(curved.dtype).max) + eps * first_fun
+        return Sizes(terms, rounding, noise, xp.maximum(self.largest, largest), fun, curved, first_fun, x, parts.grad)
 
     @property
     def unit(self) -> Array:
         """In which constraints are compared with each other."""
-        return jnp.where(self.largest > 0, self.largest, 1)
+        return xp.where(self.largest > 0, self.largest, 1)
 
     @property
     def worth(self) -> Scalar:
         """What f can gain. Where it is flat any number will do."""
-        return jnp.where(self.fun > 0, self.fun, 1)
+        return xp.where(self.fun > 0, self.fun, 1)
 
     def balance(self, violations: Array) -> Array:
         """The penalties at which these violations together cost as much as that."""
-        return jnp.maximum(self.worth / violations / violations / len(violations), jnp.finfo(violations.dtype).tiny)
+        return xp.maximum(self.worth / violations / violations / len(violations), vectors.finfo(violations.dtype).tiny)
 
     @property
     def vanished(self) -> Scalar:
@@ -121,10 +120,10 @@ class Sizes(NamedTuple):
         Where a constraint's terms vanish, as in x = 0, the penalties cannot tell it more finely than the rounding of
         the others, or that of an objective of size `fun`. That excuses no more than its own rounding once was.
         """
-        eps, root = vectors.epsilon(self.x), jnp.sqrt(rho)
-        others = jnp.maximum(vectors.max_abs(jnp.where(binds, root * self.rounding, 0)), eps * jnp.sqrt(fun)) / root
-        others = jnp.clip(others, min(eps, VANISHED) * eps**0.5 * self.largest, 2 * eps * self.largest)
-        return ROUNDINGS * jnp.maximum(self.rounding, others)
+        eps, root = vectors.epsilon(self.x), xp.sqrt(rho)
+        others = xp.maximum(vectors.max_abs(xp.where(binds, root * self.rounding, 0)), eps * xp.sqrt(fun)) / root
+        others = xp.clip(others, min(eps, VANISHED) * eps**0.5 * self.largest, 2 * eps * self.largest)
+        return ROUNDINGS * xp.maximum(self.rounding, others)
 
 
 def _step_share(x: Vector) -> float:
@@ -137,37 +136,37 @@ def _extent(x: Vector, is_start: Flag) -> Vector:
 
     def of(size: Array) -> Array:
         typical = _typical(size)
-        return jnp.maximum(size, typical) if are_many(x) else jnp.where(is_start & (size == 0), typical, size)
+        return xp.maximum(size, typical) if are_many(x) else xp.where(is_start & (size == 0), typical, size)
 
-    return jax.tree.map(of, vectors.entrywise(abs, x))
+    return xp.tree_map(of, vectors.entrywise(abs, x))
 
 
 def _differences(x: Vector, changes: Array) -> tuple[Array, Array, Array]:
     """From the changes of c at the probes: its terms by `_extent`, its terms by |x|, and its rounding errors."""
 
     def largest(differences: Array) -> Array:
-        sizes = jnp.where(jnp.isfinite(differences), abs(differences), 0)
-        return functools.reduce(jnp.maximum, jnp.unstack(sizes, axis=1))
+        sizes = xp.where(xp.isfinite(differences), abs(differences), 0)
+        return functools.reduce(xp.maximum, xp.unstack(sizes, axis=1))
 
-    near, far = jnp.unstack(changes.reshape(1 + are_many(x), -1, 2, changes.shape[1]), axis=2)
+    near, far = xp.unstack(changes.reshape(1 + are_many(x), -1, 2, changes.shape[1]), axis=2)
     first, second = largest(2 * near - far / 2), largest(far - 2 * near)
-    terms = jnp.where(first[0] > second[0], first[0], 0)  # or the slope is 0, and the probes saw only curvature
+    terms = xp.where(first[0] > second[0], first[0], 0)  # or the slope is 0, and the probes saw only curvature
     return terms / _step_share(x), first[-1] / _step_share(x), second[-1]
 
 
 def _products(u: Vector, v: Vector) -> Vector:
-    return vectors.entrywise(lambda a, b: jnp.nan_to_num(abs(a) * abs(b), posinf=0), u, v)
+    return vectors.entrywise(lambda a, b: xp.nan_to_num(abs(a) * abs(b), posinf=0), u, v)
 
 
 def _typical(sizes: Array) -> Scalar:
     """The geometric mean of those that are not 0, or else 1."""
-    known = (sizes > 0) & (sizes < jnp.inf)
-    logs, count = vectors.sums(jnp.log(jnp.where(known, sizes, 1)), known.astype(sizes.dtype))
-    return jnp.exp(logs / jnp.maximum(count, 1)).astype(sizes.dtype)
+    known = (sizes > 0) & (sizes < inf)
+    logs, count = vectors.sums(xp.log(xp.where(known, sizes, 1)), known.astype(sizes.dtype))
+    return xp.exp(logs / xp.maximum(count, 1)).astype(sizes.dtype)
 
 
 def _evened(limits: Constraints, row: Array) -> Array:
     """Entries that differ by more than ALIKE as a rule have units of their own, and are left so."""
     typical = by_constraint(limits, _typical, row)
-    spread = by_constraint(limits, _typical, jnp.maximum(row / typical, typical / row))
-    return jnp.where(spread < ALIKE, jnp.clip(typical, row / ALIKE, row * ALIKE), row)
+    spread = by_constraint(limits, _typical, xp.maximum(row / typical, typical / row))
+    return xp.where(spread < ALIKE, xp.clip(typical, row / ALIKE, row * ALIKE), row)

@@ -5,13 +5,12 @@ inner solve's convergence check has found.
 """
 
 import functools
+from math import inf
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag
 from jaxcg._core import state, stopping
 from jaxcg._core.augmented import scaling
@@ -59,10 +58,8 @@ class Step(NamedTuple):
 
 def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Outer:
     """The state for the next inner solve, or `outer` with its final status. `probed` is c at the probes."""
-    parts, phase, no = outer.parts, outer.phase, jnp.bool_(False)
-    sizes = vectors.when(
-        outer.running, lambda old: old.after(limits, outer.x, parts, probed, phase == START), outer.sizes
-    )
+    parts, phase, no = outer.parts, outer.phase, xp.bool_(False)
+    sizes = xp.when(outer.running, lambda old: old.after(limits, outer.x, parts, probed, phase == START), outer.sizes)
     missed, last = violations(parts.c, limits.lower, limits.upper), outer.sizes.largest
     function = outer.lagrangian(limits)._replace(lower=limits.lower, upper=limits.upper)
     is_feasible = outer._replace(sizes=sizes).is_feasible(function, slack=2)  # the sizes may have changed since
@@ -71,18 +68,18 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
     is_best = vectors.max_abs(missed / sizes.unit) <= vectors.max_abs(outer.best[1] / sizes.unit)
 
     later = outer._replace(
-        phase=jnp.where(phase == PROJECT, VERIFY, jnp.int32(MINIMISE)),
-        review=Review(jnp.int32(0), outer.review.fun, jnp.int32(0)),
+        phase=xp.where(phase == PROJECT, VERIFY, xp.int32(MINIMISE)),
+        review=Review(xp.int32(0), outer.review.fun, xp.int32(0)),
         sizes=sizes,
         keeps_active=no,
-        held=jax.tree.map(jnp.zeros_like, outer.held),
-        best=vectors.where(is_best | (phase == START), (outer.x, missed), outer.best),
+        held=xp.tree_map(xp.zeros_like, outer.held),
+        best=xp.select(is_best | (phase == START), (outer.x, missed), outer.best),
         was_feasible=outer.was_feasible | is_feasible,
         solves=outer.solves + 1,
         spent=outer.counts,
     )
     ended = Ended(setup, limits, outer, missed, is_feasible)
-    step = Step(later, jnp.ones_like(missed), no, ~outer.inner.point.is_finite, no)
+    step = Step(later, xp.ones_like(missed), no, ~outer.inner.point.is_finite, no)
     for applies, change in (
         (phase == START, _started),
         ((phase == MINIMISE) & ~diverged, _updated),
@@ -90,7 +87,7 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
         (phase == VERIFY, _verified),
         (phase >= RESTORE, _restored),
     ):
-        step = vectors.when(applies, functools.partial(change, ended), step)
+        step = xp.when(applies, functools.partial(change, ended), step)
 
     own = step.outer.status
     status = first_of(
@@ -99,17 +96,17 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
         ends(own),
         (later.solves > MAX_SOLVES, Status.PRECISION_LIMIT),
     )
-    return vectors.when(status == int(Status.RUNNING), lambda _: _taken(ended, step), outer._replace(status=status))
+    return xp.when(status == int(Status.RUNNING), lambda _: _taken(ended, step), outer._replace(status=status))
 
 
 def _started(ended: Ended, step: Step) -> Step:
     """Limits that are traced could not be checked before."""
     status = first_of(
-        (~ended.outer.inner.point.is_finite | vectors.any_of(~jnp.isfinite(ended.missed)), Status.NOT_FINITE),
+        (~ended.outer.inner.point.is_finite | vectors.any_of(~xp.isfinite(ended.missed)), Status.NOT_FINITE),
         (vectors.any_of(ended.limits.lower > ended.limits.upper), Status.INFEASIBLE),
     )
     later = step.outer._replace(rho=RAISE * step.outer.sizes.balance(step.outer.sizes.unit), status=status)
-    return step._replace(outer=later, afresh=jnp.bool_(True))
+    return step._replace(outer=later, afresh=xp.bool_(True))
 
 
 def _updated(ended: Ended, step: Step) -> Step:
@@ -117,7 +114,7 @@ def _updated(ended: Ended, step: Step) -> Step:
     setup, limits, outer, missed, _ = ended
     inner, sizes, function = outer.inner, step.outer.sizes, outer.lagrangian(limits)
     e, y = function.errors(outer.parts.c)
-    wrong_sign = outer.keeps_active & (limits.lower < limits.upper) & (y * jnp.sign(outer.y) < 0)
+    wrong_sign = outer.keeps_active & (limits.lower < limits.upper) & (y * xp.sign(outer.y) < 0)
     now, before = abs(e) / sizes.unit, vectors.max_abs(outer.errors / sizes.unit)
     clear = abs(e) > MARGIN * sizes.rounding
     slow = clear & (now > SLOW * before)
@@ -130,20 +127,20 @@ def _updated(ended: Ended, step: Step) -> Step:
     eases = settled | (gain < sizes.fun)
     # Penalties that are far too stiff for the sizes here may have hidden a decrease from the check.
     settled &= (sizes.fun == 0) | ~vectors.any_of(outer.rho > RAISE * outer.stiffness * sizes.balance(sizes.terms))
-    restores = ~settled & vectors.any_of(slow) & (gain > OUTWEIGHS * jnp.maximum(sizes.worth, sizes.first_fun))
+    restores = ~settled & vectors.any_of(slow) & (gain > OUTWEIGHS * xp.maximum(sizes.worth, sizes.first_fun))
     # With many unknowns a slow update more often comes of a loose inner solve than of a weak penalty.
-    patience = jnp.where(vectors.any_of(slow), inner.nit * 5 // 4, inner.nit // 2) * int(scaling.are_many(outer.x))
-    free = setup.region.restriction(outer.x, inner.point.jac)(jax.tree.map(jnp.ones_like, outer.x))
+    patience = xp.where(vectors.any_of(slow), inner.nit * 5 // 4, inner.nit // 2) * int(scaling.are_many(outer.x))
+    free = setup.region.restriction(outer.x, inner.point.jac)(xp.tree_map(xp.ones_like, outer.x))
     later = step.outer._replace(
-        phase=vectors.first_of((settled, PROJECT), (restores, RESTORE), otherwise=MINIMISE),
+        phase=xp.first_of((settled, PROJECT), (restores, RESTORE), otherwise=MINIMISE),
         review=step.outer.review._replace(patience=patience),
-        y=jnp.where(wrong_sign, 0, y),
+        y=xp.where(wrong_sign, 0, y),
         errors=abs(e),
         keeps_active=settled | ~restores & (gain < NEAR * resolution),
-        held=jax.tree.map(lambda free: settled & (free == 0), free),
+        held=xp.tree_map(lambda free: settled & (free == 0), free),
         dual=Dual(inner.fun, GAP * resolution, inner.status),
     )
-    factors = jnp.where(stuck, JUMP, jnp.where(slow, RAISE, step.factors))
+    factors = xp.where(stuck, JUMP, xp.where(slow, RAISE, step.factors))
     failed = ~inner.running & ~is_success(inner.status)
     return Step(later, factors, eases, step.afresh | failed, restores)
 
@@ -160,19 +157,19 @@ def _retried(ended: Ended, step: Step) -> Step:
     outer, share, failures = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.failures + 1
     strayed = ended.missed > share * step.outer.sizes.terms
     unbounded = _is_unbounded(ended.setup, outer) & ~vectors.any_of(strayed)
-    status = jnp.where(outer.inner.point.is_finite, int(Status.UNBOUNDED), int(Status.NOT_FINITE))
+    status = xp.where(outer.inner.point.is_finite, int(Status.UNBOUNDED), int(Status.NOT_FINITE))
     status = first_of((unbounded & outer.was_feasible | (failures >= 2 * MAX_FAILURES), status))
     restores = ~outer.was_feasible & (unbounded | (failures >= MAX_FAILURES // 2))
     later = step.outer._replace(
-        phase=jnp.where(restores, RESTORE, step.outer.phase),
+        phase=xp.where(restores, RESTORE, step.outer.phase),
         sizes=outer.sizes,
         best=outer.best,
         was_feasible=outer.was_feasible,
         failures=failures,
         status=status,
     )
-    factors = jnp.where((ended.missed > 0) & ~unbounded, JUMP, step.factors)
-    return step._replace(outer=later, factors=factors, goes_back=jnp.bool_(True))
+    factors = xp.where((ended.missed > 0) & ~unbounded, JUMP, step.factors)
+    return step._replace(outer=later, factors=factors, goes_back=xp.bool_(True))
 
 
 def _verified(ended: Ended, step: Step) -> Step:
@@ -187,44 +184,44 @@ def _verified(ended: Ended, step: Step) -> Step:
     failures = outer.failures + 2 - checked.astype("int32")  # an inner solve that has failed is the less likely to mend
     status = first_of(
         (is_feasible & is_optimal & checked, dual.status),
-        (failures >= MAX_FAILURES, jnp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
+        (failures >= MAX_FAILURES, xp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
     )
-    later = step.outer._replace(errors=missed + jnp.inf, keeps_active=jnp.bool_(True), failures=failures, status=status)
-    factors = jnp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, step.factors)
+    later = step.outer._replace(errors=missed + inf, keeps_active=xp.bool_(True), failures=failures, status=status)
+    factors = xp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, step.factors)
     return step._replace(outer=later, factors=factors)
 
 
 def _restored(ended: Ended, step: Step) -> Step:
     """A minimum of the violation that is not 0 shows that nothing nearby is feasible."""
-    inner, y, failures = ended.outer.inner, jnp.zeros_like(ended.outer.y), ended.outer.failures + 1
+    inner, y, failures = ended.outer.inner, xp.zeros_like(ended.outer.y), ended.outer.failures + 1
     if inner.progress is None:  # with gtol there is no check, and the inner solve has gone on until it stalled
         is_far = vectors.any_of(ended.missed > loose_share(vectors.epsilon(inner.x)) * step.outer.sizes.unit)
         is_least = is_far & (inner.status != int(Status.NOT_FINITE))
     else:
         is_least = is_success(inner.status) & (inner.fun > CLEAR * inner.progress.floor)
-    phase = jnp.where(is_least & ~ended.is_feasible, APPROACH, step.outer.phase)
+    phase = xp.where(is_least & ~ended.is_feasible, APPROACH, step.outer.phase)
     status = first_of(
         ((ended.outer.phase == APPROACH) & ~ended.is_feasible, Status.INFEASIBLE),
         ((phase == MINIMISE) & (failures >= MAX_FAILURES), Status.PRECISION_LIMIT),
     )
-    later = step.outer._replace(phase=phase, y=y, errors=jnp.full_like(y, jnp.inf), failures=failures, status=status)
-    return step._replace(outer=later, afresh=jnp.bool_(True))
+    later = step.outer._replace(phase=phase, y=y, errors=xp.full_like(y, inf), failures=failures, status=status)
+    return step._replace(outer=later, afresh=xp.bool_(True))
 
 
 def _taken(ended: Ended, step: Step) -> Outer:
     later, factors, learnt = step.outer, step.factors, ended.outer.inner.descent
     if scaling.are_many(later.x):  # the entries of one constraint keep their penalties in proportion
         factors = scaling.by_constraint(ended.limits, vectors.max_abs, factors)
-    inner = state.blank(ended.setup, vectors.where(step.goes_back, later.best[0], later.x), later.parts)
+    inner = state.blank(ended.setup, xp.select(step.goes_back, later.best[0], later.x), later.parts)
     carried = inner.descent._replace(kept=learnt.kept, unit=learnt.unit)
-    inner = inner._replace(descent=vectors.where(step.afresh | step.goes_back, inner.descent, carried))
+    inner = inner._replace(descent=xp.select(step.afresh | step.goes_back, inner.descent, carried))
     return _raised(later, factors, step.eases)._replace(inner=inner)
 
 
 def _raised(outer: Outer, factors: Array, eases: Flag) -> Outer:
     eps, balance, rho = vectors.epsilon(outer.x), outer.sizes.balance(outer.sizes.terms), outer.rho * factors
-    stiffness = jnp.where(factors > 1, jnp.fmax(outer.stiffness, rho / balance), outer.stiffness)
-    stiffness = jnp.minimum(stiffness, min(1 / eps, MAX_STIFFNESS))
-    most = jnp.where(eases & (outer.sizes.fun > 0), stiffness * balance, jnp.inf)
-    rho = jnp.clip(rho, outer.sizes.balance(outer.sizes.unit), jnp.minimum(most, eps * jnp.finfo(rho.dtype).max))
+    stiffness = xp.where(factors > 1, xp.fmax(outer.stiffness, rho / balance), outer.stiffness)
+    stiffness = xp.minimum(stiffness, min(1 / eps, MAX_STIFFNESS))
+    most = xp.where(eases & (outer.sizes.fun > 0), stiffness * balance, inf)
+    rho = xp.clip(rho, outer.sizes.balance(outer.sizes.unit), xp.minimum(most, eps * vectors.finfo(rho.dtype).max))
     return outer._replace(rho=rho, stiffness=stiffness)

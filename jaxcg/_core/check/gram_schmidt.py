@@ -6,10 +6,9 @@ errors of its steep sides; here the valley itself is probed.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.probe import MEASURED, QUADRATIC, SMOOTH, WINDOW, Measurement, NextProbe, Probe
 from jaxcg._core.check.tolerances import Candidate, Sizes
@@ -28,10 +27,10 @@ class GramSchmidt(NamedTuple):
     def first(cls, at: Candidate, scale: Tree) -> tuple["GramSchmidt", Vector]:
         """The directions, and the first step. `scale` is the metric's, or None."""
         sizes, axes = abs(vectors.flat(at.extent)), at.region.axes(at.restrict, at.point.x)
-        lengths = at.eps ** (1 / 3) * jnp.where(sizes > 0, sizes, 1)  # as for a central difference
-        lengths = lengths if scale is None else jnp.fmax(lengths, jnp.sqrt(at.target(Sizes.none(at))) * scale)
-        free = jnp.sum(axes * axes, axis=1) > 0
-        return cls(lengths[:, None] * axes, free, jnp.int32(-1), jnp.zeros_like(sizes))._moved_on(at, True)
+        lengths = at.eps ** (1 / 3) * xp.where(sizes > 0, sizes, 1)  # as for a central difference
+        lengths = lengths if scale is None else xp.fmax(lengths, xp.sqrt(at.target(Sizes.none(at))) * scale)
+        free = xp.sum(axes * axes, axis=1) > 0
+        return cls(lengths[:, None] * axes, free, xp.int32(-1), xp.zeros_like(sizes))._moved_on(at, True)
 
     @property
     def is_single(self) -> bool:
@@ -43,47 +42,47 @@ class GramSchmidt(NamedTuple):
 
     def with_rounding(self, decrease: Scalar, measured: Flag, hidden: Scalar) -> Scalar:
         """`decrease`, and what the rounding of g may have `hidden` of it."""
-        return decrease + jnp.where(measured, hidden, 0)
+        return decrease + xp.where(measured, hidden, 0)
 
     def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["GramSchmidt", Sizes, Scalar]:
         """With what y shows of the diagonal, since y_i^2 <= H_ii s·y; and the sum of H_ii s_i^2."""
         smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error
         shows = (smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
-        scale = jnp.maximum(self.scale, jnp.where(shows, abs(vectors.flat(y)) / jnp.sqrt(abs(p.curvature)), 0))
+        scale = xp.maximum(self.scale, xp.where(shows, abs(vectors.flat(y)) / xp.sqrt(abs(p.curvature)), 0))
         length, *squares = vectors.sums(*((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends)))
         return self._replace(scale=scale), Sizes.of(at, *squares), length
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """s without its parts along the earlier rows. If f is flat along s these can show a saddle, as that of a b."""
-        shares = jnp.where(self._places < self.position, vectors.matvec(self.rows, vectors.flat(y)), 0)
-        shared = jnp.sum(shares * shares)
+        shares = xp.where(self._places < self.position, xp.matvec(self.rows, vectors.flat(y)), 0)
+        shared = xp.sum(shares * shares)
         plausible = p.fits(QUADRATIC) | (shared <= MOST_SHARED * abs(p.curvature))
-        plausible = jnp.where(p.is_flat, (p.change == 0) & (shared > target / WINDOW), plausible)
-        own = vectors.flat(s) - jnp.where(plausible, vectors.matvec(self.rows.T, shares), 0)
-        slope, curvature = jnp.sum(own * vectors.flat(g)), p.curvature - jnp.where(plausible, shared, 0)
+        plausible = xp.where(p.is_flat, (p.change == 0) & (shared > target / WINDOW), plausible)
+        own = vectors.flat(s) - xp.where(plausible, xp.matvec(self.rows.T, shares), 0)
+        slope, curvature = xp.sum(own * vectors.flat(g)), p.curvature - xp.where(plausible, shared, 0)
         return vectors.unflat(own, s), p._replace(own_slope=slope, own_curvature=curvature)
 
     def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
         s, done = vectors.flat(m.step)[None, :], m.kind >= MEASURED
-        shares = vectors.matvec(self.rows, vectors.flat(m.y))[:, None] / m.curvature
+        shares = xp.matvec(self.rows, vectors.flat(m.y))[:, None] / m.curvature
         places = self._places[:, None]
-        rows = jnp.where((places > self.position) & (m.kind == MEASURED), self.rows - shares * s, self.rows)
-        rows = jnp.where((places == self.position) & done, s / jnp.sqrt(m.curvature), rows)
+        rows = xp.where((places > self.position) & (m.kind == MEASURED), self.rows - shares * s, self.rows)
+        rows = xp.where((places == self.position) & done, s / xp.sqrt(m.curvature), rows)
         later, step = self._replace(rows=rows)._moved_on(at, done)
         return NextProbe(later, step, later.position >= len(rows), 0)
 
     def measured_scale(self, old: Array) -> Array:
         """For the metric. A held unknown keeps the scale that it had."""
-        return jnp.where(self.free[:, None], self.rows, jnp.diag(old))
+        return xp.where(self.free[:, None], self.rows, xp.diag(old))
 
     @property
     def _places(self) -> Array:
-        return jnp.arange(len(self.free), dtype="int32")
+        return xp.arange(len(self.free), dtype="int32")
 
     def _moved_on(self, at: Candidate, done: Flag | bool) -> tuple["GramSchmidt", Vector]:
-        following = jnp.min(jnp.where(self.free & (self._places > self.position), self._places, len(self.free)))
-        row = jnp.sum(jnp.where(self._places[:, None] == following, self.rows, 0), axis=0)
+        following = xp.min(xp.where(self.free & (self._places > self.position), self._places, len(self.free)))
+        row = xp.sum(xp.where(self._places[:, None] == following, self.rows, 0), axis=0)
         # With no slope to go by, go towards 0: unknowns on a plateau have usually run off the other way.
         slope, outward = vectors.sums(*(row * vectors.flat(v) for v in (at.gradient, at.point.x)))
-        step = vectors.unflat(jnp.where(jnp.where(slope == 0, outward, slope) > 0, -row, row), at.point.x)
-        return self._replace(position=jnp.where(done, following, self.position)), step
+        step = vectors.unflat(xp.where(xp.where(slope == 0, outward, slope) > 0, -row, row), at.point.x)
+        return self._replace(position=xp.where(done, following, self.position)), step

@@ -1,10 +1,9 @@
 """A curvature probe: a step s from x, and the change y of the gradient over it."""
 
+from math import inf
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 
 WINDOW = 10  # s·y may miss its target by this factor
@@ -33,7 +32,7 @@ class Probe(NamedTuple):
 
     @property
     def size(self) -> Scalar:
-        return jnp.fmax(abs(self.curvature), abs(self.own_curvature))
+        return xp.fmax(abs(self.curvature), abs(self.own_curvature))
 
     @property
     def shared_curvature(self) -> Scalar:
@@ -47,7 +46,7 @@ class Probe(NamedTuple):
         If it is not, the mean for s and -s is less than the floor's, and never more. With no walls it is unknown.
         """
         shared = self.shared_curvature
-        return jnp.where(shared > QUADRATIC * self.size, self.curvature - 2 * shared, -jnp.inf)
+        return xp.where(shared > QUADRATIC * self.size, self.curvature - 2 * shared, -inf)
 
     @property
     def is_flat(self) -> Flag:
@@ -111,12 +110,12 @@ class Tries(NamedTuple):
 
     @classmethod
     def first(cls, like: Scalar) -> "Tries":
-        return cls(jnp.int32(0), jnp.full_like(like, jnp.log(MAX_FACTOR)), jnp.bool_(False))
+        return cls(xp.int32(0), xp.full_like(like, xp.log(MAX_FACTOR)), xp.bool_(False))
 
     def classify(self, p: Probe, limits: Limits) -> Count:
         """The first kind that fits the probe."""
         least, most = limits.target / WINDOW, limits.target * WINDOW
-        finite = jnp.isfinite(p.misfit + p.size + limits.target)
+        finite = xp.isfinite(p.misfit + p.size + limits.target)
         explained = p.misfit <= (p.size + least) / 2  # by some slope between those at the two ends
         rough, short = (p.misfit > SMOOTH * (p.size + least)) & ~limits.far, p.size < least
         exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
@@ -126,7 +125,7 @@ class Tries(NamedTuple):
         valley = ~short & ~p.fits(QUADRATIC) & (p.floor_curvature > 0)
         valley &= p.slope * (p.slope / p.size) < limits.tolerance  # or else x has further to go
         sure = explained & (~limits.noisy | p.fits(QUADRATIC))
-        return vectors.first_of(
+        return xp.first_of(
             (~finite & ~self.turned & (self.made == 2), REVERSED),
             (~finite | ~explained & (p.misfit > limits.most + most), TOO_LONG),
             (sure & (p.change < -least / 4) & ((p.curvature < -least) | p.is_tail | bends | short & last), FALLS),
@@ -135,18 +134,18 @@ class Tries(NamedTuple):
             (~self.turned & (rough | valley | short & limits.blocked | p.is_flat & (self.stride < 0)), REVERSED),
             (rough & ~explained & ~last, NOISY),
             (limits.far & ~short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least)), LEVEL),  # y is rounding
-            (~short & ~p.is_mixed, jnp.where(p.curvature > 0, MEASURED, LEVEL)),
+            (~short & ~p.is_mixed, xp.where(p.curvature > 0, MEASURED, LEVEL)),
             (last, LEVEL),
-            otherwise=jnp.where(short, TOO_SHORT, MIXED),
+            otherwise=xp.where(short, TOO_SHORT, MIXED),
         )
 
     def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:
         """The next try, and its factor: that which a quadratic would need, or a bisection once it has been overshot."""
-        wanted = jnp.log(limits.target / jnp.where(kind <= TOO_SHORT, p.size, abs(p.own_curvature))) / 2
-        wanted = jnp.where(jnp.isnan(wanted) | ~(limits.target < jnp.inf), -jnp.inf, wanted)
+        wanted = xp.log(limits.target / xp.where(kind <= TOO_SHORT, p.size, abs(p.own_curvature))) / 2
+        wanted = xp.where(xp.isnan(wanted) | ~(limits.target < inf), -inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
-        stride, turns = jnp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
-        most = jnp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, jnp.fmax(limits.room, 1))
-        factor = jnp.where(turns, -1, jnp.minimum(jnp.exp(jnp.clip(wanted, -stride, stride)), most))
-        later = Tries(jnp.where(turns, 0, self.made + 1), jnp.where(wanted < 0, -stride, stride), self.turned | turns)
-        return vectors.where(kind >= MEASURED, Tries.first(stride), later), factor
+        stride, turns = xp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
+        most = xp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, xp.fmax(limits.room, 1))
+        factor = xp.where(turns, -1, xp.minimum(xp.exp(xp.clip(wanted, -stride, stride)), most))
+        later = Tries(xp.where(turns, 0, self.made + 1), xp.where(wanted < 0, -stride, stride), self.turned | turns)
+        return xp.select(kind >= MEASURED, Tries.first(stride), later), factor

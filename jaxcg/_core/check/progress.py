@@ -6,9 +6,7 @@ stall. So success needs both that the check predicts no decrease, and that the s
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
 from jaxcg._core.check.decrement import Check
@@ -56,9 +54,9 @@ class Progress(NamedTuple):
 
     @classmethod
     def first(cls, start: Vector) -> "Progress":
-        zero = jnp.zeros((), vectors.scalar_type(start))
-        most = zero + jnp.finfo(zero.dtype).max
-        return cls(start, most, most, jnp.int32(0), jnp.int32(UNCHECKED), most, zero, zero)
+        zero = xp.zeros((), vectors.scalar_type(start))
+        most = zero + vectors.finfo(zero.dtype).max
+        return cls(start, most, most, xp.int32(0), xp.int32(UNCHECKED), most, zero, zero)
 
     @property
     def has_checked(self) -> Flag:
@@ -70,15 +68,15 @@ class Progress(NamedTuple):
         return self.has_checked.astype(self.error.dtype) * (self.error + self.decrease)
 
     def after(self, record: Record, search: Search, point: Point, norm: Scalar, noise: Scalar | float) -> "Progress":
-        fall = self.fun - point.fun - negligible(point) - jnp.maximum(self.floor, noise)
+        fall = self.fun - point.fun - negligible(point) - xp.maximum(self.floor, noise)
         resolved = ~rounding.is_tiny(search)  # until a check has found the floor, this stands in for it
         falls = (fall > 0) & (resolved | self.has_checked)
         flattens = resolved & (norm < self.norm / SHRINKS) & (norm > record.tolerance)
         return self._replace(
-            fun=jnp.where(falls, point.fun, self.fun),
-            norm=jnp.where(falls | flattens, norm, self.norm),
-            idle=jnp.where(falls | flattens, 0, self.idle + 1),
-            verdict=jnp.where(falls, UNCHECKED, self.verdict),
+            fun=xp.where(falls, point.fun, self.fun),
+            norm=xp.where(falls | flattens, norm, self.norm),
+            idle=xp.where(falls | flattens, 0, self.idle + 1),
+            verdict=xp.where(falls, UNCHECKED, self.verdict),
         )
 
     def after_check(self, check: Check, at: Candidate, norm: Scalar, decisive: Flag) -> "Progress":
@@ -86,16 +84,16 @@ class Progress(NamedTuple):
         sizes, agrees = check.sizes, check.sizes.error <= at.most_error(check.sizes)
         minimum = decisive & agrees & check.shows_minimum(at)
         again = ~decisive | agrees & (check.decrease < self.decrease / SHRINKS)
-        verdict = vectors.shared(
-            vectors.first_of((minimum, MINIMUM), (again, UNCHECKED), (agrees, NO_MINIMUM), otherwise=DISAGREEMENT)
+        verdict = xp.shared(
+            xp.first_of((minimum, MINIMUM), (again, UNCHECKED), (agrees, NO_MINIMUM), otherwise=DISAGREEMENT)
         )
-        error = jnp.where(verdict == MINIMUM, MARGIN, jnp.where(verdict == DISAGREEMENT, 0, 1)) * sizes.error
+        error = xp.where(verdict == MINIMUM, MARGIN, xp.where(verdict == DISAGREEMENT, 0, 1)) * sizes.error
         reached = (verdict == MINIMUM) & (check.decrease <= at.tolerance(sizes) + error)
         reached &= not check.directions.is_single  # then only the iteration can try the other directions
         return self._replace(
-            fun=jnp.minimum(self.fun, at.point.fun),
+            fun=xp.minimum(self.fun, at.point.fun),
             norm=norm,
-            idle=jnp.where(reached, jnp.int32(STALLED), 0),
+            idle=xp.where(reached, xp.int32(STALLED), 0),
             verdict=verdict,
             decrease=check.decrease,
             floor=at.least(sizes) + error,
@@ -105,7 +103,7 @@ class Progress(NamedTuple):
     def has_stalled(self, schedule: Schedule, record: Record, small: Flag, norm: Scalar, nit: Count) -> Flag:
         """`small` says that the gradient suggests a minimum."""
         patience = schedule.patience + schedule.share * nit.astype(norm.dtype)
-        patience = jnp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
+        patience = xp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
         small = small & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
         stuck = (self.idle.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
         return small | stuck | self.has_checked & schedule.newton
@@ -118,5 +116,5 @@ class Progress(NamedTuple):
         )
         late = (search.first_guess * -origin.slope < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
         misfit = abs(value - origin.phi - step * (origin.slope + slope) / 2) - step * abs(slope - origin.slope) / 2
-        excess = low.phi - value - STEEPER * (step - low.step) * jnp.maximum(-low.slope, abs(slope))
+        excess = low.phi - value - STEEPER * (step - low.step) * xp.maximum(-low.slope, abs(slope))
         return late & (misfit > allowed) | (excess > allowed + search.accuracy.slack)

@@ -2,10 +2,7 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Scalar, Vector
 from jaxcg._core.point import Point
 from jaxcg._core.region import Region
@@ -25,17 +22,17 @@ class Sizes(NamedTuple):
 
     @classmethod
     def none(cls, at: "Candidate") -> "Sizes":
-        return cls(*[jnp.zeros_like(at.point.fun)] * 3)
+        return cls(*[xp.zeros_like(at.point.fun)] * 3)
 
     @classmethod
     def of(cls, at: "Candidate", at_x: Scalar, at_start: Scalar) -> "Sizes":
         """An unknown may shrink while its curvature grows, so the start counts for little more than f was there."""
         most = MARGIN * at.first_size
         if at.gauss_newton:  # it shrinks an amplitude by any factor in a step, so all unknowns must have shrunk
-            stays = jax.tree.map(lambda x, start: (start != 0) & (abs(x) > SHRUNK**0.5 * abs(start)), *at.ends)
-            at_start = jnp.where(vectors.any_of(stays), at_x, at_start)
-        floor = at.eps**2 * at_x + min(at.eps, VANISHED) ** 2 * jnp.fmin(at_start, most)
-        return cls(floor, jnp.where((at_x < SHRUNK * at_start) & (at_start <= most), at_start, at_x), 0 * floor)
+            stays = xp.tree_map(lambda x, start: (start != 0) & (abs(x) > SHRUNK**0.5 * abs(start)), *at.ends)
+            at_start = xp.where(vectors.any_of(stays), at_x, at_start)
+        floor = at.eps**2 * at_x + min(at.eps, VANISHED) ** 2 * xp.fmin(at_start, most)
+        return cls(floor, xp.where((at_x < SHRUNK * at_start) & (at_start <= most), at_start, at_x), 0 * floor)
 
 
 class Candidate(NamedTuple):
@@ -56,7 +53,7 @@ class Candidate(NamedTuple):
 
     @property
     def has_noise(self) -> bool:
-        return not isinstance(self.noise, float)
+        return type(self.noise) is not float  # NumPy's float64 is a subclass
 
     @property
     def ends(self) -> tuple[Vector, Vector]:
@@ -86,11 +83,11 @@ class Candidate(NamedTuple):
 
     def value_error(self, sizes: Sizes) -> Scalar:
         """That of a sum of squares, from the rounding of its residuals."""
-        return MARGIN * jnp.sqrt(abs(self.point.fun)) * jnp.sqrt(sizes.floor)
+        return MARGIN * xp.sqrt(abs(self.point.fun)) * xp.sqrt(sizes.floor)
 
     def most_error(self, sizes: Sizes) -> Scalar:
         """By which values and slopes may disagree at a minimum. Only a user's gradient is likely to be wrong."""
-        rounded = self.eps * sizes.terms + COARSE * jnp.sqrt(self.point.size) * jnp.sqrt(sizes.terms)
+        rounded = self.eps * sizes.terms + COARSE * xp.sqrt(self.point.size) * xp.sqrt(sizes.terms)
         return (self.loose_tolerance(sizes) + MARGIN * (rounded + self.noise)) * (MARGIN if self.autodiff else 1)
 
     def target(self, sizes: Sizes) -> Scalar:
@@ -101,7 +98,7 @@ class Candidate(NamedTuple):
     @property
     def _underflow(self) -> float:
         """Below this the terms of f lose digits."""
-        return float(jnp.finfo(self.point.fun.dtype).tiny / jnp.finfo(self.point.fun.dtype).eps)
+        return float(vectors.finfo(self.point.fun.dtype).tiny / vectors.finfo(self.point.fun.dtype).eps)
 
 
 def negligible(point: Point) -> Scalar:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcg._core.method import Method, Options
 from jaxcg._input.options import Choices
-from jaxcg._runtime.host import own_settings
+from jaxcg._runtime.settings import in_float64
 from jaxcg.problems import Instance
 from jaxcg.studies import study
 from jaxcg.studies.reports import article
@@ -71,7 +71,7 @@ def _restored(
         Instance(repr(level), impulse.functional(start, start != spoilt), start.astype(float))
         for level, spoilt, start in zip(levels, noisy, filtered, strict=True)
     ]
-    with own_settings():
+    with in_float64():
         outcomes = {
             (run.problem, run.method): (run, np.zeros_like(original) if x is None else impulse.as_image(np.asarray(x)))
             for run, x in runner.runs(problems, methods, options, title)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Box
 from jaxcg._input import fingerprint, objective

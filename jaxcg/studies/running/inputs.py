@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxcg._core.method import Method
-from jaxcg._input import prepare
+from jaxcg._input import plan
 from jaxcg._input.options import Choices, as_rule
 from jaxcg._input.start import as_start
-from jaxcg._runtime.host import own_settings
+from jaxcg._runtime.settings import in_float64
 from jaxcg.problems import Instance, suite
 from jaxcg.studies.running.parsing import rule_from
 from jaxcg.studies.running.programs import region_of
@@ -72,11 +72,11 @@ def _instance(name: str, fun: Any, x0: Any, limits: dict[str, Any]) -> Instance:
     for key in limits.keys() - {"bounds", "manifold"}:
         raise ValueError(f"The problem {name!r} has the option {key!r}, but a study takes only bounds or manifold")
     start = as_start(x0, name=f"the start of {name}").x
-    in_float64 = jax.tree.map(lambda leaf: np.asarray(leaf, complex if np.iscomplexobj(leaf) else float), start)
-    instance = Instance(name, fun, in_float64, **limits)
+    wide = jax.tree.map(lambda leaf: np.asarray(leaf, complex if np.iscomplexobj(leaf) else float), start)
+    instance = Instance(name, fun, wide, **limits)
     try:
-        with own_settings():
-            prepare.check_starts(region_of(instance), instance.x0)
+        with in_float64():
+            plan.check_starts(region_of(instance), instance.x0)
     except (TypeError, ValueError) as error:
         raise (TypeError if isinstance(error, TypeError) else ValueError)(f"In the problem {name!r}, {error}") from None
     return instance

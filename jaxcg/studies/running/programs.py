@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors
+from jaxcg._arrays.on_jax import xla
 from jaxcg._core.method import Menu, Method, Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Box, Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._input import objective, prepare
+from jaxcg._input import objective, plan
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
 from jaxcg._result import Result, Status
-from jaxcg._runtime import loops, xla
+from jaxcg._runtime import compiled
 from jaxcg.line_search.conditions import OPTIONAL
 from jaxcg.problems import Instance
 from jaxcg.rules.products import Direction, Products, as_direction
@@ -38,7 +39,7 @@ class Solve(NamedTuple):
 
 
 def region_of(instance: Instance) -> Region:
-    return prepare.region(Choices(bounds=instance.bounds, manifold=instance.manifold), instance.x0)
+    return plan.region_for(Choices(bounds=instance.bounds, manifold=instance.manifold), instance.x0)
 
 
 def flat_bounds(box: Box, x: Any) -> tuple[np.ndarray, ...]:
@@ -65,7 +66,7 @@ def lowered(example: Instance, methods: Sequence[Method], options: Options) -> C
 
     def run(x0: Any, region: Region, position: jax.Array, menu: Menu, options: Options) -> Result:
         method = menu.choose(position)._replace(rule=Partial(_apart, menu.rules, position))
-        return loops.solve(Problem(example.fun), x0, region, method, options, loop=_counting_restarts)
+        return compiled.solve(Problem(example.fun), x0, region, method, options, run=_counting_restarts)
 
     menu, whole, brief = jax.device_put((menu, options, dataclasses.replace(options, maxiter=WARM_UP)))
     arguments = example.x0, region_of(example), np.int32(0), menu, whole
@@ -96,7 +97,7 @@ def _counting_restarts(objective: Objective, setup: Setup, state: State) -> Stat
 
     def one_search(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         last, restarts = carry
-        state = loops.unconstrained(objective, setup, last, None, lambda state: state.nfev > last.nfev)
+        state = compiled.unconstrained(objective, setup, last, None, lambda state: state.nfev > last.nfev)
         return state, restarts + ((last.nit > 0) & (last.descent.beta == 0) & (state.nit > last.nit)).astype("int32")
 
     state, restarts = jax.lax.while_loop(lambda carry: carry[0].running, one_search, (state, jnp.int32(0)))

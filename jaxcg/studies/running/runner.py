@@ -10,7 +10,7 @@ import jax
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors
 from jaxcg._core.method import Method, Options
 from jaxcg._result import Status
 from jaxcg._runtime import threads

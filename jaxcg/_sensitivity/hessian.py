@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import vectors
-from jaxcg._base.random_signs import signs_like
+from jaxcg._arrays import vectors, xp
+from jaxcg._arrays.random_signs import signs_like
 from jaxcg._base.types import Flag, Operator, Scalar, Vector
+from jaxcg._core.region import Region
 
 SINGULAR = 32  # in roundings of the largest eigenvalue: a smaller one may be 0
 RESIDUAL = 10  # times the root of eps: the most for the true relative residual of CG
@@ -40,6 +41,12 @@ class _Inverse(NamedTuple):
     regular: Flag
 
 
+def times(value_and_grad: Callable, region: Region, x: Vector, directions: Vector) -> Vector:
+    """The derivative at x of the gradient in the tangent space, along each of a stack of vectors."""
+    product = jax.linearize(lambda x: region.tangent(x, value_and_grad(x)[1]), x)[1]
+    return lax.map(product, directions, batch_size=COLUMNS_AT_ONCE)
+
+
 def most_steps(unknowns: int) -> int:
     """For linear CG, which in floating point can need several times as many as there are unknowns."""
     return min(10 * unknowns + 100, MAX_STEPS)
@@ -61,7 +68,7 @@ def inverse_of(
     def times(b: Vector) -> Vector:
         v, solved = inverse.times(b)
         v = vectors.scale(jnp.where(solved & inverse.regular & ~in_valley, 1, jnp.nan), v)
-        return vectors.where(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
+        return xp.select(vectors.max_abs(b) == 0, vectors.zeros_like(v), v)
 
     return times
 
@@ -77,17 +84,17 @@ def _factored(product: Operator, u: Vector, space: Subspace, eps: float) -> _Inv
     basis = jnp.matmul(eigenvectors.T, scales[:, None] * axes, precision="highest")
 
     def times(b: Vector) -> tuple[Vector, Flag]:
-        coordinates = vectors.matvec(basis, vectors.flat(b)) / values
-        return vectors.unflat(vectors.matvec(basis.T, coordinates), u), jnp.bool_(True)
+        coordinates = xp.matvec(basis, vectors.flat(b)) / values
+        return vectors.unflat(xp.matvec(basis.T, coordinates), u), jnp.bool_(True)
 
     def most_changed(nearby: Operator) -> Vector:
         """By the power method. A valley along an axis is not the weakest direction, once that axis is scaled."""
 
         def power(v: Vector, _: None) -> tuple[Vector, None]:
             v = vectors.subtract(times(nearby(v))[0], v)
-            return vectors.scale(1 / jnp.max(abs(vectors.matvec(axes, vectors.flat(v))) / scales), v), None
+            return vectors.scale(1 / jnp.max(abs(xp.matvec(axes, vectors.flat(v))) / scales), v), None
 
-        start = vectors.matvec(axes.T, scales * signs_like(scales, jnp.int32(0)))
+        start = xp.matvec(axes.T, scales * signs_like(scales, jnp.int32(0)))
         return lax.scan(power, vectors.unflat(start, u), length=POWERS)[0]
 
     return _Inverse(times, most_changed, jnp.min(abs(values)) > SINGULAR * eps * jnp.max(abs(values)))
@@ -143,7 +150,7 @@ def _equilibrated(product: Operator, u: Vector) -> Vector:
         rows = vectors.weighted(scales, product(vectors.weighted(scales, signs_like(u, draw))))
         sums = jax.tree.map(lambda total, row: total + abs(row) / PROBES, sums, rows)
         rescaled = jax.tree.map(lambda scale, size: jnp.where(size > 0, scale * lax.rsqrt(size), scale), scales, sums)
-        return draw + 1, *vectors.where((draw + 1) % PROBES == 0, (rescaled, vectors.zeros_like(u)), (scales, sums))
+        return draw + 1, *xp.select((draw + 1) % PROBES == 0, (rescaled, vectors.zeros_like(u)), (scales, sums))
 
     start = jnp.int32(0), jax.tree.map(jnp.ones_like, u), vectors.zeros_like(u)
-    return vectors.while_loop(lambda carry: carry[0] < SCALINGS * PROBES, probe, start)[1]
+    return xp.while_loop(lambda carry: carry[0] < SCALINGS * PROBES, probe, start)[1]

@@ -15,40 +15,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors, xp
+from jaxcg._arrays.random_signs import signs_like
 from jaxcg._base.internals import SymbolicZero
-from jaxcg._base.random_signs import signs_like
 from jaxcg._base.types import Flag, Operator, Tree, Vector
-from jaxcg._core import charts, hessian, kkt
+from jaxcg._core import charts
 from jaxcg._core.charts import Chart
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.setup import MAX_MATRIX
 from jaxcg._result import Result
+from jaxcg._sensitivity import hessian, kkt
 
 MAX_FACTORED = 2**25  # entries in the Hessians of all the runs together
 NEARBY = 16  # an unknown is moved by one part in this many, to see whether f depends on it
 
 
-class Plan(NamedTuple):
+class Ending(NamedTuple):
     by_gradient: bool  # whether the solve ended on a test of the gradient
     runs: int = 1  # that are differentiated side by side
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    plan: Plan, objective: Objective, region: Region, precondition: Any, x0: Vector, found: Result
+    ending: Ending, objective: Objective, region: Region, precondition: Any, x0: Vector, found: Result
 ) -> Result:
     """`found`, which came from a solve with no derivatives, with those of its solution."""
     return found
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    result = differentiable(plan, *primals)
+def _tangents(ending: Ending, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    result = differentiable(ending, *primals)
     objective, region, precondition, x0, _ = primals
     x = result.x
-    if vectors.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
+    if xp.is_explicitly_sharded(x):  # JAX's linear CG cannot take its inner products
         raise ValueError("Derivatives of the solution need x0 sharded on Auto mesh axes, not Explicit ones")
 
     # Leave constants out: the derivative with respect to one of them may be infinite, and 0 times that is NaN.
@@ -56,9 +57,9 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
     leaves, structure = jax.tree.flatten((objective, region, kept))
     changes = _given((tangents[:2], kept_changes))
     # In reverse mode this keeps a failed run from spoiling the parameters that it shares with others.
-    changes = vectors.where(result.success, changes, vectors.zeros_like(changes))
+    changes = xp.select(result.success, changes, vectors.zeros_like(changes))
     parameters = {k: leaves[k] for k in changes}
-    chart = region.chart(x, result.jac, plan.by_gradient)
+    chart = region.chart(x, result.jac, ending.by_gradient)
 
     y = None if objective.constraints is None else result.aux.y
 
@@ -76,7 +77,7 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
         # Autodiff multiplies an infinite slope by 0. Just inside the bound it is finite, and that point serves for all
         # unless f differs there. Then it still serves for the push, or else the Hessian is NaN.
         gap = abs(lax.stop_gradient(outputs(inside, chart.origin, parameters)[1]) - result.fun)
-        offset = vectors.where(gap <= vectors.epsilon(x) ** 0.5 * abs(result.fun), inside, vectors.zeros_like(x))
+        offset = xp.select(gap <= vectors.epsilon(x) ** 0.5 * abs(result.fun), inside, vectors.zeros_like(x))
 
     def residual(u: Vector) -> Vector:
         return outputs(offset, u, parameters)[-1]
@@ -85,7 +86,7 @@ def _tangents(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Result, Resu
     dfun = jax.jvp(lambda given: outputs(offset, chart.origin, given)[1], (parameters,), (changes,))[1]
     push = jax.jvp(lambda given: outputs(inside, chart.origin, given)[-1], (parameters,), (changes,))[1]
     inverse = None if precondition is None else functools.partial(region.preconditioner(precondition), x)
-    system = _system(residual, chart, region, inverse, plan.runs)
+    system = _system(residual, chart, region, inverse, ending.runs)
     b, dy = vectors.to_reals(vectors.scale(-1, push)), None
     if y is None:
         shift = lax.custom_linear_solve(system.product, _tied(b), lambda _, b: system.inverse()(b), symmetric=True)

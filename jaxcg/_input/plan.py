@@ -1,4 +1,4 @@
-"""A user's problem and options as they are now, in the form that a compiled program takes.
+"""Everything that the user gave, checked and as it is now, in one plan that any driver can run.
 
 A plain function is traced at every call, so no answer can be stale. One under `jax.jit` is known by JAX's own trace.
 """
@@ -23,18 +23,24 @@ from jaxcg._input.start import Start
 MAX_SETTINGS = 256
 
 
-class Prepared(NamedTuple):
-    problem: Problem | Functions
+class Settings(NamedTuple):
     region: Region
     method: Method
     options: Options
 
 
-def whole(given: Problem, start: Start, choices: Choices) -> Prepared:
-    chosen, options = settings(choices)
-    area = region(choices, start.x, start.mask)
-    options = covariance.settled(options, start.x, start.constants, area)
-    return Prepared(problem(given, start.x), area, method(chosen, start.x), options)
+class Plan(NamedTuple):
+    given: Problem  # with any fixed leaves among its arguments
+    problem: Problem | Functions  # the same, traced
+    start: Start
+    settings: Settings
+
+    @classmethod
+    def of(cls, given: Problem, start: Start, choices: Choices) -> "Plan":
+        given, (method, options) = given.with_args(start.args), _numbers(choices)
+        region = region_for(choices, start.x, start.mask)
+        options = covariance.settled(options, start.x, start.constants, region)
+        return cls(given, traced(given, start.x), start, Settings(region, with_traced_rule(method, start.x), options))
 
 
 def in_shard_map() -> bool:
@@ -42,20 +48,20 @@ def in_shard_map() -> bool:
     return bool(internals.manual_axes(jax.sharding.get_abstract_mesh()))
 
 
-def problem(given: Problem, x: Vector, row: tuple = ()) -> Problem | Functions:
+def traced(given: Problem, x: Vector, row: tuple = ()) -> Problem | Functions:
     if in_shard_map():
         return given
     return given.with_traces(x, row) or to_device(given.traced(x, row))
 
 
-def region(choices: Choices, x: Vector, mask: Vector = None) -> Region:
+def region_for(choices: Choices, x: Vector, mask: Vector = None) -> Region:
     area = manifold.region(choices, x)
     if mask is not None:
         return to_device(area.with_fixed(mask))
     return area if type(area) is Region else to_device(area)
 
 
-def method(given: Method, x: Vector) -> Method:
+def with_traced_rule(given: Method, x: Vector) -> Method:
     rule = given.rule if in_shard_map() else traced_rule(given.rule, x)
     return given if rule is given.rule else given._replace(rule=to_device(rule))
 
@@ -87,7 +93,7 @@ def to_device(tree: Tree) -> Tree:
         return jax.tree.map(copied, tree) if is_plain_call() else tree
 
 
-def settings(choices: Choices) -> tuple[Method, Options]:
+def _numbers(choices: Choices) -> tuple[Method, Options]:
     """The checked settings. Checking a dozen numbers and copying them would take longer than a small solve."""
     if is_plain_call() and not callable(choices.beta):
         numbers = choices._replace(  # only whether there is a preconditioner or a jac matters here

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 
+from jaxcg._arrays.on_jax.sums import on_one_cpu
 from jaxcg._base import internals
-from jaxcg._base.sums import on_one_cpu
 
 MAX_ENTRIES = 2**18  # in the output of a kernel; beyond the cache, XLA's best loops are worth waiting for
+MAX_UNOPTIMISED = 30_000  # nanoseconds: so cheap a function takes less than our own work on NumPy, even unoptimised
 
 # These save up to half of the compilation, and the program runs as fast.
 _QUICK: dict[str, Any] = {
@@ -19,6 +20,17 @@ _QUICK: dict[str, Any] = {
 _MOVING = frozenset("broadcast_in_dim cond custom_vmap_call custom_jvp_call dynamic_update_slice jit while".split())
 
 
+def for_function(cost: float) -> dict[str, Any]:
+    """Options for one of the user's functions alone, which costs about so many nanoseconds."""
+    if not _takes_options():
+        return {}
+    return _QUICK | {"xla_backend_optimization_level": 0} if cost <= MAX_UNOPTIMISED else {}
+
+
+def _takes_options() -> bool:
+    return on_one_cpu() and internals.VERSION <= (0, 12)  # a later XLA may not know them
+
+
 def jit(function: Callable, *example: Any, separate_kernels: bool = False) -> Any:
     """`jax.jit`, for a function that is only ever called plainly, with arguments much like `example`.
 
@@ -26,7 +38,7 @@ def jit(function: Callable, *example: Any, separate_kernels: bool = False) -> An
     With `separate_kernels` each operation rounds alike whatever surrounds it, and a tiny solve takes twice as long.
     """
     jitted = jax.jit(function)
-    if not on_one_cpu() or internals.VERSION > (0, 12):  # a later XLA may not know our options
+    if not _takes_options():
         return jitted
     working = (
         each for each in internals.equations(internals.jaxpr_of(jitted, *example)) if each.primitive.name not in _MOVING

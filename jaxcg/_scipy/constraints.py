@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcg._input import constraints
 from jaxcg._input.constraints import Constraint, name_of
-from jaxcg._input.differences import HostObjective
+from jaxcg._scipy.differences import HostObjective
 
 
 @dataclasses.dataclass

@@ -3,7 +3,7 @@
 It otherwise runs a list of kernels, and hands some to another core whenever many are ready at once. Our scalar logic
 is a hundred such kernels, and the hand-overs drag the vectors, the user's included, from one core's cache to the other.
 
-From JAX 0.12 every loop that calls no library is native. JAX 0.10 needs an internal hint, and aborts if it covers a
+From JAX 0.12 every loop that calls no library is native. Earlier ones need an internal hint, and abort if it covers a
 library call or a large reduction, so we give it only to ordinary operations, and take it away under `vmap`.
 """
 
@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._arrays.on_jax.sums import MAX_REDUCED, on_one_cpu
 from jaxcg._base import internals
-from jaxcg._base.sums import MAX_REDUCED, on_one_cpu
 from jaxcg._base.types import Tree
 
 T = TypeVar("T")
@@ -62,7 +62,7 @@ def is_unshared() -> bool:
 
 
 def _takes_hint() -> bool:
-    return internals.VERSION == (0, 10) and is_unshared() and internals.metadata_setter() is not None
+    return internals.VERSION < (0, 12) and is_unshared() and internals.metadata_setter() is not None
 
 
 def suits(closed: Any) -> bool:

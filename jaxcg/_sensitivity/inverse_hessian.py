@@ -5,12 +5,12 @@ that the first found. The third repeats that a Newton step away: a curvature tha
 only an error, as along a valley of solutions. The caller supplies the changes, by autodiff or by central differences.
 """
 
+from math import inf, nan
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import matrices, vectors
+from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar
 
 DAMPING = 1.6  # eps to this power is added to the scaled Hessian; rounding gives a level direction a few eps²
@@ -36,8 +36,8 @@ class Factors(NamedTuple):
     @classmethod
     def of(cls, scaled: Array, scales: Array, eps: float, reliable: Array | bool = True) -> "Factors":
         """From the rows for a matrix that was brought to a unit diagonal by `scales`, and then damped."""
-        from_damping = eps ** (DAMPING / 2) * matrices.times(scaled.T, scaled)
-        unknown = jnp.vstack([from_damping, jnp.where(jnp.reshape(reliable, (-1, 1)), 0, scaled)])
+        from_damping = eps ** (DAMPING / 2) * xp.matmul(scaled.T, scaled)
+        unknown = xp.vstack([from_damping, xp.where(xp.asarray(reliable).reshape(-1, 1), 0, scaled)])
         return cls(scaled * scales[None, :], unknown * scales[None, :])
 
     def covariance(self) -> tuple[Array, Array]:
@@ -45,9 +45,9 @@ class Factors(NamedTuple):
         stderr = matrices.norms(self.rows.T)
         is_open = matrices.norms(self.unknown.T) > OPEN**0.5 * stderr
         undefined = (is_open[:, None] | is_open[None, :]) & (stderr[:, None] != 0) & (stderr[None, :] != 0)
-        filler = jnp.where(jnp.eye(len(stderr), dtype=bool), jnp.inf, jnp.nan)
-        matrix = matrices.hermitian(matrices.times(self.rows.T, self.rows))
-        return jnp.where(undefined, filler, matrix), jnp.where(is_open, jnp.inf, stderr)
+        filler = xp.where(xp.eye(len(stderr), dtype=bool), xp.full_like(stderr[0], inf), nan)
+        matrix = matrices.hermitian(xp.matmul(self.rows.T, self.rows))
+        return xp.where(undefined, filler, matrix), xp.where(is_open, inf, stderr)
 
 
 class Solution(NamedTuple):
@@ -69,8 +69,8 @@ class Passes(NamedTuple):
 
     @classmethod
     def first(cls, at: Solution, eps: float) -> "Passes":
-        ones, lengths = jnp.ones_like(at.sizes), eps ** (1 / 3) * jnp.where(at.sizes > 0, at.sizes, 1)
-        return cls(jnp.int32(AXES), jnp.int32(1), jnp.diag(ones), ones, lengths, 0 * ones, at.free)
+        ones, lengths = xp.ones_like(at.sizes), eps ** (1 / 3) * xp.where(at.sizes > 0, at.sizes, 1)
+        return cls(xp.int32(AXES), xp.int32(1), xp.diag(ones), ones, lengths, 0 * ones, at.free)
 
     @property
     def running(self) -> Flag:
@@ -80,52 +80,52 @@ class Passes(NamedTuple):
         """From the changes `y` of the gradient along `s`, which is `rows` but for any rounding and bounds."""
         on_axes = self.stage == AXES
         # A held unknown is given a unit curvature, so that every row has one, however they mix.
-        s, y = (jnp.where(at.free[None, :], each, self.rows) for each in (s, y))
-        matrix = matrices.hermitian(matrices.times(s, y.T))
-        roots = jnp.sqrt(abs(jnp.diag(matrix)))
-        weights = jnp.where(on_axes & (roots > 0), 1 / roots, 1)
+        s, y = (xp.where(at.free[None, :], each, self.rows) for each in (s, y))
+        matrix = matrices.hermitian(xp.matmul(s, y.T))
+        roots = xp.sqrt(abs(xp.diag(matrix)))
+        weights = xp.where(on_axes & (roots > 0), 1 / roots, 1)
         s, matrix = weights[:, None] * s, weights[:, None] * matrix * weights[None, :]
-        scales = jnp.where(on_axes, jnp.diag(s), self.scales)
+        scales = xp.where(on_axes, xp.diag(s), self.scales)
         scaled = s / scales[None, :]
 
-        values, eigenvectors = jnp.linalg.eigh(matrix + eps**DAMPING * matrices.times(scaled, scaled.T))
-        directions = matrices.times(eigenvectors.T, s)
-        rows = directions / jnp.sqrt(jnp.maximum(abs(values), eps**DAMPING))[:, None]
+        values, eigenvectors = xp.eigh(matrix + eps**DAMPING * xp.matmul(scaled, scaled.T))
+        directions = xp.matmul(eigenvectors.T, s)
+        rows = directions / xp.sqrt(xp.maximum(abs(values), eps**DAMPING))[:, None]
         # Every eigenvalue is now near 1, so the eigenvectors mix wide directions with narrow ones. This undoes that.
-        rows = jnp.where(self.stage == EIGENVECTORS, matrices.times(eigenvectors, rows), rows)
+        rows = xp.where(self.stage == EIGENVECTORS, xp.matmul(eigenvectors, rows), rows)
         # A level direction has only rounding errors for its slope and its curvature, so it gets little of the step.
-        newton = vectors.matvec(directions.T, vectors.matvec(directions, at.gradient) / jnp.maximum(values, eps**0.5))
-        centre = jnp.where(on_axes, -newton - LEAST_MOVE * eps * at.sizes * jnp.sign(at.gradient), self.centre)
+        newton = xp.matvec(directions.T, xp.matvec(directions, at.gradient) / xp.maximum(values, eps**0.5))
+        centre = xp.where(on_axes, -newton - LEAST_MOVE * eps * at.sizes * xp.sign(at.gradient), self.centre)
         same = abs(values / (self._curvatures(directions) if differences else 1) - 1) <= SAME
-        rows = jnp.where((self.stage == AGAIN) & ~same[:, None], directions, rows)  # or it would magnify errors alone
+        rows = xp.where((self.stage == AGAIN) & ~same[:, None], directions, rows)  # or it would magnify errors alone
         later = Passes(self.stage + 1, self.tries, rows, scales, self.lengths, centre, same)
         return self._with_lengths(later, at, eps, roots) if differences else later
 
     def _curvatures(self, directions: Array) -> Array:
         """As the last pass had them. They would be 1, but that a short step is rounded off its row."""
-        in_rows = jnp.linalg.solve(*((each / self.scales[None, :]).T for each in (self.rows, directions)))
-        return jnp.sum(in_rows * in_rows, axis=0)
+        in_rows = xp.solve(*((each / self.scales[None, :]).T for each in (self.rows, directions)))
+        return xp.sum(in_rows * in_rows, axis=0)
 
     def _with_lengths(self, later: "Passes", at: Solution, eps: float, roots: Array) -> "Passes":
         """`later` with its steps; or else the first pass again, if its own were too short or too long."""
-        terms = jnp.nansum(jnp.where(at.free & (roots > 0), at.sizes / later.scales, 0) ** 2)
-        tiny = float(jnp.finfo(terms.dtype).tiny)
-        step = jnp.sqrt(eps**0.5 * abs(at.fun) + eps**1.5 * terms + CLEAR * at.noise + tiny**0.5)
-        factors = jnp.where(jnp.isfinite(roots), step / (roots * self.lengths), 0)
-        factors = jnp.where(at.free, jnp.clip(factors, 1 / MOST_STRETCH, MOST_STRETCH), 1)
-        again = (self.stage == AXES) & (self.tries < MAX_TRIES) & (jnp.max(jnp.maximum(factors, 1 / factors)) > SETTLED)
+        terms = xp.nansum(xp.where(at.free & (roots > 0), at.sizes / later.scales, 0) ** 2)
+        tiny = float(vectors.finfo(terms.dtype).tiny)
+        step = xp.sqrt(eps**0.5 * abs(at.fun) + eps**1.5 * terms + CLEAR * at.noise + tiny**0.5)
+        factors = xp.where(xp.isfinite(roots), step / (roots * self.lengths), 0)
+        factors = xp.where(at.free, xp.clip(factors, 1 / MOST_STRETCH, MOST_STRETCH), 1)
+        again = (self.stage == AXES) & (self.tries < MAX_TRIES) & (xp.max(xp.maximum(factors, 1 / factors)) > SETTLED)
         lengths = step / matrices.norms(later.rows / later.scales[None, :])
-        lengths = jnp.clip(RESOLVED * eps * jnp.sqrt(terms), lengths, FURTHER * lengths)
+        lengths = xp.clip(RESOLVED * eps * xp.sqrt(terms), lengths, FURTHER * lengths)
         # The last pass takes half the step, which shows a curvature that comes from the walls of a valley that bends.
-        lengths = jnp.where(later.stage == AGAIN, lengths / 2, lengths)
+        lengths = xp.where(later.stage == AGAIN, lengths / 2, lengths)
         retry = self._replace(tries=self.tries + 1, lengths=factors * self.lengths)
-        return vectors.where(again, retry, later._replace(lengths=lengths))
+        return xp.select(again, retry, later._replace(lengths=lengths))
 
     @property
     def offset(self) -> Array:
         """From the solution to the point at which this pass looks."""
-        return jnp.where(self.stage == AGAIN, self.centre, 0)
+        return xp.where(self.stage == AGAIN, self.centre, 0)
 
     def factors(self, at: Solution, eps: float) -> Factors:
-        scaled = jnp.where(at.free[None, :], self.rows / self.scales[None, :], 0)
+        scaled = xp.where(at.free[None, :], self.rows / self.scales[None, :], 0)
         return Factors.of(scaled, self.scales, eps, self.repeated)

@@ -1,4 +1,4 @@
-"""A solution under constraints, and the KKT system that gives its derivatives.
+"""The KKT system that gives the derivatives of a solution under constraints.
 
 With J the Jacobian of the constraints that bind, the changes of x and of the multipliers y solve
 
@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import vectors
+from jaxcg._arrays import vectors
 from jaxcg._base.types import Operator, Scalar, Tree, Vector
-from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
-from jaxcg._core.hessian import CG_TOLERANCE, RESIDUAL, most_steps
+from jaxcg._core.constraints import Binding, Lagrangian, Parts
 from jaxcg._core.point import Objective
-from jaxcg._result import Result
+from jaxcg._sensitivity.hessian import CG_TOLERANCE, RESIDUAL, most_steps
 
 
 def lagrangian(objective: Objective, found: Binding, y: Array) -> Objective:
@@ -67,17 +66,3 @@ def solved(
         return vectors.scale(jnp.where(met, 1, jnp.nan), (dx, dy))
 
     return lax.custom_linear_solve(times, sides, solve, symmetric=True)
-
-
-def unpacked(result: Result, constraints: Constraints | None, unfixed: Operator) -> Result:
-    """`result` in the user's terms. A multiplier is the derivative of f by the limit, which is -y."""
-    if constraints is None:
-        return result
-    parts, y = result.aux.parts, result.aux.y
-    return dataclasses.replace(
-        result,
-        jac=vectors.conj(unfixed(parts.grad)),
-        aux=parts.aux,
-        multipliers=constraints.pieces(0 - y),
-        violation=lax.stop_gradient(vectors.max_abs(violations(parts.c, constraints.lower, constraints.upper))),
-    )

@@ -1,0 +1,53 @@
+"""Which loop runs a solve: Python's, on NumPy, or a compiled one."""
+
+from collections.abc import Callable
+
+import jax
+
+from jaxcg._arrays import vectors
+from jaxcg._base import internals
+from jaxcg._input.plan import Plan
+from jaxcg._result import Result
+from jaxcg._runtime import compiled, live, programs, work
+from jaxcg._runtime.numpy_steps import NumPySteps
+from jaxcg._runtime.solving import TO_THE_END
+from jaxcg._runtime.steps import CompiledSteps
+
+MAX_FOR_NUMPY = 200_000  # unknowns: with more, the hundred passes of even a short solve cost as much as compiling
+
+
+def solve(plan: Plan, jit: bool | str, callback: Callable | None, progress: bool) -> Result:
+    steps = _numpy_steps(plan, jit, callback is not None)
+    if callback is not None or progress:
+        if not internals.is_plain_call():
+            return live.solve_in_program(plan, callback)
+        return live.solve(steps or CompiledSteps(plan), plan, callback, progress)
+    if steps is not None:
+        return steps.result(steps.advance(steps.initial(), TO_THE_END))
+    return programs.call(compiled.solve, plan.problem, plan.start.x, *plan.settings)
+
+
+def _numpy_steps(plan: Plan, jit: bool | str, has_callback: bool) -> NumPySteps | None:
+    """None if the solve is to be compiled from its start."""
+    if not jit:
+        return NumPySteps(plan, None)
+    if jit != "auto" or _compiles_at_once(plan):
+        return None
+    account = work.Account(plan, has_callback)
+    return None if account.is_due else NumPySteps(plan, account)
+
+
+def _compiles_at_once(plan: Plan) -> bool:
+    return (
+        not internals.is_plain_call()
+        or internals.is_jitted(plan.given.fun)
+        or vectors.real_size(plan.start.x) > MAX_FOR_NUMPY
+        or not _is_on_one_cpu(plan)
+    )
+
+
+def _is_on_one_cpu(plan: Plan) -> bool:
+    """The settings are on the default device, so that counts too."""
+    leaves = jax.tree.leaves((plan.start, plan.problem, plan.settings))
+    first, *others = {device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()}
+    return first.platform == "cpu" and not others and jax.sharding.get_abstract_mesh().empty

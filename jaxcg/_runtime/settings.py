@@ -1,0 +1,24 @@
+"""The settings of JAX and NumPy under which our own part of the work runs."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxcg._arrays import on_numpy, using
+from jaxcg._input import debugging
+
+
+@contextlib.contextmanager
+def for_numpy() -> Iterator[None]:
+    """The method uses infinities and NaN as values, and crosses to the device at every evaluation."""
+    with using(on_numpy), np.errstate(all="ignore"), debugging.off(), jax.transfer_guard("allow"):
+        yield
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For studies and for SciPy's callers, whatever precision JAX is set to."""
+    with jax.enable_x64(True), debugging.off(), jax.transfer_guard("allow"):
+        yield

@@ -1,0 +1,1 @@
+"""What follows from a solution: its covariance, and its derivatives."""

@@ -1,0 +1,138 @@
+"""What a result says beyond the solve: the covariance of its unknowns, and how many residuals are not finite."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from math import nan
+
+from jax import Array
+
+from jaxcg._arrays import matrices, vectors, xp
+from jaxcg._base.types import Vector
+from jaxcg._core.method import Options
+from jaxcg._core.point import Objective
+from jaxcg._core.region import Region
+from jaxcg._core.residuals import Fit
+from jaxcg._result import Result, Status
+from jaxcg._sensitivity import hessian
+from jaxcg._sensitivity.inverse_hessian import DAMPING, Factors, Passes, Solution
+
+HessianTimes = Callable[[Vector, Vector], Vector]  # at x, with each of a stack of vectors
+
+
+def completed(
+    objective: Objective, region: Region, options: Options, result: Result, hessian_times: HessianTimes | None = None
+) -> Result:
+    """On NumPy it must be handed `hessian.times` for this objective and region, compiled."""
+    if (fit := objective.fit) is not None:
+        failed = result.status == int(Status.NOT_FINITE)
+        count = xp.when(failed, lambda _: fit.residuals(result.x).not_finite, xp.zeros_like(result.nit))
+        result = dataclasses.replace(result, _not_finite=count)
+    if options.covariance is None:
+        return result
+    around = _Around(region, result, options, vectors.epsilon(result.x))
+    if fit is not None:
+        factors = _of_residuals(fit, around)
+    else:
+        try:
+            factors = _by_autodiff(hessian_times or partial(hessian.times, objective.value_and_grad, region), around)
+        except Exception:  # JAX cannot differentiate this gradient, as when it comes from a callback
+            factors = _by_differences(objective, around)
+    matrix, stderr = (xp.where(result.success, each, nan) for each in around.in_x(factors).covariance())
+    return dataclasses.replace(result, covariance=matrix, stderr=vectors.unflat(stderr, result.x))
+
+
+def by_differences(objective: Objective, region: Region, options: Options, result: Result, eps: float) -> Array:
+    """The inverse Hessian alone, of a function outside JAX whose values have the precision `eps`."""
+    around = _Around(region, result, options, eps)
+    return around.in_x(_by_differences(objective, around)).covariance()[0]
+
+
+class _Around:
+    """Coordinates z around the solution, along the axes on which it is free to move."""
+
+    def __init__(self, region: Region, result: Result, options: Options, eps: float) -> None:
+        self.region, self.x, self.fun, self.jac, self.eps = region, result.x, result.fun, result.jac, eps
+        self.noise = 0.0 if options.noise is None else options.noise
+        self.chart = chart = region.chart(self.x, result.jac, options.gtol is not None)
+        self.axes = region.axes(lambda u: region.unfixed(chart.free(u)), chart.origin)
+        self.free = xp.any(self.axes != 0, axis=1)
+        self.inside = region.off_infinite_slopes(self.x, result.jac)
+
+    def place(self, z: Array) -> Vector:
+        x = self.chart.place(self._in_chart(z), self.region)
+        return x if self.inside is None else vectors.add_scaled(x, 1, self.inside)
+
+    def nearest(self, z: Array) -> Array:
+        """z as the region and rounding leave it."""
+        return self.along_axes(vectors.subtract(self.chart.nearest(self._in_chart(z)), self.chart.origin))
+
+    def along_axes(self, vector: Vector) -> Array:
+        return xp.where(self.free, self.region.rotated(self.axes, vectors.flat(vector)), 0)
+
+    def slopes(self, x: Vector, grad: Vector) -> Array:
+        """By z, from the gradient at an x nearby."""
+        return self.along_axes(self.chart.residual(x, grad, self.region))
+
+    def step(self, z: Array) -> Vector:
+        """The change of x, to first order."""
+        return self.region.lifted(self.x, self._from_axes(z))
+
+    def in_x(self, factors: Factors) -> Factors:
+        return xp.tree_map(xp.vmap(lambda z: vectors.flat(self.step(z))), factors)
+
+    def _from_axes(self, z: Array) -> Vector:
+        return vectors.unflat(self.region.rotated(self.axes.T, xp.where(self.free, z, 0)), self.x)
+
+    def _in_chart(self, z: Array) -> Vector:
+        return vectors.add_scaled(self.chart.origin, 1, self._from_axes(z))
+
+
+def _of_residuals(fit: Fit, around: _Around) -> Factors:
+    """s² (J'J)⁻¹, as `scipy.optimize.curve_fit` has it under each loss."""
+    identity = xp.eye(len(around.free), dtype=around.fun.dtype)
+    r, changes = fit.linearised(around.place(0 * identity[0]), xp.vmap(around.step)(identity))
+    columns = xp.vmap(r.by_curvature)(changes)
+    norms = matrices.norms(columns)
+    scales = 1 / xp.where(norms > 0, norms, 1)
+    rows, _ = matrices.damped_least_squares(scales[:, None] * columns, columns[0], around.eps**DAMPING)
+    spare = (fit.count - xp.sum(around.free)).astype(norms.dtype)
+    factors = Factors.of(rows, scales, around.eps, spare > 0)
+    # An exact fit has s = 0, which must not hide the unknowns that it leaves open.
+    s = xp.maximum(xp.sqrt(2 * around.fun / xp.maximum(spare, 1)), float(vectors.finfo(norms.dtype).tiny) ** 0.5)
+    return xp.tree_map(lambda rows: s * rows, factors)
+
+
+def _by_autodiff(hessian_times: HessianTimes, around: _Around) -> Factors:
+    def changes(passes: Passes) -> tuple[Array, Array]:
+        products = hessian_times(around.place(around.nearest(passes.offset)), xp.vmap(around.step)(passes.rows))
+        return passes.rows, xp.vmap(partial(around.slopes, around.x))(products)
+
+    return _inverse(changes, around, differences=False)
+
+
+def _by_differences(objective: Objective, around: _Around) -> Factors:
+    def gradient(z: Array) -> Array:
+        x = around.place(z)
+        return around.slopes(x, objective.value_and_grad(x)[1])
+
+    def changes(passes: Passes) -> tuple[Array, Array]:
+        steps = passes.lengths[:, None] * passes.rows
+        ends = xp.vmap(around.nearest)(passes.offset[None, :] + xp.vstack([steps, -steps]))
+        halves = (xp.split(each, [len(steps)] * 2) for each in (ends, xp.sequential_map(gradient, ends)))
+        s, y = ((ahead - behind) / (2 * passes.lengths[:, None]) for ahead, behind in halves)
+        return s, y
+
+    return _inverse(changes, around, differences=True)
+
+
+def _inverse(changes: Callable[[Passes], tuple[Array, Array]], around: _Around, differences: bool) -> Factors:
+    """Of the Hessian, from the steps along the rows of each pass and the `changes` of the gradient over them."""
+    sizes, eps = abs(vectors.flat(around.region.sizes(around.x))), around.eps
+    at = Solution(sizes, around.slopes(around.x, around.jac), around.free, around.fun, around.noise)
+
+    def one_pass(passes: Passes) -> Passes:
+        return passes.after(at, eps, *changes(passes), differences)
+
+    first = xp.varying_like(Passes.first(at, eps), around.x)
+    return xp.while_loop(lambda passes: passes.running, one_pass, first).factors(at, eps)
