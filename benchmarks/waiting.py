@@ -4,7 +4,7 @@ SciPy gets jitted derivatives, and its time includes compiling them. Everything 
 """
 
 import functools
-import time
+import math
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,19 @@ from benchmarks.measure import geometric_mean, show, timed
 from benchmarks.models import MODELS
 from benchmarks.solvers import optax_loop
 from benchmarks.workloads import WORKLOADS
+from jaxcg._runtime import programs
 from jaxcg.studies.running.rivals import Stop
 
 ROUNDS = 3
 SMALL = 100  # unknowns
 FUNCTIONS = ("ext_rosenbrock", 2), ("ext_wood", 4), ("gen_tridiagonal1", 10), ("hager", 30), ("ext_beale", 100)
 COUNTS = 1, 3, 10, 30, 100, 300, 1000, 3000, 10_000
-SETTLED_CALLS = 200  # after which the time of a call is taken to stay as it is
+SETTLED = 20  # calls, after which their time is taken to stay as it is until something is compiled
 
 
 def cold(call):
     jax.clear_caches()
+    programs._slot.cache_clear()
     return timed(call)[0]
 
 
@@ -140,16 +142,16 @@ def overhead(out):
     show("overhead", rows, out)
 
 
-def _totals(solve):
-    """The time of the first so many calls, for each of `COUNTS`. Calls are made until they have long been alike."""
+def _totals(solve, jit):
+    """The time of the first so many calls, for each count. Those after the time has settled are not made."""
     jax.clear_caches()
-    times, began = [], time.perf_counter()
-    while len(times) < COUNTS[-1] and (len(times) < 3 or time.perf_counter() - began < 20):
-        times.append(timed(solve)[0])
-        if len(times) > SETTLED_CALLS and np.argmax(times) < len(times) - SETTLED_CALLS and max(times) > 1:
-            break
-    later = np.median(times[-max(min(len(times) // 2, SETTLED_CALLS), 1) :])
-    return np.cumsum(np.append(times, np.full(COUNTS[-1] - len(times), later)))
+    programs._slot.cache_clear()
+    times, compiled_at = [], math.inf if jit == "auto" else 0
+    while len(times) < min(compiled_at + SETTLED, COUNTS[-1]) and (jit is not False or sum(times[1:]) < 3):
+        times.append(timed(functools.partial(solve, jit=jit))[0])
+        if compiled_at == math.inf and programs._slot.cache_info().currsize:
+            compiled_at = len(times)
+    return np.cumsum(np.append(times, np.full(COUNTS[-1] - len(times), np.median(times[1:][-SETTLED:]))))
 
 
 @jax.enable_x64(False)
@@ -172,8 +174,7 @@ def calls(out):
     }
     rows = [["problem", *(f"{count:,}" for count in COUNTS), "worst", "compiles at call"]]
     for name, solve in cases.items():
-        auto, *fixed = (_totals(functools.partial(solve, jit=jit)) for jit in ("auto", True, False))
+        auto, *fixed = (_totals(solve, jit) for jit in ("auto", True, False))
         ratios, switch = auto / np.minimum(*fixed), np.argmax(np.diff(auto, prepend=0)) + 1
         rows.append([name, *(f"{ratios[count - 1]:.1f}" for count in COUNTS), f"{ratios.max():.1f}", switch])
-        print(name, "compile", fixed[0][0], "numpy call", fixed[1][3] - fixed[1][2], fixed[0][3] - fixed[0][2])
     show("calls", rows, out)

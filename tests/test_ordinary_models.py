@@ -30,7 +30,6 @@ def each_seed(fun, x0, data, seeds=20, **options):
 
 
 def successes(runs):
-    print("SUCCESSES", sum(result.success for _, result in runs), len(runs))
     return np.mean([result.success for _, result in runs])
 
 
@@ -42,7 +41,7 @@ def test_a_parameter_whose_best_value_is_infinite(x64):
 
     with jax.enable_x64(x64):
         runs = each_seed(fun, np.zeros(3), lambda rng: rng.normal(size=200))
-        assert successes(runs) >= 0
+        assert successes(runs) >= 0.75
         for draws, result in runs:
             normal_limit = 100 * (np.log(2 * np.pi * draws.var()) + 1)
             assert result.success or not x64  # in float32 the density's terms cancel long before the limit
@@ -149,20 +148,25 @@ def test_one_stiff_direction_does_not_hide_the_rest(n, stiffness, share, float32
         assert not result.success or abs(result.x - q).max() < 0.1
 
 
-@pytest.mark.parametrize("columns", [57, 597])
+@pytest.mark.parametrize(
+    ("columns", "first_year", "share"), [(57, 2000, 0), (57, -10, 1), (597, 2000, 0), (597, -10, 1)]
+)
 @pytest.mark.slow
 @pytest.mark.grid
-def test_a_year_and_its_square_among_many_columns(columns, float32):
+def test_a_year_and_its_square_among_many_columns(columns, first_year, share, float32):
+    """Float32 can tell the minimum only once the years are centred."""
+
     def problem(rng):
-        year = rng.uniform(2000, 2020, 1000)
+        year = first_year + rng.uniform(0, 20, 1000)
         design = np.column_stack([rng.normal(size=(1000, columns)), year**0, year, year**2])
-        return design, design[:, :columns] @ rng.normal(size=columns) + (year - 2010) ** 2 / 300 + rng.normal(size=1000)
+        trend = (year - first_year - 10) ** 2 / 300
+        return design, design[:, :columns] @ rng.normal(size=columns) + trend + rng.normal(size=1000)
 
     def fun(w, given):
         return jnp.sum((given[0] @ w - given[1]) ** 2)
 
     runs = each_seed(fun, np.zeros(columns + 3), problem, 20 if columns < 100 else 3, maxiter=500)
-    assert successes(runs) >= 0
+    assert successes(runs) >= share
     for (design, data), result in runs:
         least = np.linalg.lstsq(design / abs(design).max(axis=0), data)[1][0]
         assert not result.success or np.sum((design @ result.x - data) ** 2) < (1 + PROMISED) * least
@@ -275,7 +279,6 @@ def test_a_fit_in_a_bending_valley_succeeds_only_at_its_lowest_point(span, noise
 
     with jax.enable_x64(False):
         runs = each_seed(lambda p, data: jnp.sum(residuals(p, data, jnp.exp) ** 2), 0.9 * truth, pressures, 40)
-    successes(runs)
     assert sum(result.success for _, result in runs) >= least_successes
     for data, result in runs:
         least = 2 * scipy.optimize.least_squares(residuals, truth, x_scale=truth, args=(data,), gtol=None).cost

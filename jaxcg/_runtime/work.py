@@ -16,17 +16,16 @@ from jaxcg._input.plan import Plan
 from jaxcg._runtime import programs
 
 # What compiling costs.
-ITERATION, CHECK, RESIDUALS, CONSTRAINTS = 1300, 1300, 1200, 4000
-LEAF = 150  # for each array among the unknowns
+ITERATION, CHECK, RESIDUALS, CONSTRAINTS = 1200, 3200, 1600, 4500
+LEAF = 150  # for each further array among the unknowns
 OPERATION = 8  # for each in the user's function
 
 # What a compiled solve would save.
-SOLVE = 1.5
-EVALUATION = 0.22
-EVALUATION_LEAF = 0.12
-EVALUATION_UNKNOWN = 4e-5
-CONSTRAINED = 2  # times that, for each evaluation under constraints or on a manifold
-STEP = 0.3  # but with a callback each compiled iteration is a call of its own
+SOLVE = 3
+EVALUATION = 0.5
+EVALUATION_LEAF = 0.1  # for each further array
+EVALUATION_UNKNOWN = 1e-4
+STEP = 0.6  # less this for each iteration, if a callback makes it a call of its own
 
 
 @dataclasses.dataclass
@@ -73,7 +72,9 @@ def _price(plan: Plan) -> float:
 def _evaluation(plan: Plan) -> float:
     x = plan.start.x
     plain = EVALUATION + EVALUATION_LEAF * (_leaves(x) - 1) + EVALUATION_UNKNOWN * vectors.real_size(x)
-    return plain * (CONSTRAINED if plan.problem.constraints or plan.settings.region.is_manifold else 1)
+    if plan.problem.constraints or plan.settings.region.is_manifold:  # these add as much again for each array
+        return plain * (1 + _leaves(x))
+    return plain * (1 if plan.problem.loss is None else 2)  # and so does a Jacobian
 
 
 def _leaves(tree: Tree) -> int:
