@@ -212,6 +212,11 @@ def test_a_long_solve_is_compiled_on_its_way(options, monkeypatch):
     assert resumed[0] == 0 and not compiled
 
 
+def test_it_runs_where_jit_is_disabled():
+    with jax.disable_jit():
+        assert jaxcg.minimize(bowl, [0, 0]).success
+
+
 def test_the_start_may_be_changed_after_the_call():
     x0 = np.array([1.0, -2])
     result = jaxcg.minimize(bowl, x0, gtol=1e-6)

@@ -145,28 +145,19 @@ def _typed(taken: Any, other: Any) -> Any:
     return type(other)(taken) if type(taken) in _WEAK and type(other) not in _WEAK else taken
 
 
-def maximum(a: Any, b: Any) -> Any:
-    if type(a) is ndarray or type(b) is ndarray:
-        return np.maximum(a, b)
-    return _typed(a, b) if a > b or a != a else _typed(b, a)
+def _choice(of_arrays: Callable, takes_first: Callable) -> Callable:
+    def choose(a: Any, b: Any) -> Any:
+        if type(a) is ndarray or type(b) is ndarray:
+            return of_arrays(a, b)
+        return _typed(a, b) if takes_first(a, b) else _typed(b, a)
+
+    return choose
 
 
-def minimum(a: Any, b: Any) -> Any:
-    if type(a) is ndarray or type(b) is ndarray:
-        return np.minimum(a, b)
-    return _typed(a, b) if a < b or a != a else _typed(b, a)
-
-
-def fmax(a: Any, b: Any) -> Any:
-    if type(a) is ndarray or type(b) is ndarray:
-        return np.fmax(a, b)
-    return _typed(a, b) if a > b or b != b else _typed(b, a)
-
-
-def fmin(a: Any, b: Any) -> Any:
-    if type(a) is ndarray or type(b) is ndarray:
-        return np.fmin(a, b)
-    return _typed(a, b) if a < b or b != b else _typed(b, a)
+maximum = _choice(np.maximum, lambda a, b: a > b or a != a)
+minimum = _choice(np.minimum, lambda a, b: a < b or a != a)
+fmax = _choice(np.fmax, lambda a, b: a > b or b != b)
+fmin = _choice(np.fmin, lambda a, b: a < b or b != b)
 
 
 def clip(value: Any, low: Any, high: Any) -> Any:

@@ -110,10 +110,8 @@ def _remembered(pairs: Pairs, s: Vector, y: Vector, usable: Flag) -> Pairs:
 def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector) -> Vector:
     """The diagonal of the BFGS update of a diagonal Hessian, scaled before and after to fit a pair with s·y = 1."""
     wide = vectors.entrywise(xp.asarray, diagonal)
-    ss, yy = (
-        xp.tree_map(operator.truediv, vectors.times(s, s), wide),
-        xp.tree_map(operator.mul, vectors.times(y, y), wide),
-    )
+    ss = xp.tree_map(operator.truediv, vectors.times(s, s), wide)
+    yy = xp.tree_map(operator.mul, vectors.times(y, y), wide)
     ydy, sbs = vectors.sums(yy, ss)
 
     def growth(ss: Array, yy: Array) -> Array:

@@ -88,18 +88,8 @@ def _solve_calling_back(given: tuple[Problem | Functions, Callable, Constants | 
         def body(last: State) -> State:
             state = solving.run(objective, setup, last, until=last.nit + 1)
             is_new = state.nit > jnp.maximum(last.nit, 0)
-            answer = jax.ShapeDtypeStruct((), bool)
-            return _stopped(
-                state,
-                jax.pure_callback(
-                    on_host,
-                    answer,
-                    iterate_of(state),
-                    jax.lax.stop_gradient(constants),
-                    is_new,
-                    vmap_method="sequential",
-                ),
-            )
+            answer, question = jax.ShapeDtypeStruct((), bool), (iterate_of(state), jax.lax.stop_gradient(constants))
+            return _stopped(state, jax.pure_callback(on_host, answer, *question, is_new, vmap_method="sequential"))
 
         return xp.while_loop(lambda state: state.running, body, state)
 

@@ -58,7 +58,7 @@ class OneRow:
         """A state with the leaves of `like`, in which each vector is a pytree."""
 
         def spread(array: Tree, like: Tree) -> Tree:
-            if getattr(like, "shape", None) == array.shape:
+            if isinstance(like, jax.ShapeDtypeStruct) and like.shape == array.shape:
                 return array
             return jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), self.point(array), like)
 

@@ -12,13 +12,19 @@ from jaxcg._input import debugging
 
 @contextlib.contextmanager
 def for_numpy() -> Iterator[None]:
-    """The method uses infinities and NaN as values, and crosses to the device at every evaluation."""
-    with using(on_numpy), np.errstate(all="ignore"), debugging.off(), jax.transfer_guard("allow"):
+    with using(on_numpy), np.errstate(all="ignore"), _unwatched():
         yield
 
 
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """For studies and for SciPy's callers, whatever precision JAX is set to."""
-    with jax.enable_x64(True), debugging.off(), jax.transfer_guard("allow"):
+    with jax.enable_x64(True), _unwatched():
+        yield
+
+
+@contextlib.contextmanager
+def _unwatched() -> Iterator[None]:
+    """The method uses infinities and NaN as values, crosses between host and device, and calls compiled programs."""
+    with debugging.off(), jax.transfer_guard("allow"), jax.disable_jit(False):
         yield

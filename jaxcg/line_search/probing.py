@@ -6,12 +6,16 @@ from jaxcg._arrays import xp
 from jaxcg._base.types import Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic_from_values, quadratic
-from jaxcg.line_search.state import BRACKETING, Search, most_trials, no_bracket
+from jaxcg.line_search.state import BRACKETING, PROBING, Search, most_trials, no_bracket
 
 AGREEMENT = 10  # a model is believed within this factor of the step that it was fitted at
 MAX_CHANGE = 100  # and followed this far at most
 UPHILL_CUT = 1.5  # a step that raised f is shortened by at least this, even where the model overflows
 BACKTRACK_CUTS = 10, 2  # the most and the least, as in Dennis and Schnabel
+
+
+def with_first_probe(c: Conditions, eps: float, search: Search) -> Search:
+    return search._replace(phase=xp.full_like(search.phase, PROBING), step=_probe_for(c, eps, search, search.guess))
 
 
 def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Search:
@@ -40,14 +44,14 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
     guess = search.within_reach(better)
     search = search._replace(
         phase=xp.where(ready, BRACKETING, search.phase),
-        step=xp.where(ready, guess, probe_for(c, eps, search, guess)),
+        step=xp.where(ready, guess, _probe_for(c, eps, search, guess)),
         guess=guess,
         high=xp.select(ready, no_bracket(phi), trial),
     )
     return search.retreating_if(search.is_spent)
 
 
-def probe_for(c: Conditions, eps: float, search: Search, guess: Scalar) -> Scalar:
+def _probe_for(c: Conditions, eps: float, search: Search, guess: Scalar) -> Scalar:
     """Probe at the guess, or far enough beyond it for the curvature to keep a third of its digits."""
     shortfall = eps ** (-1 / 3) * search.accuracy.noise / (guess * -search.origin.slope)
     further = (shortfall > 1) & (shortfall < inf) & xp.logical_not(c.backtracks)

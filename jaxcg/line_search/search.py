@@ -13,18 +13,18 @@ has the tests that they share. The departures:
 - A trial that is not finite counts as too long.
 """
 
+import functools
 from math import inf
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Number, Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic, quadratic, secant
-from jaxcg.line_search.probing import after_value, probe_for
+from jaxcg.line_search.probing import after_value, with_first_probe
 from jaxcg.line_search.state import (
     ACCEPTED,
     BRACKETING,
     FAILED,
-    PROBING,
     RETREATING,
     Accuracy,
     Search,
@@ -80,10 +80,7 @@ def begin(
         longest=longest,
     )
     if c.probes is not None:
-        first = search
-        search = xp.either(
-            c.probes > 0, lambda: first._replace(phase=count + PROBING, step=probe_for(c, eps, first, guess)), first
-        )
+        search = xp.either(c.probes > 0, functools.partial(with_first_probe, c, eps, search), search)
     return search.retreating_if(~((slope < 0) & xp.isfinite(slope)))
 
 
@@ -108,8 +105,7 @@ def after_slope(
     low, high = xp.select(too_short, (trial, search.high), (search.low, trial))
     # A probe sees no slope, so the best value may lie where the gradient is not finite. That is no place to retreat to.
     spoilt = ~trial.is_finite & (search.best_step >= trial.step) & (trial.step > 0)
-    noted = search
-    search = xp.either(spoilt, lambda: noted._replace(best_step=low.step, best_phi=low.phi), noted)
+    search = xp.either(spoilt, functools.partial(search._replace, best_step=low.step, best_phi=low.phi), search)
     collapsed = _is_collapsed(eps, search, low, high)
     straddled = collapsed & (high.slope >= 0) & (high.phi <= search.origin.phi + search.accuracy.slack)
     accepted = decreases & _is_flat(c, eps, search, trial, bent) | straddled & ~too_short
