@@ -30,8 +30,6 @@ def test_every_rule_agrees_with_nnls(options):
 
 
 @pytest.mark.parametrize("memory", [0, 5])
-@pytest.mark.slow
-@pytest.mark.grid
 def test_thousands_of_active_bounds(memory):
     target = 3 * np.sin(np.arange(10_000) / 7)
 

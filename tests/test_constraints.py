@@ -46,8 +46,6 @@ class TestInThePlane:
             ([3, 0.1], [-INF, -INF, 4], [INF, INF, 4], [2, 0], [0, 0, 1]),
         ],
     )
-    @pytest.mark.slow
-    @pytest.mark.grid
     def test_the_answer_and_the_multipliers(self, x64, x0, lower, upper, x, multipliers):
         result = planar(x0, lower, upper)
         assert result.success and result.violation <= (1e-14 if x64 else 1e-5)
@@ -148,6 +146,7 @@ def test_a_rule_with_gtol_and_a_callback():
     assert stopped.status == Status.STOPPED_BY_CALLBACK and stopped.nit == 3
 
 
+@pytest.mark.slow
 def test_limits_that_are_traced_with_gtol():
     solve = jax.jit(lambda lower, upper: planar([3, 1], lower, upper, gtol=1e-6).status)
     for lower, upper, status in [
@@ -172,7 +171,6 @@ def test_the_counts_are_true():
     assert result.success and result.njev == len(calls)
 
 
-@pytest.mark.slow
 def test_residuals_pytrees_fixed_unknowns_and_scipys_forms():
     start, held = {"a": np.array([1.0, 5, 5]), "z": np.array(1j)}, {"a": np.array([True, False, False]), "z": False}
     constraints = [

@@ -24,8 +24,6 @@ def first_pair(small):
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": "PRP+", "gtol": 1e-12}])
-@pytest.mark.slow
-@pytest.mark.grid
 def test_ftol_and_xtol_stop_at_the_first_two_small_changes_in_a_row(options):
     points = np.array(path(raised, X0, **options)[1])
     values, moves = jax.vmap(raised)(points), abs(np.diff(points, axis=0)).max(axis=1)
@@ -38,6 +36,7 @@ def test_ftol_and_xtol_stop_at_the_first_two_small_changes_in_a_row(options):
     assert result.nit == first_pair(moves <= 1e-3 * (1 + abs(points[1:]).max(axis=1)))
 
 
+@pytest.mark.slow
 def test_a_failed_search_is_no_small_change():
     assert not jaxcg.minimize(jnp.square, 1.0, jac=lambda x: -2 * x, ftol=1e-3, xtol=1e-3).success
 
@@ -46,7 +45,6 @@ def test_a_failed_search_is_no_small_change():
     ("n", "options"),
     [(2, {}), (50, {}), (2, {"bounds": (-2, 0.9)})] + [(2, {"beta": "HZ", "line_search": s}) for s in SEARCHES],
 )
-@pytest.mark.grid
 def test_no_trial_goes_further_than_max_step(n, options):
     current, distances = [np.zeros(n)], []
 

@@ -204,6 +204,7 @@ def test_scipy_gets_hess_inv(jac):
     assert np.isnan(failed.hess_inv).all()
 
 
+@pytest.mark.slow
 def test_errors_do_not_pass_for_having_a_derivative():
     def solve(shift):
         result = jaxcg.minimize(lambda x: shift * (x - shift) ** 2, 0.0, covariance=True)

@@ -98,6 +98,7 @@ def test_a_change_cannot_hide(make, jit):
         )
 
 
+@pytest.mark.slow
 def test_a_custom_rule_is_current_in_derivatives_of_the_solution():
     def slope(curvature):
         @jax.custom_jvp
@@ -172,6 +173,7 @@ def test_the_least_recently_used_program_goes(jit, small_cache):
     assert list(map(compiles, [2, 4, 2, 6, 2, 4])) == [True, True, False, True, False, True]
 
 
+@pytest.mark.slow
 def test_a_jitted_function_is_not_traced_again(monkeypatch):
     fun = jax.jit(lambda x, t: (x - t) ** 2)
     jaxcg.minimize(fun, 0.0, (1.0,))

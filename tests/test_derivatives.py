@@ -31,6 +31,7 @@ def test_the_cube_root(root):
     assert_allclose(found, [[2, 1 / 12], [1 / 12, -1 / 144]], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_under_vmap_without_jit():
     t = np.array([1.0, 8.0, 27.0])
     assert_allclose(jax.vmap(jax.grad(SOLVERS["closure"]))(t), t ** (-2 / 3) / 3)
@@ -63,6 +64,7 @@ def test_complex_unknowns():
     assert_allclose(jax.jacrev(solve)(3.0), [1, 1])
 
 
+@pytest.mark.slow
 def test_bounds_against_finite_differences():
     @jax.jit
     def solve(p):
@@ -221,6 +223,7 @@ def test_units_do_not_matter_on_manifolds(n, kind, x64):
     [(lambda x, a: x - a * jnp.log(x), 1), (lambda x, a: x - 2 * a * jnp.sqrt(x), 2)],
     ids=["log", "root"],
 )
+@pytest.mark.slow
 @pytest.mark.grid
 def test_a_failed_run_spoils_only_what_uses_it(fun, slope):
     def uses(a):
@@ -240,6 +243,7 @@ def test_changes_that_cancel_do_not_hide_a_failure():
 
 
 @pytest.mark.parametrize(("power", "edge", "side", "x64"), [(0.5, 0, 1, True), (0.1, 0, 1, False), (0.3, 1, -1, True)])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_an_infinite_slope_on_a_bound(power, edge, side, x64):
     def solve(t):
@@ -256,6 +260,7 @@ def test_an_infinite_slope_on_a_bound(power, edge, side, x64):
         assert_both_modes(solve, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_that_involves_a_free_unknown():
     def solve(t):
         return jaxcg.minimize(
@@ -266,6 +271,7 @@ def test_an_infinite_slope_that_involves_a_free_unknown():
 
 
 @pytest.mark.parametrize("n", [2, 600])
+@pytest.mark.slow
 def test_a_frozen_unknown_stays_and_the_others_move(n):
     def solve(t):
         def fun(p):
@@ -278,6 +284,7 @@ def test_a_frozen_unknown_stays_and_the_others_move(n):
     assert_both_modes(solve, [2, 0])
 
 
+@pytest.mark.slow
 def test_a_leaf_whose_slope_does_not_involve_the_parameter():
     def solve(t):
         p = jaxcg.minimize(lambda p: (p[0] - t) ** 2 + (p[0] - p[1]) ** 2 + p[1] ** 2, (0.0, 0.0), gtol=1e-9).x
@@ -309,6 +316,7 @@ def test_a_curved_valley_of_solutions_has_no_derivative(n, gtol, x64):
     assert np.isfinite(values).all() and np.isnan(slopes).all()
 
 
+@pytest.mark.slow
 def test_a_valley_along_an_axis_has_no_derivative():
     def solve(t, x0):  # with no amplitude, any rate will do
         times = np.linspace(0, 1, 9)

@@ -19,8 +19,6 @@ def least_with_held(a, b, x0, held):
 
 @pytest.mark.parametrize("n", [5, 120])
 @pytest.mark.parametrize("options", [{}, {"beta": "MMSSS2"}, {"memory": 3, "gtol": 1e-8}, {"bounds": (-50, 50)}])
-@pytest.mark.slow
-@pytest.mark.grid
 def test_fixed_entries_keep_their_start_and_the_rest_are_solved(n, options):
     (a, b), x0, held = spd(n, 100), np.linspace(1, 2, n), np.arange(n) % 3 == 1
     result = jaxcg.minimize(quadratic, x0, (a, b), fixed=held, **options)
@@ -29,7 +27,6 @@ def test_fixed_entries_keep_their_start_and_the_rest_are_solved(n, options):
     assert_allclose(result.x, least_with_held(a, b, x0, held), atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_preconditioner_moves_no_fixed_entry(float32):
     (a, b), held = spd(6, 100), np.arange(6) < 2
     result = jaxcg.minimize(quadratic, np.ones(6), (a, b), fixed=held, precondition=lambda v: np.linalg.inv(a) @ v)
@@ -59,14 +56,12 @@ def test_a_fixed_leaf_keeps_its_dtype_and_a_prefix_covers_a_branch():
     assert seen and all(degree == 3 for degree in seen)
 
 
-@pytest.mark.slow
 def test_a_fixed_leaf_does_not_count_among_the_unknowns():
     alone = jaxcg.minimize(rosenbrock, [-1.2, 1])
     beside = jaxcg.minimize(lambda p: rosenbrock(p[0]), (np.array([-1.2, 1]), np.ones(10**5)), fixed=(False, True))
     assert (beside.nit, beside.nfev) == (alone.nit, alone.nfev)
 
 
-@pytest.mark.slow
 def test_bounds_and_manifolds_apply_to_the_rest():
     def fun(p):
         return (p["a"] - p["c"]) ** 2 + p["c"] * p["v"][0]
@@ -119,6 +114,7 @@ def test_each_start_of_a_sweep_keeps_its_own():
     assert_solved(runs.best())
 
 
+@pytest.mark.slow
 def test_a_stepwise_solve_is_saved_with_its_fixed_leaves(tmp_path):
     init, step, result = jaxcg.solver(polynomial, fixed=FIXED)
     jaxcg.save_state(tmp_path / "state", step(init(START)))
@@ -148,7 +144,6 @@ def test_optax_has_its_own_way():
         jaxcg.cg(fixed=True)
 
 
-@pytest.mark.slow
 def test_the_running_statistics_of_a_module_stay(float32):
     nnx = pytest.importorskip("flax.nnx")
     inputs = np.random.default_rng(0).normal(size=(20, 2)).astype("float32")
@@ -159,7 +154,6 @@ def test_the_running_statistics_of_a_module_stay(float32):
     assert_allclose([result.x.scale[...], result.x.bias[...]], [[3, 3], [1, 1]], rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_indices_masks_and_keys_inside_a_module_stay(float32):
     equinox = pytest.importorskip("equinox")
 

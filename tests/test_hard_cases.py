@@ -15,6 +15,7 @@ import jaxcg
 from jaxcg import Status
 
 
+@pytest.mark.slow
 def test_overflow_at_a_trial_step(float32):
     def fun(x):
         s = jnp.exp(100 * x) / (1 + jnp.exp(100 * x))
@@ -24,6 +25,7 @@ def test_overflow_at_a_trial_step(float32):
 
 
 @pytest.mark.parametrize("guard", [lambda x, value: value, lambda x, value: jnp.where(x > 0, value, jnp.inf)])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_edge_of_the_domain(guard):
     assert_solved(every_method(lambda x: guard(x, x - 0.01 * jnp.log(x)), 0.5), 0.01, 1e-7)
@@ -39,6 +41,7 @@ def test_not_finite_at_the_start(fun, x0):
     assert (result.status, result.success, result.nit, result.nfev) == (Status.NOT_FINITE, False, 0, 1)
 
 
+@pytest.mark.slow
 def test_zero_denominator_in_beta():
     assert_solved(every_method(lambda x: jnp.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5), 50.0), 0, 1e-6)
 
@@ -50,22 +53,24 @@ def test_the_best_point_is_kept():
     assert_all(~result.success & (result.nfev < 2000))
 
 
-@pytest.mark.slow
 def test_a_kink_is_no_success_in_float32(float32):
     assert not jaxcg.minimize(lambda x: abs(x[0] - x[1]) + 0.1 * abs(x[0] + x[1] - 1), [2, -3]).success
 
 
+@pytest.mark.slow
 def test_wrong_gradient():
     result = every_method(jnp.square, 1.0, jac=lambda x: -2 * x)
     assert_all((result.status == Status.LINE_SEARCH_FAILED) & (result.nfev < 200) & (result.x == 1))
     assert "gradient" in Status.LINE_SEARCH_FAILED.message
 
 
+@pytest.mark.slow
 def test_wrong_gradient_in_float32(float32):
     assert_all(~every_method(bowl, np.zeros(2), jac=lambda x: jnp.array([2 * (x[0] - 3), 20 * (x[1] + 2)])).success)
 
 
 @pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_a_flat_trial_is_not_taken_for_a_minimum(offset):
     result = every_method(lambda x: offset - x * (1 - x) ** 2, 0.0)
@@ -74,8 +79,6 @@ def test_a_flat_trial_is_not_taken_for_a_minimum(offset):
 
 
 @pytest.mark.parametrize("fun", [lambda x: jnp.sum(x**2), lambda x: 3])
-@pytest.mark.slow
-@pytest.mark.grid
 def test_start_at_the_minimum(fun):
     result = jaxcg.minimize(fun, np.zeros(3))
     assert result.success and result.nit == 0 and (result.x == 0).all() and result.nfev <= 10
@@ -83,12 +86,14 @@ def test_start_at_the_minimum(fun):
 
 
 @pytest.mark.parametrize(("x64", "offset", "gtol"), [(True, 1e12, 1e-8), (False, 1e8, 1e-4)])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_large_offset(x64, offset, gtol):
     with jax.enable_x64(x64):
         assert_solved(every_method(lambda x: offset + bowl(x), np.zeros(2), gtol=gtol), [1, -2], gtol)
 
 
+@pytest.mark.slow
 def test_cancellation_inside_the_function():
     result = every_method(lambda x: (1e6 + bowl(x) + (x[0] - 1) ** 4) - 1e6, np.zeros(2), gtol=1e-9)
     assert_solved(result, [1, -2], 1e-9)
@@ -108,6 +113,7 @@ def test_tolerance_below_rounding(float32):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("fun", [lambda x: x, lambda x: -(x**2)])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_unbounded_below(fun, x64):
     with jax.enable_x64(x64):
@@ -160,7 +166,6 @@ def test_no_dtype_drift():
 
 
 @pytest.mark.parametrize("options", [{}, {"jac": "forward"}, {"memory": 2}])
-@pytest.mark.grid
 def test_complex_unknowns(options):
     def fun(z):
         return abs(z[0] - 1) ** 2 + 5 * abs(z[1] - 1j) ** 2
@@ -171,8 +176,6 @@ def test_complex_unknowns(options):
 
 
 @pytest.mark.parametrize("memory", [0, 3])
-@pytest.mark.slow
-@pytest.mark.grid
 def test_a_mixed_pytree_keeps_its_dtypes_under_strict_promotion(memory):
     x0 = {"a": np.zeros(2, np.float32), "b": (np.zeros(()), np.zeros(3, np.complex64))}
 
@@ -189,7 +192,6 @@ def test_a_mixed_pytree_keeps_its_dtypes_under_strict_promotion(memory):
 
 
 @pytest.mark.parametrize("x0", [np.zeros((2, 3)), [[0, 0, 0], [0, 0, 0]], 0.0])
-@pytest.mark.grid
 def test_the_shape_comes_back(x0):
     assert jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 2), x0).x.shape == np.shape(x0)
 
@@ -232,6 +234,7 @@ def test_closures_are_not_kept_alive(jit):
 
 
 @pytest.mark.parametrize("chunk", [1, 8])
+@pytest.mark.slow
 def test_the_objective_appears_once_with_its_gradient_and_once_without(chunk):
     def fun(x):
         return jnp.sum(x**2 + jax.lax.erf_inv(x))

@@ -44,8 +44,6 @@ def test_every_rule_is_followed():
     ("beta", "c1", "c2"),
     [("MMSSS2", 1e-4, 1e-3), ("AMIPRP", 0.01, 0.1), ("AO", 1e-4, 0.1), ("NDCG", 0.01, 0.1), ("HSNHMR", 0, 1e-10)],
 )
-@pytest.mark.slow
-@pytest.mark.grid
 def test_a_papers_name_gives_its_algorithm(beta, c1, c2):
     _, points = path(rosenbrock, X0, beta=beta, maxiter=25)
     assert len(points) == 26
@@ -100,6 +98,7 @@ def test_conjugate_rules_follow_linear_cg_and_the_others_do_not():
         assert np.allclose(points[1:], list(linear_cg(a, b, 8)), rtol=0, atol=1e-9) == (beta in CONJUGATE), beta
 
 
+@pytest.mark.slow
 def test_preconditioning_is_a_change_of_variables_for_every_rule():
     inverse, _ = spd(6, 30, seed=1)
     root, names, options = np.linalg.cholesky(inverse), BETAS, {"line_search": "exact", "restart": None}

@@ -52,7 +52,6 @@ def test_the_damped_step_solves_the_normal_equations(rows):
     np.testing.assert_allclose(step, -inverse @ jacobian.T @ r, rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_the_iterates_do_not_depend_on_the_units():
     units = np.array([2.0**30, 2.0**-25, 2.0**-8])
     _, plain = path(decay, ONES, residuals=True)
@@ -60,7 +59,6 @@ def test_the_iterates_do_not_depend_on_the_units():
     np.testing.assert_allclose(np.array(scaled[:5]) / units, plain[:5], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_badly_conditioned_fit_takes_tens_of_iterations():
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(size, 60)))[0] for size in (200, 60))
@@ -117,7 +115,6 @@ def test_large_residuals_do_not_slow_it():
     assert result.success and abs(result.x) < 1e-5 and result.nit < 30
 
 
-@pytest.mark.slow
 def test_bounds_are_scipys():
     bounds = [0, 0, 0.6], [2.2, 5, 5]
     result, peer = jaxcg.least_squares(decay, ONES, bounds=bounds), by_scipy(bounds=bounds)
@@ -125,7 +122,6 @@ def test_bounds_are_scipys():
     np.testing.assert_allclose(result.x, peer.x, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_an_infinite_slope_at_a_bound_is_no_obstacle():
     result = jaxcg.least_squares(lambda p: decay(p.at[2].set(jnp.sqrt(p[2]) + 1)), ONES, bounds=(0, None))
     peer = scipy.optimize.least_squares(lambda p: decay([*p, 1]), [1, 1], **TIGHT)
@@ -133,7 +129,6 @@ def test_an_infinite_slope_at_a_bound_is_no_obstacle():
     np.testing.assert_allclose(result.x, [*peer.x, 0], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_pytrees_of_unknowns_and_of_residuals_with_one_fixed():
     def residuals(p):
         r = decay([p["height"], *p["rest"]])
@@ -146,7 +141,6 @@ def test_pytrees_of_unknowns_and_of_residuals_with_one_fixed():
     np.testing.assert_allclose([result.x["height"], *result.x["rest"]], [*peer.x, 0.5], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_complex_residuals_and_unknowns():
     rng = np.random.default_rng(0)
     matrix, b = (rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in [(9, 3), 9])
@@ -162,7 +156,6 @@ def test_a_loss_acts_on_the_modulus_of_a_complex_residual():
     np.testing.assert_allclose(result.x, peer.x, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_rotation_is_procrustes():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(20, 3))
@@ -195,8 +188,6 @@ reverse_only.defvjp(lambda p: (decay(p), p), lambda p, r: (r @ decay_jacobian(p)
         (lambda p: (decay(p), decay_jacobian(p)), True),
     ],
 )
-@pytest.mark.slow
-@pytest.mark.grid
 def test_every_kind_of_derivative(fun, jac):
     result, peer = jaxcg.least_squares(fun, ONES, jac=jac, covariance=True), by_scipy()
     assert result.success
@@ -204,7 +195,6 @@ def test_every_kind_of_derivative(fun, jac):
     np.testing.assert_allclose(result.covariance, 2 * peer.cost / 27 * np.linalg.inv(peer.jac.T @ peer.jac), rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_jacobian_in_blocks_with_a_fixed_leaf():
     def residuals(p):
         r = decay([*p["b"], p["a"]], SPOILT)
@@ -216,7 +206,6 @@ def test_a_jacobian_in_blocks_with_a_fixed_leaf():
     np.testing.assert_allclose(result.x["b"], peer.x, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_wrong_jacobian_brings_no_success():
     assert not jaxcg.least_squares(decay, ONES, jac=lambda p: decay_jacobian(p).at[:, 1].add(0.5)).success
 
@@ -228,6 +217,7 @@ def test_a_named_rule_runs_on_the_sum():
     np.testing.assert_allclose(ours, summed, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_unknowns_form_no_jacobian():
     def chain(x):
         return x - 1, 2 * jnp.diff(x) ** 2
@@ -239,7 +229,6 @@ def test_many_unknowns_form_no_jacobian():
 
 
 @pytest.mark.parametrize("most", [None, 1, 2, 7])
-@pytest.mark.grid
 def test_counts_are_true_and_within_the_budget(most):
     calls = []
 
@@ -252,6 +241,7 @@ def test_counts_are_true_and_within_the_budget(most):
     assert result.nfev == len(calls) <= (most or np.inf)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_ridge_fit():
     matrix = np.stack([np.ones(30), T, T**2], axis=1)
 
@@ -265,6 +255,7 @@ def test_derivatives_of_a_ridge_fit():
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_f_scale():
     found = jax.jacfwd(lambda c: jaxcg.least_squares(decay, ONES, (SPOILT,), loss="soft_l1", f_scale=c).x)(0.1)
     ahead, behind = (by_scipy(SPOILT, loss="soft_l1", f_scale=0.1 + h).x for h in (1e-3, -1e-3))
@@ -295,7 +286,6 @@ def test_a_solver_saves_and_resumes(tmp_path):
     np.testing.assert_array_equal(resumed.stderr, whole.stderr)
 
 
-@pytest.mark.slow
 def test_missing_data_are_counted():
     result = jaxcg.least_squares(decay, ONES, (np.where(T < 0.3, np.nan, Y),), loss="cauchy")
     assert result.status == jaxcg.Status.NOT_FINITE and result.message.startswith("3 residuals are not finite")

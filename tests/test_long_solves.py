@@ -80,6 +80,7 @@ def test_a_saved_state_continues_exactly(tmp_path):
     assert result(state).success and result(state).nfev == whole.nfev
 
 
+@pytest.mark.slow
 def test_a_state_of_another_problem_is_refused(tmp_path):
     init, path = jaxcg.solver(rosenbrock).init, tmp_path / "state"
     jaxcg.save_state(path, init(X0))

@@ -60,7 +60,6 @@ def test_the_lowest_eigenvalues(manifold, shape, kind):
 
 
 @pytest.mark.parametrize("kind", ["float32", "complex128"])
-@pytest.mark.grid
 def test_a_batch_of_procrustes_rotations(kind):
     targets = normal(2, 4, 4, kind=kind) + 2 * np.eye(4, dtype=kind)[None]
     u, _, vh = np.linalg.svd(targets)
@@ -108,6 +107,7 @@ def test_the_thomson_problem_in_a_sweep(n, chunk):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.slow
 @pytest.mark.grid
 def test_every_rule_and_search(search):
     # The second start is nearly the highest eigenvector, so the minimum lies beyond the reach of one retraction.
@@ -136,7 +136,6 @@ def test_the_iterates_are_those_of_riemannian_cg():
 
 
 @pytest.mark.parametrize("options", [{"beta": "MMSSS2"}, {"memory": 3}, {"precondition": lambda v: v / np.diag(A)}])
-@pytest.mark.grid
 def test_other_methods_end_on_the_check(options):
     result = jaxcg.minimize(rayleigh, np.ones(8), manifold=Sphere(), **options)
     assert result.success
@@ -211,6 +210,7 @@ def test_derivatives_of_a_subspace_and_a_covariance():
     assert_allclose(jax.jit(jax.jacrev(solve))(0.0), jax.jacfwd(exact)(0.0), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_saved_state_resumes(tmp_path):
     init, step, result = jaxcg.solver(rayleigh, manifold=Stiefel())
     state = step(init(normal(8, 2)), 3)
@@ -220,6 +220,7 @@ def test_a_saved_state_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("learning_rate", [None, 0.01])
+@pytest.mark.slow
 def test_optax_stays_on_the_manifold(learning_rate, float32):
     opt, x = jaxcg.cg(learning_rate, manifold=Grassmann()), 3 * normal(8, 2, kind="float32")
 
@@ -235,6 +236,7 @@ def test_optax_stays_on_the_manifold(learning_rate, float32):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_a_learning_rate_moves_a_start_on_first(wrap):
     opt, x = jaxcg.cg(0.1, manifold=PositiveDefinite()), np.diag([1.0, -1.0])
     state, values = opt.init(x), []
@@ -282,7 +284,6 @@ def test_a_start_is_moved_on_under_vmap_too():
         (np.ones(3), {"precondition": abs, "precondition_at": max}, "not both"),
     ],
 )
-@pytest.mark.grid
 def test_mistakes(x0, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxcg.minimize(lambda x: sum(jnp.sum(leaf) for leaf in jax.tree.leaves(x)), x0, **options)

@@ -147,6 +147,7 @@ def test_a_long_vector_takes_the_steps_of_its_repeated_block():
     assert_allclose(long.x.reshape(-1, 2), np.tile(short.x, (50_001, 1)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_solve_needs_few_vectors():
     x0 = jax.ShapeDtypeStruct((4_000_000,), float)
     fun = jaxcg.problems.get("ext_rosenbrock").fun
@@ -156,6 +157,7 @@ def test_a_large_solve_needs_few_vectors():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_it_lowers_for_accelerators_without_host_callbacks(platform, float32):
     def both(starts):
         return jaxcg.minimize(rosenbrock, starts[0]).x, jaxcg.sweep(rosenbrock, starts, betas=["FR", "AO"]).x

@@ -76,6 +76,7 @@ def test_extra_arguments_reach_the_function():
     assert float(updates) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_the_state_survives_a_checkpoint(tmp_path):
     opt = jaxcg.cg(memory=2)
     state, points = train(opt, rosenbrock, X0, 5)
@@ -84,6 +85,7 @@ def test_the_state_survives_a_checkpoint(tmp_path):
     assert_allclose(train(opt, rosenbrock, points[-1], 5, loaded)[1], train(opt, rosenbrock, X0, 10)[1][5:], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_scale_by_cg_follows_every_rule():
     grads = np.random.default_rng(1).normal(size=(5, 6))
     for beta in BETAS:

@@ -34,6 +34,7 @@ def successes(runs):
 
 
 @both_precisions
+@pytest.mark.slow
 @pytest.mark.grid
 def test_a_parameter_whose_best_value_is_infinite(x64):
     def fun(p, draws):
@@ -64,6 +65,7 @@ def regression(n):
 
 @both_precisions
 @pytest.mark.parametrize("n", [3, 600])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_a_parameter_frozen_by_stop_gradient_stays(n, x64):
     (fun, design), start = regression(n), {"w": np.zeros(n), "sigma": 2.0}
@@ -121,6 +123,7 @@ def test_four_charges_reach_the_tetrahedron_from_every_start():
 
 @both_precisions
 @pytest.mark.parametrize("n", [20, 200])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_a_start_at_a_maximum_goes_downhill(n, x64):
     with jax.enable_x64(x64):
@@ -232,6 +235,7 @@ def test_a_rough_ode_fit_names_its_noise_and_succeeds_with_it():
 
 @both_precisions
 @pytest.mark.parametrize("players", [20, 600])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_unknowns_that_are_identified_only_up_to_a_shift(players, x64):
     def games(rng):
@@ -249,6 +253,7 @@ def test_unknowns_that_are_identified_only_up_to_a_shift(players, x64):
 
 @both_precisions
 @pytest.mark.parametrize("n", [3, 100])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_noise_of_a_known_size(n, x64):
     def fun(x):
@@ -266,6 +271,7 @@ def test_noise_must_be_a_size(noise):
 
 
 @pytest.mark.parametrize(("span", "noise", "least_successes"), [((0, 100), 3e-4, 30), ((20, 50), 3e-5, 0)])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_a_fit_in_a_bending_valley_succeeds_only_at_its_lowest_point(span, noise, least_successes):
     t, truth = np.linspace(*span, 40), np.array([16.4, 3900, 230])

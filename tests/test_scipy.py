@@ -30,7 +30,6 @@ def test_it_stands_in_for_scipys_cg_in_float64(jac, float32):
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": "MMSSS2"}, {"memory": 3}])
-@pytest.mark.grid
 def test_it_takes_the_steps_of_minimize(options):
     result = solve(jac=rosen_der, options={"maxiter": 10, "return_all": True, **options})
     ours = jaxcg.minimize(rosenbrock, X0, maxiter=10, **options)

@@ -103,6 +103,7 @@ def test_the_default_solve_can_be_one_native_function(solve, monkeypatch):
     assert others and not any(others)
 
 
+@pytest.mark.slow
 def test_a_small_solve_inside_any_program():
     """On JAX 0.10 these would abort the process, if the hint met constants, repeated inputs or a batch."""
 
@@ -115,6 +116,7 @@ def test_a_small_solve_inside_any_program():
     assert_allclose(jax.lax.scan(lambda c, _: (jax.lax.cond(c > 0, root, abs, c), None), 512.0, length=2)[0], 2)
 
 
+@pytest.mark.slow
 def test_a_slow_pool_is_still_filled(monkeypatch):
     sizes, call = [], Program.__call__
     monkeypatch.setattr(Program, "__call__", lambda self, block: sizes.append(int(block.filled)) or call(self, block))

@@ -68,6 +68,7 @@ def test_the_default_among_named_rules_compiles_once():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_float32_inside_a_context_reaches_the_threads(float32):
     runs = jaxcg.sweep(rosenbrock, STARTS)
     assert runs.x.dtype == np.float32 and runs.success.all()
@@ -81,6 +82,7 @@ def test_random_keys_as_batched_args():
 
 
 @pytest.mark.parametrize("chunk", [1, 16])
+@pytest.mark.slow
 @pytest.mark.grid
 def test_working_memory_follows_the_chunk(chunk):
     def per_start(count):

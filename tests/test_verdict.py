@@ -145,7 +145,6 @@ def test_an_unknown_that_shrinks_by_many_orders_keeps_its_digits():
     [lambda x: jnp.exp(x) - 1 - x, lambda x: 1 - jnp.cos(x), lambda x: x**4, lambda x: jnp.maximum(x, 0) ** 2],
     ids=["cancelling", "stepped", "singular", "level"],
 )
-@pytest.mark.grid
 def test_a_minimum_at_zero_with_no_size_to_go_by(term, n, x64):
     with jax.enable_x64(x64):
         result = jaxcg.minimize(lambda x: jnp.sum(term(x)), np.linspace(0.1, 1, n))
@@ -154,7 +153,6 @@ def test_a_minimum_at_zero_with_no_size_to_go_by(term, n, x64):
 
 @both_precisions
 @pytest.mark.parametrize("rows", [4, 30])
-@pytest.mark.grid
 def test_a_curved_valley_of_equal_minima(rows, x64):
     matrix = np.outer(np.arange(1, rows + 1) / rows, np.cos(np.arange(rows))) + 0.1 * np.sin(
         np.arange(rows**2) ** 2
@@ -218,7 +216,6 @@ def test_many_unknowns_in_two_units(n, options, float32):
         pytest.param(600, 1000, False, marks=pytest.mark.xfail(reason="it succeeds 1% above the least f")),
     ],
 )
-@pytest.mark.grid
 def test_a_valley_across_many_axes_is_no_success_beyond_the_type(n, offset, must_succeed, float32):
     own = np.random.default_rng(1)
     design = np.column_stack([np.ones(5 * n), offset + own.normal(size=(5 * n, n - 1))])
@@ -231,7 +228,6 @@ def test_a_valley_across_many_axes_is_no_success_beyond_the_type(n, offset, must
 
 @pytest.mark.parametrize("x0", [[0, 0, 0], [1e-20, 0, 1], [1, 1e-9, 1e-30]])
 @pytest.mark.parametrize("gradient", ["jac", "custom_vjp"])
-@pytest.mark.grid
 def test_it_needs_no_second_derivative_and_no_size_in_the_start(x0, gradient, float32):
     units = np.array([1e3, 1.0, 1e-3], "float32")
 
@@ -265,7 +261,6 @@ def test_few_unknowns_follow_linear_cg():
 
 
 @pytest.mark.parametrize("n", [5, 100])
-@pytest.mark.grid
 def test_a_well_scaled_problem_ends_on_a_small_gradient(n):
     a, b = spd(n, 1000)
     for offset in 0, 1e10:
@@ -281,7 +276,6 @@ def test_a_named_rule_keeps_the_helm_until_its_gradient_is_small():
 
 
 @pytest.mark.parametrize("n", [3, 100])
-@pytest.mark.grid
 def test_a_wrong_slope_that_leads_to_its_own_zero_is_no_success(n):
     targets = np.arange(n) % 3 + 1.0
     result = jaxcg.minimize(
@@ -291,6 +285,7 @@ def test_a_wrong_slope_that_leads_to_its_own_zero_is_no_success(n):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.slow
 def test_a_float32_model_inside_a_float64_solve(noise):
     t = np.linspace(0, 3, 30)
     data = 2.1 * np.exp(-1.3 * t) + noise * np.sin(np.arange(30) ** 2)
