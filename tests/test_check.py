@@ -51,8 +51,9 @@ def test_the_decrease_is_half_the_squared_newton_decrement(kind, n, decades):
     (a, error), units = spd(n, 100), 10 ** np.random.default_rng(0).uniform(-decades, decades, n)
     both, x = quadratic(a / units / units[:, None], units), units * (1 + error / 1000)
     check, is_minimum, step, _ = checked(kind, both, x)
-    assert check.decrease == pytest.approx(both(x)[0] - 1, rel=1e-6 if kind is GramSchmidt else 0.03) and not is_minimum
-    assert both(x + step)[0] - 1 < 1e-3 * (both(x)[0] - 1)
+    left = 1e-6 if kind is GramSchmidt else 0.03  # linear CG solves for a perturbed gradient
+    assert check.decrease == pytest.approx(both(x)[0] - 1, rel=left) and not is_minimum
+    assert both(x + step)[0] - 1 < left * (both(x)[0] - 1)
 
 
 @pytest.mark.parametrize(("kind", "n"), KINDS)

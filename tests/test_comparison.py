@@ -45,6 +45,7 @@ def test_only_what_is_new_runs_and_a_refusal_names_the_change(tmp_path, monkeypa
     assert ran == ["B"] and runs[1:] == first
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_of_jax_functions_are_known_by_their_values(tmp_path, without_plots):
     rules, record = {"A": guarded(1e-10)}, tmp_path / "study.json"
     first = jaxcg.compare(rules, PROBLEMS, out=tmp_path).runs
@@ -91,6 +92,7 @@ def test_counts_do_not_depend_on_rivals(without_plots):
         assert alone == few == many
 
 
+@pytest.mark.slow
 def test_restarts_are_counted_and_idle_rules_are_named(tmp_path, without_plots):
     rules = {"FR": "FR", "NAN": "sqrt(-gg)", "UPHILL": "2 * gg / gd"}
     with warnings.catch_warnings(record=True) as caught:

@@ -139,6 +139,7 @@ def test_gradients_preconditioners_and_rules_are_current_too():
 
 
 @both_ways
+@pytest.mark.grid
 def test_fresh_closures_share_one_program_and_are_not_kept(jit):
     def solve(seed):
         data = jnp.asarray(np.random.default_rng(seed).normal(size=1000))
@@ -160,10 +161,11 @@ def test_fresh_closures_share_one_program_and_are_not_kept(jit):
 def small_cache(monkeypatch):
     assert programs._slot.cache_info().maxsize == programs.MAX_PROGRAMS
     monkeypatch.setattr(programs, "_slot", functools.lru_cache(2)(programs._slot.__wrapped__))
-    monkeypatch.setattr(programs, "_small_slot", functools.lru_cache(4)(programs._small_slot.__wrapped__))
+    monkeypatch.setattr(programs, "_small_slot", functools.lru_cache(6)(programs._small_slot.__wrapped__))  # 3 a solve
 
 
 @both_ways
+@pytest.mark.grid
 def test_the_least_recently_used_program_goes(jit, small_cache):
     def compiles(power):
         with compilations() as compiled:
@@ -258,6 +260,7 @@ def test_cached_code_does_not_read_an_old_array(x64, shape, jit):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_a_buffer_may_be_refilled_just_after_the_call(wrap):
     n, room = 2**18, np.ones(2**18 + 8)
     buffer = room[-room.ctypes.data % 64 // 8 :][:n]  # so aligned that JAX uses it in place

@@ -297,6 +297,7 @@ def test_a_minimum_with_no_curvature_is_not_taken_for_frozen():
     assert np.isnan(jax.grad(lambda t: jaxcg.minimize(quartic, 0.0, (t,), gtol=1e-9).x)(0.0))
 
 
+@pytest.mark.slow
 def test_a_complex_minimiser_at_exactly_zero():
     assert_allclose(
         jax.grad(lambda t: jaxcg.minimize(lambda z: abs(z) ** 2 - t * z.real, 0j, gtol=1e-9).x.real)(0.0), 1 / 2

@@ -222,6 +222,7 @@ def test_new_values_compile_nothing(jit):
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.grid
 def test_closures_are_not_kept_alive(jit):
     def solve():
         data = np.random.default_rng(0).normal(size=125_000)

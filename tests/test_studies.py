@@ -108,6 +108,7 @@ def test_an_interrupted_study_resumes_and_other_results_are_safe(tmp_path, monke
     assert len(jaxcg.compare(["SD"], {"b": (bowl, [0, 0])}, out=tmp_path, overwrite=True).runs) == 1
 
 
+@pytest.mark.slow
 def test_one_compilation_serves_all_methods_and_starts():
     problems = jaxcg.problems.suite("hsnhmr")[-4:]
     with compilations() as compiled:

@@ -304,6 +304,5 @@ def test_a_failed_probe_on_a_slope_is_no_minimum():
     for seed, decades in enumerate([6, 3, 0]):
         units = 10 ** np.random.default_rng(seed).uniform(-decades, decades, MANY)
         results.append(jaxcg.minimize(in_units, cliff.start(MANY) * units, (cliff.fun, units, 1.0), maxiter=3000))
-    print([(r.success, r.nit, r.fun) for r in results])
     assert any(result.success for result in results)
     assert all(not result.success or result.fun < MANY / 10 for result in results)
