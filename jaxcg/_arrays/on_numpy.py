@@ -330,6 +330,6 @@ def cholesky(a: ndarray) -> tuple[ndarray, ndarray]:
 
 
 def least_squares(stacked: ndarray, root: Any) -> tuple[ndarray, ndarray]:
-    n, upper = len(stacked) - 1, qr(stacked.T, mode="r")
+    n, upper = len(stacked) - 1, np.asarray(qr(stacked.T, mode="r"))
     solved = solve(upper[:n, :n], hstack([eye(n, dtype=upper.dtype), -upper[:n, n:]]))
     return solved[:, :n].T, solved[:, n]
