@@ -192,7 +192,7 @@ def test_a_long_solve_is_compiled_on_its_way(options, monkeypatch):
         [],
         numpy_steps.CompiledSteps.advance,
     )
-    monkeypatch.setattr(work, "_price", lambda plan: work.SOLVE + 1)
+    monkeypatch.setattr(work, "_price", lambda plan: work.SOLVE + 5)
     monkeypatch.setattr(work, "STEP", 0)
     monkeypatch.setattr(
         numpy_steps.CompiledSteps, "advance", lambda *given: resumed.append(int(given[1].nit)) or advance(*given)
