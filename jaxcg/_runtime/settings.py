@@ -11,8 +11,16 @@ from jaxcg._input import debugging
 
 
 @contextlib.contextmanager
+def numpy_alone() -> Iterator[None]:
+    """The NumPy back end, with JAX's settings left as the caller has them."""
+    with using(on_numpy), np.errstate(all="ignore"):
+        yield
+
+
+@contextlib.contextmanager
 def for_numpy() -> Iterator[None]:
-    with using(on_numpy), np.errstate(all="ignore"), _unwatched():
+    """The same for a solve that calls the user's compiled functions."""
+    with numpy_alone(), _unwatched():
         yield
 
 

@@ -16,8 +16,6 @@ from jaxcg._core.state import State
 from jaxcg._input.covariance import check_residuals
 from jaxcg._result import Iterate, Result
 
-TO_THE_END = 2**30  # iterations, which leaves an int32 room for those already taken
-
 
 def setup_for(objective: Objective, x: Vector, method: Method, options: Options, region: Region, inverse: Any) -> Setup:
     check_residuals(objective.fit, options, x)

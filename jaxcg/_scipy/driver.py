@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg._arrays import on_jax, on_numpy, using
+from jaxcg._arrays import on_jax, using
 from jaxcg._core import loop
 from jaxcg._core.augmented.outer import Outer, unpacked
 from jaxcg._core.constraints import Constraints
@@ -24,7 +24,7 @@ from jaxcg._input.plan import Settings
 from jaxcg._input.problem import traced_rule
 from jaxcg._result import Status
 from jaxcg._runtime import evaluations, solving
-from jaxcg._runtime.settings import in_float64
+from jaxcg._runtime.settings import in_float64, numpy_alone
 from jaxcg._scipy.constraints import HostConstraint
 from jaxcg._scipy.differences import HostObjective
 from jaxcg._sensitivity import covariance
@@ -50,7 +50,7 @@ class Driver:
         self.dtype = np.dtype(_precision(given, constraints, self._inside(x0)))
         x0, (region, method, options) = x0.astype(self.dtype), settings
         method = _with_own_rule(method, x0)
-        with using(on_numpy), np.errstate(all="ignore"):
+        with numpy_alone():
             limits = None
             if constraints:
                 rows = joined(
@@ -63,14 +63,14 @@ class Driver:
 
     def reports(self) -> Iterator[Report]:
         while self.state.running:
-            with using(on_numpy), np.errstate(all="ignore"):
+            with numpy_alone():
                 report = self._iterate() if isinstance(self.state, Outer) else self._search()
             yield report
 
     def inverse_hessian(self) -> Any:
         """At the last report, by central differences of the gradient."""
         region, options = self.setup.region, dataclasses.replace(self.setup.options, gtol=None)
-        with using(on_numpy), np.errstate(all="ignore"):
+        with numpy_alone():
             result = solving.result(self.state)
             return covariance.by_differences(self.objective, region, options, result, float(self.given.eps))
 
