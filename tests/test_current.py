@@ -344,3 +344,21 @@ def test_custom_rules_compile_once(fun, answer, name):
         found = solve(np.full(1, 2.0))
     assert not compiled
     assert_allclose(found, answer, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["custom_jvp", "custom_vjp"])
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_jacobian_sees_a_number_that_only_a_custom_derivative_uses(mode, jit):
+    def error(slope, shift=0.0):
+        identity = getattr(jax, mode)(lambda x: x)
+        if mode == "custom_jvp":
+            identity.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        else:
+            identity.defvjp(lambda x: (x, None), lambda _, weight: (slope * weight,))
+        data = np.array([1.0, 3]) + shift
+        return float(jaxcg.least_squares(lambda x: identity(x) - data, 0.0, covariance=True, gtol=1e-9, jit=jit).stderr)
+
+    assert [error(1.0), error(1.25)] == pytest.approx([1, 1 / 1.25])
+    with compilations() as seen:
+        assert error(1.25, shift=5.0) == pytest.approx(1 / 1.25)
+    assert not seen

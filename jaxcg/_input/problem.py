@@ -133,7 +133,11 @@ class Problem(NamedTuple):
             for k, each in enumerate(self.constraints)
         )
         inverse = self._preconditioner(merge, data, x, row)
-        return Functions(value, gradient, data, jac, inverse, with_jacobian, self.loss, limited)
+        functions = Functions(value, gradient, data, jac, inverse, with_jacobian, self.loss, limited)
+        if self.loss is not None and with_jacobian is None and value.code.has_rules:
+            # The Jacobian is taken of `outputs`, whose code hides the numbers in its custom derivatives.
+            return functions._replace(outputs=value.known_with(traced_gradient(functions, x, row)))
+        return functions
 
     def _constraint(self, position: int, x: Vector, args: tuple) -> jax.Array:
         output = objective.called(self.constraints[position].fun, vectors.as_arrays(x), args)

@@ -48,6 +48,11 @@ class Traced:
         key = self.code.key, *map(fingerprint.digest, known)
         return dataclasses.replace(self, code=dataclasses.replace(self.code, key=key))
 
+    def known_with(self, other: "Traced") -> "Traced":
+        """The same, but equal to other code only if that too came with the code and the data of `other`."""
+        key = self.code.key, other.pinned().code.key
+        return dataclasses.replace(self, code=dataclasses.replace(self.code, key=key))
+
     def covering(self, further: int) -> "Traced":
         """The same, with a key that covers the custom rules of so many further derivatives, and the data in them."""
         if not (further and self.code.has_rules):

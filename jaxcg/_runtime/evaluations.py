@@ -72,7 +72,7 @@ class Evaluations(NamedTuple):
             )
         if (limits := objective.constraints) is not None:
             found = found._replace(
-                constraint_values=call(_constraint_values, limits, x),
+                constraint_values=call(type(limits).values, limits, x),
                 transposed=call(_transposed, limits, x, limits.lower),
             )
         return found
@@ -151,10 +151,6 @@ def _as_many(stack: Tree, like: Tree) -> Tree:
 
 def _hessian_times(given: tuple[Callable, Region], x: Vector, stack: Vector) -> Vector:
     return hessian.times(*given, x, stack)
-
-
-def _constraint_values(limits: Constraints, x: Vector) -> jax.Array:
-    return limits.values(x)
 
 
 def _transposed(limits: Constraints, x: Vector, weights: jax.Array) -> Vector:

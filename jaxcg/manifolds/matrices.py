@@ -102,15 +102,13 @@ class PositiveDefinite(Geometry):
         values = xp.maximum(abs(values), LEAST_EIGENVALUE * xp.max(abs(values), axis=-1, keepdims=True))
         values = xp.where(values > 0, values, nan).astype(x.dtype)
         mended = hermitian(xp.matmul(axes * values[..., None, :], adjoint(axes)))
-        definite = xp.all(
-            diagonal(xp.cholesky(x)[0]) ** 2 > DEPENDENT * vectors.finfo(x.dtype).eps * diagonal(x), axis=-1
-        )
+        pivots = diagonal(xp.cholesky(x)[0]) ** 2
+        definite = xp.all(pivots > DEPENDENT * vectors.finfo(x.dtype).eps * diagonal(x), axis=-1)
         return xp.where(definite[..., None, None], x, mended)
 
     def _contains(self, x: Array) -> Array:
-        inflation = xp.sum(abs(xp.cholesky(x)[1]) ** 2, axis=-2) * diagonal(
-            x
-        )  # the diagonals of x^-1 and x, multiplied
+        diagonal_of_inverse = xp.sum(abs(xp.cholesky(x)[1]) ** 2, axis=-2)
+        inflation = diagonal_of_inverse * diagonal(x)
         return xp.all(inflation * (DEPENDENT * vectors.finfo(x.dtype).eps) < 1)
 
     def _frame(self, x: Array) -> tuple[Array, Array]:
