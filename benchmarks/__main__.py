@@ -4,13 +4,26 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import answers, certified, constrained, curved, defaults, fitting, safeguards, scaling, single, waiting
+from benchmarks import (
+    answers,
+    certified,
+    constrained,
+    corpus,
+    curved,
+    defaults,
+    fitting,
+    safeguards,
+    scaling,
+    single,
+    waiting,
+)
 from benchmarks.measure import timed
 from jaxcg.studies.study import versions
 
 ALL = (
     answers.fits,
     answers.units,
+    corpus.verdicts,
     defaults.models,
     defaults.plain,
     waiting.first,

@@ -1,5 +1,7 @@
 """The default call, judged by the answer: curve fits in their own units, and test functions in random ones."""
 
+import functools
+import itertools
 import warnings
 
 import jax
@@ -10,6 +12,7 @@ from jax.numpy import exp
 from rich.progress import track
 
 import jaxcg
+from benchmarks.cases import Case, on_host
 from benchmarks.measure import show
 
 STARTS = 10  # for each fit and each function
@@ -42,51 +45,91 @@ FITS = {
 }
 
 
-def _scipy(method):
-    def make(fun):
-        both = jax.jit(jax.value_and_grad(fun))
-
-        def solve(x0, *args):
-            found = scipy.optimize.minimize(_on_host(both), x0, args, jac=True, method=method)
-            return found.x, found.success
-
-        return solve
-
-    return make
+@functools.cache
+def _fit_draws():
+    rng = np.random.default_rng(0)
+    return {name: (rng.normal(size=40), rng.uniform(-0.7, 0.7, (STARTS, len(fit[1])))) for name, fit in FITS.items()}
 
 
-def _on_host(both):
-    return lambda x, *args: tuple(np.asarray(each, float) for each in both(x, *args))
+def fit_cases(name, x64):
+    (model, truth, span, noise), (errors, spread) = FITS[name], _fit_draws()[name]
+    t = np.linspace(*span, len(errors))
+    exact = np.asarray(model(np.array(truth), t))
+    data = exact + noise * abs(exact).max() * errors
+    residuals = jax.jit(lambda p: model(p, t) - data)
+    jacobian = jax.jit(jax.jacfwd(residuals))
+
+    def least_near(p):
+        reach = 0.9 * abs(p) + 1e-300
+        box, tight = (p - reach, p + reach), {"xtol": 1e-14, "ftol": 1e-14, "gtol": None}
+        return 2 * scipy.optimize.least_squares(residuals, p, jacobian, box, x_scale=reach, **tight).cost
+
+    least = least_near(np.array(truth, float))
+
+    def judge(p):
+        error = float(np.sum(np.square(residuals(p))))
+        right = error <= 1.01 * least
+        return right, right or (np.isfinite(error) and error <= 1.01 * least_near(p))
+
+    fun = jax.jit(lambda p, t, data: jnp.sum((model(p, t) - data) ** 2))
+    return [Case(fun, start, (t, data), judge) for start in truth * np.exp(spread)]
 
 
-def _ours(**options):
-    def make(fun):
-        jitted = jax.jit(fun)
+@functools.cache
+def _starts_and_units(decades):
+    rng, found = np.random.default_rng(0), {}
+    for label, size in zip(jaxcg.problems.names(), itertools.cycle(SIZES)):
+        problem = jaxcg.problems.get(label)
+        n = max(size, problem.min_size)
+        x0 = problem.start(problem.fixed_size or n + -n % problem.multiple_of)
+        found[label] = x0, 10 ** rng.uniform(-decades, decades, (STARTS, len(x0) + 1))
+    return found
 
-        def solve(x0, *args):
-            result = jaxcg.minimize(jitted, x0, args, **options)
-            return np.asarray(result.x, float), bool(result.success)
 
-        return solve
+def unit_cases(label, x64):
+    plain, (x0, factors) = jaxcg.problems.get(label).fun, _starts_and_units(6 if x64 else 4)[label]
+    both = on_host(jax.jit(jax.value_and_grad(plain)))
 
-    return make
+    def judge(units, scaled):
+        """Whether L-BFGS-B, in the function's own units and float64, gains little within 1/2 of x."""
+        x = scaled / units
+        if not np.isfinite(value := both(x)[0]):
+            return False, False
+        box, options = scipy.optimize.Bounds(x - 0.5, x + 0.5), {"ftol": 0, "gtol": 0, "maxiter": 300}
+        least = np.fmin(scipy.optimize.minimize(both, x, jac=True, bounds=box, options=options).fun, value)
+        return (value - least <= (1e-8 if x64 else 1e-4) * (abs(least) + min(abs(both(x0)[0] - least), 1)),) * 2
+
+    fun = jax.jit(lambda x, units, factor: factor * plain(x / units))
+    return [Case(fun, x0 * row[1:], (row[1:], row[0]), functools.partial(judge, row[1:])) for row in factors]
+
+
+@functools.lru_cache(maxsize=1)
+def _with_gradient(fun):
+    return on_host(jax.jit(jax.value_and_grad(fun)))
+
+
+def _scipy(method, case, x64):
+    with jax.enable_x64(x64):
+        return scipy.optimize.minimize(_with_gradient(case.fun), case.x0, case.args, jac=True, method=method)
 
 
 SOLVERS = {
-    "jaxcg on NumPy": _ours(jit=False),
-    "jaxcg, compiled": _ours(jit=True),
-    "SciPy BFGS": _scipy("BFGS"),
-    "SciPy L-BFGS-B": _scipy("L-BFGS-B"),
+    "jaxcg on NumPy": functools.partial(Case.solve, jit=False),
+    "jaxcg, compiled": functools.partial(Case.solve, jit=True),
+    "SciPy BFGS": functools.partial(_scipy, "BFGS"),
+    "SciPy L-BFGS-B": functools.partial(_scipy, "L-BFGS-B"),
 }
 
 
-def _table(title, runs, out):
-    """`runs(x64)` yields a solver, whether it is right, its success, and whether it stopped short of a minimum."""
-    counts = {name: np.zeros((2, 3), int) for name in SOLVERS}
-    for column, x64 in enumerate([True, False]):
+def _table(title, cases, names, out):
+    counts = {solver: np.zeros((2, 3), int) for solver in SOLVERS}
+    for name, (column, x64) in track(list(itertools.product(names, enumerate([True, False]))), description=title):
+        jax.clear_caches()
         with warnings.catch_warnings(action="ignore"):
-            for name, right, success, short in runs(x64):
-                counts[name][column] += right, success and short, right and not success
+            for case, (solver, solve) in itertools.product(cases(name, x64), SOLVERS.items()):
+                found = solve(case, x64)
+                right, is_minimum = case.judge(np.asarray(found.x, float))
+                counts[solver][column] += right, found.success and not is_minimum, right and not found.success
     kinds = [
         f"{kind}, {dtype}" for dtype in ("float64", "float32") for kind in ("right", "false", "right without success")
     ]
@@ -95,63 +138,9 @@ def _table(title, runs, out):
 
 def fits(out):
     """12 curve fits in their own units, each from 10 starts, with no options."""
-
-    def runs(x64):
-        rng = np.random.default_rng(0)
-        for model, truth, span, noise in track(FITS.values(), description="fits"):
-            t = np.linspace(*span, 40)
-            exact = np.asarray(model(np.array(truth), t))
-            data = exact + noise * abs(exact).max() * rng.normal(size=len(t))
-            residuals = jax.jit(lambda p, model=model, t=t, data=data: model(p, t) - data)
-            jacobian = jax.jit(jax.jacfwd(residuals))
-
-            def least_near(p, residuals=residuals, jacobian=jacobian):
-                reach = 0.9 * abs(p) + 1e-300
-                box, tight = (p - reach, p + reach), {"xtol": 1e-14, "ftol": 1e-14, "gtol": None}
-                return 2 * scipy.optimize.least_squares(residuals, p, jacobian, box, x_scale=reach, **tight).cost
-
-            least, starts = (
-                least_near(np.array(truth, float)),
-                truth * np.exp(rng.uniform(-0.7, 0.7, (STARTS, len(truth)))),
-            )
-            for name, make in SOLVERS.items():
-                solve = make(lambda p, t, data, model=model: jnp.sum((model(p, t) - data) ** 2))
-                for start in starts:
-                    with jax.enable_x64(x64):
-                        p, success = solve(start, jnp.array(t.tolist()), jnp.array(data.tolist()))
-                    error = float(np.sum(residuals(p) ** 2))
-                    right = error <= 1.01 * least
-                    yield name, right, success, success and not right and not error <= 1.01 * least_near(p)
-
-    _table("fits", runs, out)
+    _table("fits", fit_cases, FITS, out)
 
 
 def units(out):
     """The 82 test functions with 2 to 30 unknowns, each in 10 sets of random units, with no options."""
-
-    def runs(x64):
-        rng, decades = np.random.default_rng(0), 6 if x64 else 4
-        for k, label in enumerate(track(jaxcg.problems.names(), description="units")):
-            problem = jaxcg.problems.get(label)
-            n = max(SIZES[k % len(SIZES)], problem.min_size)
-            x0 = problem.start(problem.fixed_size or n + -n % problem.multiple_of)
-            factors = 10 ** rng.uniform(-decades, decades, (STARTS, len(x0) + 1))
-            both = _on_host(jax.jit(jax.value_and_grad(problem.fun)))
-
-            def is_right(x, both=both, x0=x0):
-                """Whether L-BFGS-B, in the function's own units and float64, gains little within 1/2 of x."""
-                if not np.isfinite(value := both(x)[0]):
-                    return False
-                box, options = scipy.optimize.Bounds(x - 0.5, x + 0.5), {"ftol": 0, "gtol": 0, "maxiter": 300}
-                least = np.fmin(scipy.optimize.minimize(both, x, jac=True, bounds=box, options=options).fun, value)
-                return value - least <= (1e-8 if x64 else 1e-4) * (abs(least) + min(abs(both(x0)[0] - least), 1))
-
-            for name, make in SOLVERS.items():
-                solve = make(lambda x, sizes, factor, fun=problem.fun: factor * fun(x / sizes))
-                for row in factors:
-                    with jax.enable_x64(x64):
-                        x, success = solve(x0 * row[1:], row[1:], row[0])
-                    right = bool(is_right(x / row[1:]))
-                    yield name, right, success, not right
-
-    _table("units", runs, out)
+    _table("units", unit_cases, jaxcg.problems.names(), out)

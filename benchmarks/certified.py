@@ -5,9 +5,11 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax.numpy import exp
 
 import jaxcg
+from benchmarks.cases import Case
 from benchmarks.measure import show
 
 HEADER_LINES = 60
@@ -46,12 +48,41 @@ MODELS = {
 }
 
 
-def _runs(path, x64):
-    """From each start: whether the fit is right, its success, its iterations, and the digits of its errors."""
-    lines, model = path.read_text().splitlines(), MODELS[path.stem]
+def _read(path):
+    lines = path.read_text().splitlines()
     *starts, truth, deviations = np.loadtxt([line.split("=")[1] for line in lines if re.match(r" *b\d+ =", line)]).T
     y, *x = np.loadtxt(lines[HEADER_LINES:]).T
-    x, y = np.squeeze(x), np.log(y) if path.stem == "Nelson" else y
+    return starts, truth, deviations, np.squeeze(x), np.log(y) if path.stem == "Nelson" else y
+
+
+def nist_cases(folder, easy, name, x64):
+    """The sum of squares beside so many easy unknowns; or with None, the residuals."""
+    (starts, truth, _, x, y), model = _read(folder / f"{name}.dat"), MODELS[name]
+    n, targets = len(truth), np.linspace(1, 2, easy or 0)
+
+    @jax.jit
+    def residuals(p, x, y):
+        return jnp.concatenate([model(p[:n], x) - y, p[n:] - jnp.linspace(1, 2, len(targets))])
+
+    def total(p):
+        return np.sum(np.square(residuals(p, x, y)))
+
+    def judge(p):
+        rounding = np.sum((ROUNDINGS * np.finfo(float if x64 else "float32").eps * np.r_[y, targets]) ** 2)
+        if (found := total(p)) <= max(1.01 * total(np.r_[truth, targets]), rounding) or not np.isfinite(found):
+            return (np.isfinite(found),) * 2
+        b, reach = p[:n], 0.9 * abs(p[:n]) + 1e-300
+        tight = {"bounds": (b - reach, b + reach), "x_scale": reach, "xtol": 1e-14, "ftol": 1e-14, "gtol": None}
+        nearby = scipy.optimize.least_squares(lambda b: np.array(residuals(np.r_[b, targets], x, y)), b, **tight)
+        return False, found <= 1.01 * 2 * nearby.cost
+
+    fun = residuals if easy is None else jax.jit(lambda *inputs: jnp.sum(residuals(*inputs) ** 2))
+    return [Case(fun, np.r_[start, 0 * targets], (x, y), judge, {"residuals": easy is None}) for start in starts]
+
+
+def _runs(path, x64):
+    """From each start: whether the fit is right, its success, its iterations, and the digits of its errors."""
+    (starts, truth, deviations, x, y), model = _read(path), MODELS[path.stem]
     for start in starts:
         with jax.enable_x64(x64):
             data = jnp.array(x.tolist()), jnp.array(y.tolist())

@@ -1,6 +1,7 @@
 """Constraints: the Hock-Schittkowski problems, large problems and a sweep, beside SLSQP and trust-constr."""
 
 import collections
+import dataclasses
 import functools
 import re
 import time
@@ -15,6 +16,7 @@ import scipy.optimize
 from rich.progress import track
 
 import jaxcg
+from benchmarks.cases import Case
 from benchmarks.measure import show, timed, warm_times
 
 PEERS = "SLSQP", "trust-constr"
@@ -84,6 +86,7 @@ def _violation(problem, x, *args):
     return np.max([*shares, 0])
 
 
+@functools.cache
 def _even_problems():
     """The odd-numbered ones are kept for checking the tuning."""
     import sif2jax  # slow to import
@@ -118,6 +121,35 @@ def _judged(problem, x, own, x64):
     nearby = _peer("SLSQP", problem._replace(x0=start, bounds=box), own, options={"ftol": 1e-14, "maxiter": 300})[0]
     gain = value - float(_compiled(problem.fun)[0](nearby, own))
     return value, not (gain > OPTIMAL[x64] * (abs(value) + 1) and _violation(problem, nearby, own) <= 1e-10)
+
+
+def constrained_names():
+    return [each.name for each in _even_problems()] + list(SMALL)
+
+
+def constrained_cases(name, x64):
+    """In its own units, and in random ones if it is one of Hock and Schittkowski's."""
+    if name in SMALL:
+        plain = SMALL[name]()
+        limits = [dataclasses.replace(each, fun=lambda x, _, fun=each.fun: fun(x)) for each in plain.constraints]
+        problem, shapes = plain._replace(fun=lambda x, _: plain.fun(x), constraints=limits), [()]
+    else:
+        problem, shapes = _with_units(next(each for each in _even_problems() if each.name == name))
+    own, rng = [np.ones(shape) for shape in shapes], np.random.default_rng(0)
+    draws = [
+        [10 ** rng.uniform(-DECADES, DECADES, shape) for shape in shapes] for _ in range(DRAWS * (name not in SMALL))
+    ]
+
+    def case(units):
+        def judge(x):
+            return (_judged(problem, x / units[0], own, x64)[1],) * 2
+
+        bounds = _bounds(problem._replace(bounds=[side * units[0] for side in problem.bounds]))
+        return Case(
+            problem.fun, problem.x0 * units[0], (units,), judge, {"bounds": bounds, "constraints": problem.constraints}
+        )
+
+    return [case(units) for units in (own, *draws)]
 
 
 def _runs(given):
@@ -208,6 +240,7 @@ def collocation(n):
     return Problem(lambda p: jnp.mean(p[-steps:] ** 2), x0, [jaxcg.Constraint(defects, 0, 0)], (-most, most))
 
 
+SMALL = {make.__name__: functools.partial(make, 60) for make in (portfolio, chain, shooting, collocation)}
 LARGE = (portfolio, 402), (chain, 402), (shooting, 402), (collocation, 402), (portfolio, 1200), (chain, 1200)
 
 

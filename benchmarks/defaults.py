@@ -1,5 +1,6 @@
 """The call with no options, as a newcomer makes it: whether to believe it, on either back end."""
 
+import functools
 import itertools
 import warnings
 
@@ -11,12 +12,12 @@ from jax.flatten_util import ravel_pytree
 from rich.progress import track
 
 import jaxcg
+from benchmarks.cases import PROMISED, Case, row
 from benchmarks.measure import geometric_mean, show
 from benchmarks.models import MODELS, Model
 from benchmarks.workloads import WORKLOADS
 
 SEEDS = 10
-RIGHT = {True: 1e-6, False: 3e-4}  # the share of f that success promises, in float64 and float32
 
 
 class _Solvers:
@@ -32,13 +33,13 @@ class _Solvers:
 
     def jaxcg(self, model, jit):
         result = jax.device_get(jaxcg.minimize(self.fun, model.x0, model.data, bounds=self.bounds, jit=jit))
-        return _row(result.x), bool(result.success), int(result.nfev)
+        return row(result.x), bool(result.success), int(result.nfev)
 
     def scipy(self, model, x0=None, **options):
         data, bounds = jax.device_put(model.data), self.bounds and scipy.optimize.Bounds(*self.bounds)
         found = scipy.optimize.minimize(
             lambda x: tuple(np.asarray(each, float) for each in self.both(x, *data)),
-            _row(model.x0) if x0 is None else x0,
+            row(model.x0) if x0 is None else x0,
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
@@ -55,14 +56,36 @@ class _Solvers:
         return (value - least) / abs(value), (value - nearby) / abs(value)
 
 
-def _row(tree):
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+def as_model(name, seed):
+    with jax.enable_x64(True):
+        workload = WORKLOADS[name](seed)
+    return Model(workload.fun, workload.x0, (), workload.bounds)
+
+
+def _cases(models, x64):
+    solvers = _Solvers(models[0])
+
+    def judge(model, x):
+        return (solvers.excess(model, x, [])[1] <= PROMISED[x64],) * 2
+
+    return [
+        Case(solvers.fun, each.x0, each.data, functools.partial(judge, each), {"bounds": each.bounds})
+        for each in models
+    ]
+
+
+def model_cases(name, x64):
+    return _cases([MODELS[name](seed) for seed in range(SEEDS)], x64)
+
+
+def workload_cases(name, x64):
+    return _cases([as_model(name, 0)], x64)
 
 
 def _compare(title, makers, seeds, out):
     header = ["problem", "n", "type", "right", "false", "right without success", "evaluations"]
-    rows, totals, ratios = [], {x64: np.zeros((3, 3), int) for x64 in RIGHT}, {x64: [] for x64 in RIGHT}
-    for (name, make), x64 in track(list(itertools.product(makers.items(), RIGHT)), description=title):
+    rows, totals, ratios = [], {x64: np.zeros((3, 3), int) for x64 in PROMISED}, {x64: [] for x64 in PROMISED}
+    for (name, make), x64 in track(list(itertools.product(makers.items(), PROMISED)), description=title):
         jax.clear_caches()
         solvers, counts, work = None, np.zeros((3, 3), int), []
         for seed in range(seeds):
@@ -72,11 +95,11 @@ def _compare(title, makers, seeds, out):
                 found = solvers.jaxcg(model, jit=False), solvers.jaxcg(model, jit=True), solvers.scipy(model)
             work.append([nfev for *_, nfev in found])
             for k, (x, success, _) in enumerate(found):
-                right, stationary = np.less_equal(solvers.excess(model, x, [each[0] for each in found]), RIGHT[x64])
+                right, stationary = np.less_equal(solvers.excess(model, x, [each[0] for each in found]), PROMISED[x64])
                 counts[k] += right, success and not stationary, right and not success
         medians = np.median(work, axis=0)
         cells = map(_side_by_side, [*counts.T, medians.astype(int)])
-        rows.append([name, len(_row(model.x0)), f"float{64 if x64 else 32}", *cells])
+        rows.append([name, len(row(model.x0)), f"float{64 if x64 else 32}", *cells])
         totals[x64] += counts
         ratios[x64].append(medians / medians[-1])
     for x64, counts in totals.items():
@@ -96,13 +119,4 @@ def models(out):
 
 def plain(out):
     """The workloads with no options, likewise, once each."""
-
-    def as_model(make):
-        def model(seed):
-            with jax.enable_x64(True):
-                workload = make(seed)
-            return Model(workload.fun, workload.x0, (), workload.bounds)
-
-        return model
-
-    _compare("plain", {name: as_model(make) for name, make in WORKLOADS.items()}, 1, out)
+    _compare("plain", {name: functools.partial(as_model, name) for name in WORKLOADS}, 1, out)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.printing import with_errors
+from jaxcg._base.printing import names, with_errors
 from jaxcg._base.types import Count, Scalar, Tree, Vector
 
 T = TypeVar("T", bound=type)
@@ -95,21 +95,69 @@ class Iterate(NamedTuple):
     nit: Count
 
 
-def explained(status: Status, noise: float, not_finite: int = 0) -> str:
-    """The status in words, with any error in f that the convergence check met, or residuals that are not finite."""
-    if status == Status.NOT_FINITE and not_finite:
-        subject = "1 residual is" if not_finite == 1 else f"{not_finite} residuals are"
+class Findings(NamedTuple):
+    """What a message can add to a status."""
+
+    is_float64: bool
+    noise: float = 0  # the error in f that the convergence check met
+    not_finite: int = 0  # residuals
+    underflows: bool = False
+    undetermined: int = 0
+    unknowns: Tree = None  # a mask of those that are
+
+    @classmethod
+    def of(cls, result: "Result") -> "Findings":
+        """Of a batch, only those that hold for all its runs."""
+        is_float64 = all(jax.dtypes.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(result.jac))
+        shared = cls(is_float64, not_finite=int(np.sum(_field(result, "_not_finite"))))
+        if np.ndim(result.status):
+            return shared
+        kind, directions = jax.dtypes.finfo(result.fun.dtype), int(_field(result, "undetermined"))
+        return shared._replace(
+            noise=float(_field(result, "_noise")),
+            underflows=abs(float(result.fun)) < kind.tiny / kind.eps,
+            undetermined=directions,
+            unknowns=jax.device_get(vars(result)["_undetermined_unknowns"]) if directions else None,
+        )
+
+
+def _field(result: "Result", name: str) -> np.ndarray:
+    """Or 0, if this result has no such thing."""
+    return np.asarray(0 if vars(result).get(name) is None else vars(result)[name])
+
+
+def explained(status: Status, found: Findings) -> str:
+    """The status in words, with advice that fits the case."""
+    if status == Status.CONVERGED and found.undetermined:
+        return _undetermined(found)
+    if status == Status.NOT_FINITE and found.not_finite:
+        subject = "1 residual is" if found.not_finite == 1 else f"{found.not_finite} residuals are"
         return f"{subject} not finite. Look for NaN or inf in the data, and check that the model is defined at x."
-    if status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT) or not 0 < noise < np.inf:
+    if status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT):
         return status.message
-    size = format(float(f"{noise:.1g}"), "g")
-    return f"{status.message} Values and slopes disagree here by about {size}, which suggests noise={size} or more."
+    message = status.message.replace("Use float64, loosen", "Loosen") if found.is_float64 else status.message
+    if status == Status.PRECISION_LIMIT and found.underflows:
+        return f"{message} The value may have underflowed: if so, choose units in which the data are nearer to 1."
+    if not 0 < found.noise < np.inf:
+        return message
+    size = format(float(f"{found.noise:.1g}"), "g")
+    return f"{message} Values and slopes disagree here by about {size}, which suggests noise={size} or more."
+
+
+def _undetermined(found: Findings) -> str:
+    directions = "1 direction" if found.undetermined == 1 else f"{found.undetermined:,} directions"
+    listed = names(found.unknowns)
+    return (
+        f"Converged, but the function has no curvature along {directions}, "
+        f"which leaves {listed or 'some unknowns'} undetermined. "
+        "Unless the model has such freedom, x lies on a plateau: try another start."
+    )
 
 
 def as_pytree(cls: T) -> T:
     """Register a result. Programs list its dataclass fields, so later additions are init-only variables instead."""
-    names = list(cls.__dataclass_fields__)  # type: ignore[attr-defined]
-    keys, children = list(map(jax.tree_util.GetAttrKey, names)), operator.attrgetter(*names)
+    fields = list(cls.__dataclass_fields__)  # type: ignore[attr-defined]
+    keys, children = list(map(jax.tree_util.GetAttrKey, fields)), operator.attrgetter(*fields)
     jax.tree_util.register_pytree_with_keys(
         cls,
         lambda result: (list(zip(keys, children(result), strict=True)), None),
@@ -119,7 +167,16 @@ def as_pytree(cls: T) -> T:
     return cls
 
 
-_INIT_ONLY = "_noise", "covariance", "stderr", "_not_finite", "multipliers", "violation"
+_INIT_ONLY = (
+    "_noise",
+    "covariance",
+    "stderr",
+    "_not_finite",
+    "multipliers",
+    "violation",
+    "undetermined",
+    "_undetermined_unknowns",
+)
 
 
 @as_pytree
@@ -147,6 +204,9 @@ class Result:
         multipliers: With constraints, a list with an array for each: the derivative of `fun` by the limit that binds,
             or 0 where none does.
         violation: With constraints, the most by which any of them is missed, in its own units.
+        undetermined: The number of directions in which the convergence check found no curvature, as on a plateau or
+            where the data fix only a product of unknowns. It is 0 at a strict minimum, and a lower bound with many
+            unknowns. Those that are fixed or held by a bound do not count. With `gtol` no check runs, and it is None.
     """
 
     x: Vector
@@ -171,9 +231,12 @@ class Result:
     if TYPE_CHECKING:
         multipliers: list[Array] | None = None
         violation: Array | None = None
+        undetermined: Array | None = None
     else:
         multipliers: dataclasses.InitVar[list[Array] | None] = None
         violation: dataclasses.InitVar[Array | None] = None
+        undetermined: dataclasses.InitVar[Array | None] = None
+    _undetermined_unknowns: dataclasses.InitVar[Tree] = None  # a mask shaped like `jac`, for the message
 
     def __post_init__(self, *values: Tree) -> None:  # type: ignore[override]
         vars(self).update(zip(_INIT_ONLY, values, strict=True))
@@ -181,19 +244,21 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words. For a batch, a line for each status with its number of runs."""
-        status, noise, faults = np.asarray(self.status), vars(self).get("_noise"), vars(self).get("_not_finite")
-        faults = 0 if faults is None else int(np.sum(np.asarray(faults)))
+        status, found = np.asarray(self.status), Findings.of(self)
         if status.ndim == 0:
-            return explained(Status(int(status)), float(noise or 0), faults)
+            return explained(Status(int(status)), found)
         codes, counts = np.unique(status, return_counts=True)
-        return "\n".join(
-            f"{n} of {status.size}: {explained(Status(code), 0, faults)}" for code, n in zip(codes, counts, strict=True)
-        )
+        lines = [
+            f"{n} of {status.size}: {explained(Status(code), found)}" for code, n in zip(codes, counts, strict=True)
+        ]
+        if level := np.count_nonzero(_field(self, "undetermined") * (status == Status.CONVERGED)):
+            lines.append(f"In {level} of those that converged some unknowns are undetermined, as on a plateau.")
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         present = [name for name in ("stderr", "multipliers", "violation") if vars(self).get(name) is not None]
-        names = "success", "fun", "x", *present, "grad_norm", "nit", "nfev", "njev"
-        shown = {name: getattr(self, name) for name in names}
+        fields = "success", "fun", "x", *present, "grad_norm", "nit", "nfev", "njev"
+        shown = {name: getattr(self, name) for name in fields}
         if isinstance(self.status, Array | np.ndarray) and not is_traced(self) and _is_local(self):
             shown = {"message": self.message} | {name: jax.device_get(value) for name, value in shown.items()}
             if "stderr" in shown and self.status.ndim == 0:

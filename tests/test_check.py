@@ -33,7 +33,7 @@ def _on_numpy():
 def checked(kind, both, x, region=Region()):  # noqa: B008
     """The finished check at x, whether it shows a minimum, Newton's step, and the number of probes."""
     point = region.point(x, *both(x))
-    at = Candidate(region, point, x + 1, abs(point.fun), 0.0, True, False, np.int32(2 * len(x)))
+    at = Candidate(region, point, x + 1, abs(point.fun), 0.0, True, np.int32(2 * len(x)), np.True_)
     (check, step), probes = Check.first(kind, at, None), 0
     while not check.finished:
         moved, probes = region.moved(x, step), probes + 1

@@ -1,4 +1,4 @@
-"""Values with their standard errors, as text."""
+"""Unknowns as text: their names, and their values with standard errors."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from jaxcg._base.types import Tree
 
 MAX_LINES = 30
+MAX_NAMES = 6
 ERROR_DIGITS = 2
 
 
@@ -25,12 +26,25 @@ def with_errors(x: Tree, stderr: Tree) -> str:
     return "\n".join(lines + [f"and {rest:,} more"] * (rest > 0))
 
 
+def names(mask: Tree) -> str:
+    """Of the first few unknowns that `mask` marks."""
+    leaves = jax.tree.leaves_with_path(mask)
+    marked = (f"x{_place(path, tuple(index))}" for path, leaf in leaves for index in np.argwhere(leaf))
+    shown = list(itertools.islice(marked, MAX_NAMES))
+    rest = sum(np.count_nonzero(leaf) for _, leaf in leaves) - len(shown)
+    *others, last = shown + [f"{rest:,} more"] * bool(rest) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _place(path: tuple, index: tuple) -> str:
+    return jax.tree_util.keystr(path) + (f"[{', '.join(map(str, index))}]" if index else "")
+
+
 def _entries(x: Tree, stderr: Tree) -> Iterator[tuple[str, str, str]]:
     values = dict(jax.tree.leaves_with_path(x))
     for path, errors in jax.tree.leaves_with_path(stderr):
         for index, error in np.ndenumerate(errors):
-            place = f"[{', '.join(map(str, index))}]" if index else ""
-            yield jax.tree_util.keystr(path) + place, *_rounded(values[path][index], float(error))
+            yield _place(path, index), *_rounded(values[path][index], float(error))
 
 
 def _rounded(value: np.number, error: float) -> tuple[str, str]:

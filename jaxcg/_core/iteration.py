@@ -122,8 +122,11 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
     floor = setup.metric.floor(state.descent.kept)
     progress = progress.after(record, line, point, norm, setup.noise)
     spent, verdict = ends(budget)[0], progress.verdict
-    small = norm <= record.tolerance if floor is None else -state.descent.slope <= negligible(point) + floor
-    stalled = progress.has_stalled(setup.schedule, record, small, norm, state.nit)
+    if floor is None:
+        small = norm <= xp.minimum(record.tolerance, stopping.SMALL_GRADIENT)
+    else:
+        small = -state.descent.slope <= negligible(point) + floor
+    stalled = progress.has_stalled(setup.schedule, record, point, small, norm, state.nit)
     stalled |= spent & (norm <= stopping.SMALL_GRADIENT)
     due = ~ends(outcome)[0] & (
         stalled & (verdict == UNCHECKED) | ~stalled & ~spent & moved & setup.schedule.is_routine(state.nit)
@@ -132,6 +135,7 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
     status = first_of(
         ends(outcome),
         (due, Status.RUNNING),
+        (stalled & (verdict == MINIMUM) & progress.is_walled(line, point), Status.NOT_FINITE),
         (stalled & (verdict == MINIMUM), Status.CONVERGED),
         ends(budget),
         (stalled & (verdict == DISAGREEMENT) & (failure != int(Status.NOT_FINITE)), Status.LINE_SEARCH_FAILED),

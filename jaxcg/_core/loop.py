@@ -20,7 +20,7 @@ from jaxcg._core.state import State, recorded
 from jaxcg._core.stopping import ends, first_of
 from jaxcg._result import Status
 
-CG_STEPS, CG_SHARE = 20, 4  # linear CG may take this many steps, and one more for each so many iterations
+CG_STEPS, CG_SHARE = 20, 4  # a long check by linear CG takes this many steps, and one more for each so many iterations
 SADDLE = 64  # at a saddle the slope is 0, so the search is given one part in this many of the decrease as its slope
 
 
@@ -102,7 +102,10 @@ def _candidate(setup: Setup, solve: Solve) -> Candidate:
     assert state.progress is not None
     known = state.progress.start, state.record.errors.first_size, setup.noise
     steps = xp.where(solve.decisive, CG_STEPS + setup.earlier // CG_SHARE + state.nit // CG_SHARE, 0)
-    return Candidate(setup.region, state.point, *known, options.autodiff, setup.metric.uses_jacobian, steps)
+    # Noise hides the evidence of bad conditioning, and a Lagrangian, which always has some, has penalties too.
+    is_easy = state.progress.seems_easy(state.record, state.point, state.grad_norm) | ~solve.decisive
+    ill_conditioned = ~is_easy | (options.noise is not None)
+    return Candidate(setup.region, state.point, *known, options.autodiff, steps, ill_conditioned)
 
 
 def _begun(setup: Setup, solve: Solve) -> Solve:
@@ -138,7 +141,8 @@ def _judged(setup: Setup, state: State, check: Check, at: Candidate, decisive: F
         check = check.resolved_by(decrease, at)
     progress = state.progress.after_check(check, at, state.grad_norm, decisive)
     if (scale := setup.scale(kept)) is not None:
-        kept = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
+        renewed = setup.metric.rescaled(kept, check.directions.measured_scale(scale))
+        kept = xp.select(check.directions.renews_metric, renewed, kept)
     step, zero = setup.region.inward(state.x, state.descent.direction), xp.zeros_like(state.fun)
     slope, length = vectors.sums(vectors.times(at.gradient, step), vectors.entrywise(abs, step))
     slope = xp.where((progress.verdict == DISAGREEMENT) | (length == 0), 0, xp.minimum(slope, -check.decrease / SADDLE))

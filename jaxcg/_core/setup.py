@@ -8,6 +8,7 @@ from jaxcg._core.bfgs import BFGS
 from jaxcg._core.check.gram_schmidt import GramSchmidt
 from jaxcg._core.check.linear_cg import LinearCG, OneStep
 from jaxcg._core.check.progress import PATIENT, PROMPT, Schedule
+from jaxcg._core.check.two_stage import TwoStage
 from jaxcg._core.gauss_newton import GaussNewton
 from jaxcg._core.limited_memory import LimitedMemory
 from jaxcg._core.method import Method, Options
@@ -22,6 +23,7 @@ HUGE = 1_000_000  # unknowns: from here on there is room for only a few vectors
 MAX_JACOBIAN = 2**25  # entries, of which a solve holds a few copies
 ROWS_PER_COLUMN = 8  # of a Jacobian by reverse mode: with more, one costs what BFGS needs to learn the whole Hessian
 ROUTINE_FEW = 6  # iterations for each unknown, and for four more, by which BFGS has usually ended
+HASTE = 1 / 2  # L-BFGS makes steadier progress than CG, unless the problem is ill conditioned
 ROUTINE_MANY = 200  # iterations, beside which a check costs little
 
 ITERATION = 2000  # the least that one costs, in the units of `Costs`, as is the next
@@ -37,7 +39,7 @@ class Setup(NamedTuple):
     region: Region
     metric: Metric
     quasi_newton: bool  # whether the metric alone gives the direction
-    directions: Any  # of the convergence check: GramSchmidt, LinearCG or OneStep, or None for a solve that ends on gtol
+    directions: Any  # of the convergence check: a class from `check`, or None for a solve that ends on gtol
     schedule: Schedule
     rescales: bool  # whether the metric can take back what the check measures
     earlier: Count | int = 0  # the iterations of earlier inner solves, which also show how hard the problem is
@@ -62,8 +64,10 @@ class Setup(NamedTuple):
         precondition = None if precondition is None else region.preconditioner(precondition)
         quasi_newton, learns = default and unknowns < HUGE, default and precondition is None
         directions: Any = GramSchmidt if are_few else LinearCG if unknowns < HUGE else OneStep
-        directions = directions if options.gtol is None else None
         full = gauss_newton or (learns and are_few and not region.is_manifold)
+        if full and not gauss_newton and unknowns**2 > ITERATION and options.noise is None:
+            directions = TwoStage
+        directions = directions if options.gtol is None else None
 
         metric: Metric
         if fit is not None and gauss_newton:
@@ -82,7 +86,10 @@ class Setup(NamedTuple):
         elif full:
             schedule = PROMPT._replace(routine=ROUTINE_FEW * (unknowns + 4), restarts=directions is None)
         else:
-            schedule = PATIENT._replace(routine=ROUTINE_MANY if learns else None, newton=are_few and not learns)
+            haste = HASTE if learns and options.noise is None and unknowns < HUGE else 1
+            schedule = PATIENT._replace(
+                routine=ROUTINE_MANY if learns else None, haste=haste, newton=are_few and not learns
+            )
 
         search = method.search
         if quasi_newton and not options.own_search:

@@ -64,13 +64,13 @@ def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
     longest = None if setup.options.max_step is None else zero
     conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
     standstill = search.begin(conditions, 0, zero, zero, zero, exact, 1, longest)
-    length = setup.options.history_length
+    length, start = setup.options.history_length, x if setup.region.is_manifold else x0
     return State(
         point=point,
         descent=Descent.blank(x, setup.metric),
         search=standstill,
         record=Record.first(setup.options, point, zero),
-        progress=None if setup.directions is None else Progress.first(x if setup.region.is_manifold else x0),
+        progress=None if setup.directions is None else Progress.first(start, not setup.directions.is_single),
         grad_norm=zero,
         nit=count - 1,
         nfev=count,
@@ -99,8 +99,8 @@ def result(state: State) -> Result:
         return xp.where(positions <= state.nit[..., None], column, nan)
 
     counts, history = (state.nit, state.nfev, state.njev), xp.tree_map(to_the_end, state.history)
-    outputs, noise = (
-        (state.x, state.fun, state.jac),
-        xp.zeros_like(state.fun) if state.progress is None else state.progress.noise,
-    )
-    return Result(*outputs, state.grad_norm, *counts, state.status, success, state.point.aux, history, noise)
+    outputs = state.x, state.fun, state.jac, state.grad_norm, *counts, state.status, success, state.point.aux, history
+    if state.progress is None:
+        return Result(*outputs, xp.zeros_like(state.fun))
+    directions, unknowns = (None, None) if state.progress.undetermined is None else state.progress.findings
+    return Result(*outputs, state.progress.noise, undetermined=directions, _undetermined_unknowns=unknowns)

@@ -38,10 +38,7 @@ class Record(NamedTuple):
     def first(cls, options: Options, point: Point, norm: Scalar) -> "Record":
         relative, zero, count = options.rtol * norm, xp.zeros_like(norm), xp.int32(0)
         if options.gtol is None:
-            tolerance, sufficient = (
-                xp.minimum(SMALL_GRADIENT, SMALL_SHARE * norm),
-                xp.where(relative > 0, relative, -1),
-            )
+            tolerance, sufficient = SMALL_SHARE * norm, xp.where(relative > 0, relative, -1)
         else:
             tolerance = sufficient = xp.maximum(options.gtol, relative)
         errors = ErrorEstimate.first(point)
@@ -118,10 +115,17 @@ def failure(record: Record, search: Search, point: Point, norm: Scalar) -> Count
     small = norm <= vectors.epsilon(point.x) ** 0.5 * record.steepest
     return first_of(
         (search.failed & (search.high.phi == -inf), Status.UNBOUNDED),
+        (is_near_underflow(record.errors.first_size + point.size) & (search.high.slope >= 0), Status.PRECISION_LIMIT),
         (small & (~search.failed | (search.high.slope >= 0)), Status.PRECISION_LIMIT),
         (search.failed & search.ends_at_nonfinite, Status.NOT_FINITE),
         (True, Status.LINE_SEARCH_FAILED),
     )
+
+
+def is_near_underflow(size: Scalar) -> Flag:
+    """Whether the rounding errors of such a value are below the floats."""
+    kind = vectors.finfo(size.dtype)
+    return size < float(kind.tiny / kind.eps)
 
 
 def first_of(*cases: tuple[Flag | bool, Status | Count]) -> Count:

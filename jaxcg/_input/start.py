@@ -102,10 +102,16 @@ def for_user(outcome: Any, constants: Constants | None = None) -> Any:
 
 def _in_users_structure(outcome: Any, constants: Constants | None) -> Any:
     whole = {"x": as_given(outcome.x, constants), "jac": as_gradient(outcome.jac, constants)}
+    if (mask := getattr(outcome, "_undetermined_unknowns", None)) is not None:
+        whole["_undetermined_unknowns"] = jax.tree.map(_as_mask, as_gradient(mask, constants))
     if getattr(outcome, "covariance", None) is not None:
         errors = {"stderr": outcome.stderr} if constants is None else covariance.with_constants(outcome, constants)
         whole |= errors | {"stderr": as_gradient(errors["stderr"])}
     return type(outcome)(**_fields(outcome) | whole)
+
+
+def _as_mask(leaf: Array) -> Array:
+    return leaf if leaf.dtype == bool else leaf != 0
 
 
 def is_stand_in(node: Any) -> bool:

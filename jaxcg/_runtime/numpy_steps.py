@@ -107,5 +107,5 @@ def _in_one_row(row: OneRow, precondition: Callable, x: Vector, v: Vector) -> Ve
 
 
 def _with_vectors(change: Callable, found: Result) -> Result:
-    names = [name for name in ("x", "jac", "stderr") if getattr(found, name) is not None]
+    names = [name for name in ("x", "jac", "stderr", "_undetermined_unknowns") if getattr(found, name) is not None]
     return dataclasses.replace(found, **{name: change(getattr(found, name)) for name in names})

@@ -10,6 +10,7 @@ from jaxcg._arrays.on_jax import native
 from jaxcg._base import internals
 from jaxcg._base.types import Number, Vector
 from jaxcg._core.augmented.outer import unpacked
+from jaxcg._core.check.progress import Progress
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.state import State
@@ -69,6 +70,11 @@ def _advance(
     until = state.nit + jnp.asarray(iterations, state.nit.dtype)
     if objective.constraints is not None:  # its state never reaches a user
         return native.loop(lambda outer: compiled.run(objective, setup, outer, until), state)
+    if state.progress is not None and state.progress.undetermined is None:  # an earlier release pickled it
+        blank = Progress.first(state.progress.start, not setup.directions.is_single)
+        state = state._replace(
+            progress=state.progress._replace(ill_conditioned=blank.ill_conditioned, undetermined=blank.undetermined)
+        )
     # Between iterations a search has no bracket. That is marked by infinities, which `jax_debug_infs` would report.
     state = _with_bracket(state, xp.varying_like(no_bracket(state.fun), state))
     state = native.loop(lambda state: compiled.run(objective, setup, state, until), state)

@@ -22,7 +22,7 @@ from jaxcg._input.constraints import joined
 from jaxcg._input.options import is_built_in
 from jaxcg._input.plan import Settings
 from jaxcg._input.problem import traced_rule
-from jaxcg._result import Status
+from jaxcg._result import Findings, Result, Status
 from jaxcg._runtime import evaluations, solving
 from jaxcg._runtime.settings import in_float64, numpy_alone
 from jaxcg._scipy.constraints import HostConstraint
@@ -39,7 +39,7 @@ class Report(NamedTuple):
     nit: int
     status: Status
     trials: int  # of that search
-    noise: float
+    findings: Findings
     extras: dict[str, Any] | None = None  # further fields of the result
 
 
@@ -80,16 +80,27 @@ class Driver:
             before, solve = solve, loop.one_pass(self.objective, self.setup, solve)
             trials += 0 if before.checking else _trials(solve) - _trials(before)
         self.state = state = solve.state
-        noise = 0.0 if state.progress is None else float(state.progress.noise)
         x, jac = np.array(state.x), np.array(state.jac)
-        return Report(x, float(state.fun), jac, int(state.nit), Status(int(state.status)), trials, noise)
+        return Report(
+            x,
+            float(state.fun),
+            jac,
+            int(state.nit),
+            Status(int(state.status)),
+            trials,
+            self._findings(solving.result(state)),
+        )
 
     def _iterate(self) -> Report:
         self.state = solving.run(self.objective, self.setup, self.state, until=self.state.nit + 1)
         now: Any = unpacked(self.state.result(), self.objective.constraints, self.setup.region.unfixed)
         extras = {"multipliers": [np.array(each, float) for each in now.multipliers], "violation": float(now.violation)}
         point = self._inside(now.x), float(now.fun), now.jac.astype(float)
-        return Report(*point, int(now.nit), Status(int(now.status)), 0, 0.0, extras)
+        return Report(*point, int(now.nit), Status(int(now.status)), 0, self._findings(now)._replace(noise=0), extras)
+
+    def _findings(self, now: Result) -> Findings:
+        is_float64 = self.dtype == float and self.given.eps == np.finfo(float).eps
+        return Findings.of(now)._replace(is_float64=is_float64)
 
     def _value(self, x: np.ndarray) -> Any:
         return self._as_caller(self.given.value, x)

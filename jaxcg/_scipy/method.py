@@ -151,7 +151,7 @@ def scipy_method(
     gradient = np.where(lower == upper, np.nan, now.jac) if jac is None else now.jac  # no difference was taken
     result = OptimizeResult(
         x=now.x.copy(), fun=now.fun, jac=gradient, nit=nit, nfev=objective.nfev, njev=objective.njev,
-        status=_STATUSES[status], success=status in SUCCESSES, message=explained(status, now.noise),
+        status=_STATUSES[status], success=status in SUCCESSES, message=explained(status, now.findings),
         **extras,
     )  # fmt: skip
     if disp:

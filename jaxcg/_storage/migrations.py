@@ -1,5 +1,7 @@
 """Bring a stored state into today's format.
 
+Format 3 kept no evidence of bad conditioning, and nothing of what the last check left undetermined.
+
 Format 2 had a `watch` in place of `progress`, and no `constants`. Its default method kept a matrix only up to 32
 unknowns, so the pairs of L-BFGS may have to become one.
 
@@ -47,7 +49,7 @@ def _fresh(name: str, leaf: Any, stored: Arrays) -> np.ndarray:
     owner, _, field = name.rpartition(".progress.")
     if field in ("fun", "norm", "decrease"):
         return np.full(leaf.shape, np.finfo(leaf.dtype).max)
-    if field in ("idle", "verdict", "floor", "error"):
+    if field in ("idle", "verdict", "floor", "error", "ill_conditioned") or field.startswith("undetermined"):
         return np.zeros(leaf.shape, leaf.dtype)
     if field.startswith("start"):
         return stored.get(f"{owner}.point.x{field.removeprefix('start')}", np.asarray(leaf))

@@ -15,7 +15,7 @@ from jaxcg._core.limited_memory import DefaultPairs, Pairs
 from jaxcg._core.metric import Scales
 from jaxcg._core.state import State
 
-FORMAT = 3
+FORMAT = 4
 
 Layout = dict[str, str]  # from a stored name to the attributes that lead to its value, which may be a pytree or None
 
@@ -48,7 +48,8 @@ _STATE = (
     | _same("record.", "tolerance sufficient lowest_fun lowest_norm steepest idle failures small_decreases small_steps")
     | {f"record.{name}": f"record.errors.{name}" for name in ("first_size", "mean_size", "rough")}
     | {"record.doubt": "record.errors.hidden"}
-    | _same("progress.", "start fun norm idle verdict decrease floor error")
+    | _same("progress.", "start fun norm idle verdict decrease floor error ill_conditioned")
+    | _same("progress.undetermined.", "directions unknowns")
     | {"constants": "constants.values"}
     | _same("history.", "fun grad_norm step beta nfev njev")
     | _same("", "grad_norm nit nfev njev status")

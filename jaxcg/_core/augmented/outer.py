@@ -10,6 +10,7 @@ from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core import state
 from jaxcg._core.augmented.scaling import Sizes
+from jaxcg._core.check.decrement import Undetermined
 from jaxcg._core.check.tolerances import negligible
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
 from jaxcg._core.setup import Setup
@@ -41,7 +42,8 @@ class Dual(NamedTuple):
 
     fun: Scalar
     error: Scalar
-    status: Count  # of that inner solve
+    status: Count  # of that inner solve, as is the next
+    undetermined: Undetermined | None
 
 
 class Outer(NamedTuple):
@@ -80,7 +82,7 @@ class Outer(NamedTuple):
             held=xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), x0),
             best=(inner.x, row + inf),
             was_feasible=no,
-            dual=Dual(zero, zero, count),
+            dual=Dual(zero, zero, count, inner.progress and inner.progress.findings),
             failures=count,
             solves=count,
             spent=(count, count, count),
@@ -176,7 +178,11 @@ class Outer(NamedTuple):
         nit, nfev, njev = self.counts
         found = state.result(self.inner._replace(nit=nit, nfev=nfev, njev=njev, status=self.status))
         rho = xp.minimum(self.rho, STIFFNESS * self.sizes.balance(self.sizes.terms))
-        return dataclasses.replace(found, fun=self.fun, aux=Binding(self.parts, xp.zeros_like(self.y), self.y, rho))
+        directions, unknowns = self.dual.undetermined or (None, None)
+        aux = Binding(self.parts, xp.zeros_like(self.y), self.y, rho)
+        return dataclasses.replace(
+            found, fun=self.fun, aux=aux, undetermined=directions, _undetermined_unknowns=unknowns
+        )
 
 
 def unpacked(result: Result, constraints: Constraints | None, unfixed: Operator) -> Result:

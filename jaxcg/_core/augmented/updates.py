@@ -138,7 +138,7 @@ def _updated(ended: Ended, step: Step) -> Step:
         errors=abs(e),
         keeps_active=settled | ~restores & (gain < NEAR * resolution),
         held=xp.tree_map(lambda free: settled & (free == 0), free),
-        dual=Dual(inner.fun, GAP * resolution, inner.status),
+        dual=Dual(inner.fun, GAP * resolution, inner.status, inner.progress and inner.progress.findings),
     )
     factors = xp.where(stuck, JUMP, xp.where(slow, RAISE, step.factors))
     failed = ~inner.running & ~is_success(inner.status)

@@ -1,5 +1,6 @@
 """The sum of the decreases along conjugate directions, Newton's step, and whether they show a minimum."""
 
+import operator
 from math import inf
 from typing import Any, NamedTuple
 
@@ -7,163 +8,149 @@ from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.probe import (
     FALLS,
-    MAX_FACTOR,
     MAX_TRIES,
     MEASURED,
-    MIXED,
     NOISY,
     QUADRATIC,
     REVERSED,
     TOO_LONG,
-    TOO_SHORT,
-    WINDOW,
-    Limits,
     Measurement,
-    Probe,
+    NextProbe,
     Tries,
 )
-from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes, loose_share
+from jaxcg._core.check.secant import NEARBY, UNRESOLVED, Secant, Term, differences
+from jaxcg._core.check.tolerances import Candidate, Sizes
+from jaxcg._core.check.valley import Valley
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import MARGIN
 
-NEARBY = 4  # in sizes of x: how far a slope is followed where no curvature shows
-UNRESOLVED = 1e-2  # the share of f that it may promise over that distance, which is generous
-NARROW = 100  # a valley whose walls curve this many times more than its floor may lend it their curvature
-TAIL = 4  # times the decrease that Newton's method sees is left along 1 / x, and half that along exp(-x)
+
+class Undetermined(NamedTuple):
+    """The directions along which f has shown no curvature."""
+
+    directions: Count
+    unknowns: Tree  # a mask of those that move along them, or None where there is no room for one
+
+    @classmethod
+    def none(cls, x: Vector, has_room: bool) -> "Undetermined":
+        return cls(xp.int32(0), xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), x) if has_room else None)
+
+    def plus(self, directions: Count, unknowns: Tree) -> "Undetermined":
+        joined = None if self.unknowns is None else xp.tree_map(operator.or_, self.unknowns, unknowns)
+        return Undetermined(self.directions + directions, joined)
 
 
 class Check(NamedTuple):
-    directions: Any  # a GramSchmidt or a LinearCG
-    tries: Tries
+    directions: Any  # a GramSchmidt, a LinearCG or a TwoStage
+    tries: Tries  # along the present direction, as is the next
+    valley: Valley
     sizes: Sizes
     step: Vector | None  # Newton's, so far, if there are several directions
     decrease: Scalar  # that is left along it
-    bound: Scalar  # on the decrease nearby along this direction, once f has proved no quadratic there
-    unresolved: Scalar  # the sum of such bounds
-    opposite: Scalar  # the last probe's `floor_curvature`, if this probe is its mirror image
+    furthest: Scalar  # the largest sum of H_ii s_i² over which f falls, or should
+    unresolved: Scalar  # the sum of the bounds on the decrease along all other directions
+    undetermined: Undetermined
     finished: Flag
 
     @classmethod
     def first(cls, kind: Any, at: Candidate, scale: Tree) -> tuple["Check", Vector]:
         """A check and its first probe. `scale` is the metric's."""
-        (directions, probe), zero = kind.first(at, scale), xp.zeros_like(at.point.fun)
-        step = None if directions.is_single else vectors.zeros_like(at.point.x)
-        sums = zero, zero + inf, zero, zero - inf
-        return cls(directions, Tries.first(zero), Sizes.none(at), step, *sums, xp.bool_(False)), probe
+        (directions, probe), zero, x = kind.first(at, scale), xp.zeros_like(at.point.fun), at.point.x
+        step, none = None if kind.is_single else vectors.zeros_like(x), Undetermined.none(x, not kind.is_single)
+        along_one = Tries.first(zero), Valley.first(zero)
+        return cls(directions, *along_one, Sizes.none(at), step, zero, zero, zero, none, xp.bool_(False)), probe
 
     def take(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
         """The check after the `trial` at the end of the step `tried`, and its next probe; at the end, Newton's step."""
-        if not self.directions.equilibrates:
+        if (equilibrating := self.directions.is_equilibrating) is None:
             return self._probed(at, tried, trial, blocked)
+        carry = xp.when(~equilibrating, lambda carry: carry[0]._probed(at, carry[1], trial, blocked), (self, tried))
+        return xp.when(equilibrating, lambda carry: carry[0]._equilibrated(at, carry[1], trial), carry)
 
-        def equilibrated(carry: tuple) -> tuple:
-            (check, tried), (_, y, p) = carry, _differences(at, trial)
-            directions, sizes, step = check.directions.equilibrate(at, check.sizes, tried, y, p)
-            return check._replace(directions=directions, sizes=sizes), step
-
-        scaling = self.directions.steps < 0
-        carry = xp.when(~scaling, lambda carry: carry[0]._probed(at, carry[1], trial, blocked), (self, tried))
-        return xp.when(scaling, equilibrated, carry)
+    def _equilibrated(self, at: Candidate, tried: Vector, trial: Point) -> tuple["Check", Vector]:
+        _, y, p = differences(at, trial)
+        directions, sizes, step = self.directions.equilibrate(at, self.sizes, tried, y, p)
+        ignored = self.directions.without_effect(at, tried, y)
+        (count,) = vectors.sums(xp.tree_map(lambda mask: mask.astype("int32"), ignored))
+        undetermined = self.undetermined.plus(count.astype("int32"), ignored)
+        return self._replace(directions=directions, sizes=sizes, undetermined=undetermined), step
 
     def _probed(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
-        s, y, p = _differences(at, trial)
-        directions, sizes, length = self.directions.weigh(at, self.sizes, s, y, p)
-        sizes, length, f = sizes._replace(error=self.sizes.error), xp.fmax(length, abs(p.curvature)), at.point.size
-        slope_error = at.eps * xp.sqrt(length) * (xp.sqrt(f) + at.eps * xp.sqrt(length))
-        target = xp.shared(at.target(sizes) + 4 * WINDOW * slope_error)
-        own, p = directions.conjugate(s, y, at.gradient, p, target)
-        p = xp.shared(p._replace(change=xp.where(p.is_flat & at.autodiff, 0 * p.change, p.change)))
-        limits = self._limits(at, sizes, s, p, target, length, blocked)
+        secant, directions = Secant.of(at, trial, self.directions, self.sizes)
+        p, limits = secant.p, secant.limits(at, self.tries, blocked)
         kind = xp.shared(self.tries.classify(p, limits))
+        term, valley = secant.term(at, kind, directions), self.valley.after(at, secant, kind, limits, self.decrease)
         tries, factor = self.tries.after(kind, p, limits)
-        done, falls, measured = kind >= MEASURED, kind == FALLS, kind == MEASURED
 
-        # A fall is taken as it is. A level direction gets a large curvature, so that rounding errors do not move x.
-        s, slope = xp.select(falls, (s, p.change), (own, xp.where(measured, p.own_slope, 0)))
-        curvature = xp.shared(xp.where(measured, p.own_curvature, xp.where(falls, -slope, length + f + target)))
-        decrease = xp.where(p.fits(QUADRATIC), 1, TAIL) * slope * (slope / curvature) / 2
-        decrease = directions.with_rounding(decrease, measured, at.eps**2 * f * (length / curvature))
-        multiple = xp.where(abs(slope) > slope_error / MARGIN, -slope / curvature, 0)
-        step = vectors.scale(multiple, xp.select(multiple == 0, vectors.zeros_like(s), s))
-        step = step if self.step is None else vectors.add_scaled(self.step, 1, step)
-
-        bound, doubtful = self._bound(at, sizes, p, kind, length, slope_error, limits)
-        void = (kind == TOO_LONG) | ~(target < inf)
-        directions, sizes = xp.select(void, (self.directions, self.sizes), (directions, sizes))
-        following = directions.after(at, sizes, Measurement(kind, s, y, curvature, target))
-        confirmed = MARGIN * p.misfit < -p.change
-        lower = falls & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
-        stuck = self.tries.made >= 2 * MAX_TRIES
-        refuted = lower | stuck | measured & p.is_kink | confirmed & (-p.change > at.loose_tolerance(sizes))
-        later = Check(
-            directions=following.directions,
-            tries=tries,
-            sizes=sizes._replace(error=xp.where(kind == NOISY, xp.maximum(sizes.error, p.misfit), sizes.error)),
-            step=None if self.step is None else step,
-            decrease=self.decrease + xp.where(done, decrease, 0),
-            bound=xp.where(done, inf, bound),
-            unresolved=xp.where(refuted, inf, self.unresolved + xp.where(doubtful, bound, 0) + following.beyond),
-            opposite=xp.where(kind == REVERSED, p.floor_curvature, -inf),
-            finished=xp.shared(following.finished | stuck | lower & p.fits(QUADRATIC)),
+        # A probe that went too far says nothing of the Hessian at x.
+        is_void = (kind == TOO_LONG) | secant.is_void
+        directions, sizes = xp.select(is_void, (self.directions, self.sizes), (directions, secant.sizes))
+        secant = secant._replace(sizes=sizes)
+        following = directions.after(
+            at, sizes, Measurement(kind, term.direction, secant.y, term.curvature, secant.target)
         )
-        corrected = (abs(p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
-        again = vectors.scale(factor, xp.select(corrected, own, tried))
-        return later, xp.select(later.finished, step, at.restrict(xp.select(done, following.step, again)))
+        later = (
+            self._with_term(term, secant, kind)
+            ._with_valley(valley, secant, kind)
+            ._with_verdict(at, secant, kind, following)
+        )
+        later = later._replace(directions=following.directions, tries=tries)
 
-    def _bound(
-        self, at: Candidate, sizes: Sizes, p: Probe, kind: Count, length: Scalar, slope_error: Scalar, limits: Limits
-    ) -> tuple[Scalar, Flag]:
-        """The bound after this probe, and whether the direction ends with nothing better.
+        # Another try along this direction leaves out what the last shared with the earlier directions.
+        is_corrected = (abs(p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
+        again = vectors.scale(factor, xp.select(is_corrected, secant.own, tried))
+        newton = term.step if later.step is None else later.step
+        return later, xp.select(later.finished, newton, at.restrict(xp.select(kind >= MEASURED, following.step, again)))
 
-        Where f is no quadratic, the walls of a valley may have given the curvature, and only the slope is known.
-        """
-        narrow = p.is_mixed | (length > NARROW * p.size) | (self.bound < inf)
-        by_slope = (kind > MEASURED) | ((kind == MEASURED) | (kind == MIXED)) & narrow & ~p.fits(QUADRATIC)
-        reach = NEARBY * xp.sqrt((sizes.terms + xp.minimum(length, at.point.size)) / length)
-        slope = abs(p.own_slope) + slope_error + xp.sqrt(sizes.floor) * xp.sqrt(p.size + sizes.floor)
-        promised = xp.where(p.is_tail, abs(p.change), slope * xp.where(p.is_flat | limits.blocked, 1, reach))
-        convex = p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0)  # noise may spoil a shorter probe, but not this
-        convex &= (kind != TOO_SHORT) & (~limits.overshoots | (kind == MEASURED))  # or else the fit may be chance
-        on_a_wall = 2 * xp.sqrt((2 * self.decrease + at.least(sizes)) * p.size)  # what standing off the floor adds
-        along_valley = (p.floor_curvature + self.opposite) / 2 - QUADRATIC * p.size - on_a_wall
-        convex, curvature = convex | (along_valley > 0), xp.where(along_valley > 0, along_valley, p.size)
-        predicted = p.own_slope * (p.own_slope / curvature) * (UNRESOLVED / loose_share(at.eps))  # it is held to less
-        bound = xp.where(convex, predicted, xp.where(by_slope, promised, inf))
-        bound = xp.shared(xp.fmin(self.bound, bound))
-        return bound, (kind > MEASURED) | (kind == MEASURED) & (bound < inf) & ~convex
+    def _with_term(self, term: Term, secant: Secant, kind: Count) -> "Check":
+        done, sizes = kind >= MEASURED, secant.sizes
+        multiple = xp.where(secant.p.is_surely_lower, 1, term.multiple)
+        return self._replace(
+            sizes=sizes._replace(error=xp.where(kind == NOISY, xp.maximum(sizes.error, secant.p.misfit), sizes.error)),
+            step=None if self.step is None else vectors.add_scaled(self.step, 1, term.step),
+            furthest=xp.fmax(self.furthest, multiple * (multiple * secant.length)),
+            decrease=self.decrease + xp.where(done, term.decrease, 0),
+        )
 
-    def _limits(
-        self, at: Candidate, sizes: Sizes, s: Vector, p: Probe, target: Scalar, length: Scalar, blocked: Flag
-    ) -> Limits:
-        f, nearby = at.point.size, NEARBY * xp.sqrt((sizes.terms + at.point.size) / length)
-        # Float32 can hide a valley whose floor lies far beyond x, so it looks as far as a step can be resolved.
-        room = xp.fmax(nearby, xp.sqrt(f / length) / (MARGIN * at.eps)) if at.eps >= COARSE else nearby
-        room = xp.where(p.is_flat, xp.where(self.tries.made == 0, MAX_FACTOR, 1), room)
-        most = xp.where(sizes.floor > 0, UNRESOLVED * f + at.eps**-1.5 * sizes.floor + at.eps * sizes.terms, inf)
-        far = (nearby < 1 / 2) & ~p.is_flat
-        beyond = xp.tree_map(lambda s, x, start: abs(x) < xp.minimum(abs(s), abs(start)), s, *at.ends)
-        overshoots = vectors.any_of(beyond) & (p.size > f)
-        trusted = at.eps**0.5 * at.first_size  # an unknown may have shrunk by many orders while its curvature grew
-        room, noisy = xp.shared(room), sizes.error > 0
-        return Limits(target, most, at.tolerance(sizes), room, far, overshoots, trusted, blocked, noisy)
+    def _with_valley(self, valley: Valley, secant: Secant, kind: Count) -> "Check":
+        is_unresolved = valley.is_unresolved(kind)
+
+        def with_this_direction() -> Undetermined:
+            return self.undetermined.plus(xp.int32(1), self.directions.moving(secant.own, secant.target))
+
+        return self._replace(
+            valley=xp.select(kind >= MEASURED, Valley.first(valley.bound), valley),
+            unresolved=self.unresolved + xp.where(is_unresolved, valley.bound, 0),
+            undetermined=xp.either(is_unresolved & ~valley.has_curved, with_this_direction, self.undetermined),
+        )
+
+    def _with_verdict(self, at: Candidate, secant: Secant, kind: Count, following: NextProbe) -> "Check":
+        """One probe can refute a minimum: by a lower value, by a kink, or if no length ever suits it."""
+        p, sizes = secant.p, secant.sizes
+        falls_away = (kind == FALLS) & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
+        is_lower = p.is_surely_lower & (-p.change > at.loose_tolerance(sizes))
+        is_stuck = self.tries.made >= 2 * MAX_TRIES
+        is_refuted = falls_away | is_lower | is_stuck | (kind == MEASURED) & p.is_kink
+        return self._replace(
+            unresolved=xp.where(is_refuted, inf, self.unresolved + following.beyond),
+            finished=xp.shared(following.finished | is_stuck | falls_away & p.fits(QUADRATIC)),
+        )
 
     def resolved_by(self, decrease: Scalar, at: Candidate) -> "Check":
         """A Jacobian can measure the `decrease` along a valley that is too narrow for any probe."""
         settled = (decrease <= at.loose_tolerance(self.sizes)) & (self.unresolved < inf)
         return self._replace(unresolved=xp.where(settled, 0, self.unresolved))
 
+    def sizes_for_verdict(self, at: Candidate) -> Sizes:
+        """If f falls over a step far longer than x, then x is not going to 0, and the start says nothing of it."""
+        stays_small = self.furthest <= (2 * NEARBY) ** 2 * self.sizes.own_terms
+        return xp.select(stays_small, self.sizes, self.sizes.without_start(at.eps))
+
     def shows_minimum(self, at: Candidate) -> Flag:
         """Provided that values and slopes agree, and that the iteration finds no decrease either."""
-        loose = at.loose_tolerance(self.sizes)
-        zero = (at.point.size < loose) & (self.unresolved < inf)  # no valley can lower a sum of squares by more
-        resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(self.sizes)
-        return (self.decrease <= loose) & (resolved | zero) & at.region.contains(at.point.x)
-
-
-def _differences(at: Candidate, trial: Point) -> tuple[Vector, Vector, Probe]:
-    s, y = at.region.displacement(at.point.x, trial.x), at.restrict(vectors.subtract(trial.jac, at.point.jac))
-    slope, curvature = vectors.inner_products((at.gradient, s), (y, s))
-    change = trial.fun - at.point.fun
-    if at.has_noise:  # within the noise of its two ends, the slopes know the change better
-        change = xp.clip(slope + curvature / 2, change - 2 * at.noise, change + 2 * at.noise)
-    return s, y, Probe(change, slope, curvature, slope, curvature)
+        sizes = self.sizes_for_verdict(at)
+        excusable = at.excusable(sizes)
+        is_zero = (at.point.size < excusable) & (self.unresolved < inf)  # no valley can lower a sum of squares by more
+        is_resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(sizes)
+        can_tell = at.region.contains(at.point.x) & at.is_in_range(self.sizes)
+        return (self.decrease <= excusable) & (is_resolved | is_zero) & can_tell

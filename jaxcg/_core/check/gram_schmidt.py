@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core.check.probe import MEASURED, QUADRATIC, SMOOTH, WINDOW, Measurement, NextProbe, Probe
+from jaxcg._core.check.probe import MEASURED, QUADRATIC, SMOOTH, WINDOW, Measurement, NextProbe, Probe, main_entries
 from jaxcg._core.check.tolerances import Candidate, Sizes
 from jaxcg._core.rounding import MARGIN
 
@@ -23,6 +23,9 @@ class GramSchmidt(NamedTuple):
     position: Count
     scale: Array  # the root of the Hessian's diagonal, as far as it is known
 
+    is_single, is_equilibrating, is_conclusive = False, None, True  # type: ignore[misc]
+    ill_conditioned, renews_metric, sums_every_term = False, True, True  # type: ignore[misc]
+
     @classmethod
     def first(cls, at: Candidate, scale: Tree) -> tuple["GramSchmidt", Vector]:
         """The directions, and the first step. `scale` is the metric's, or None."""
@@ -32,44 +35,42 @@ class GramSchmidt(NamedTuple):
         free = xp.sum(axes * axes, axis=1) > 0
         return cls(lengths[:, None] * axes, free, xp.int32(-1), xp.zeros_like(sizes))._moved_on(at, True)
 
-    @property
-    def is_single(self) -> bool:
-        return False
-
-    @property
-    def equilibrates(self) -> bool:
-        return False
-
-    def with_rounding(self, decrease: Scalar, measured: Flag, hidden: Scalar) -> Scalar:
-        """`decrease`, and what the rounding of g may have `hidden` of it."""
-        return decrease + xp.where(measured, hidden, 0)
-
     def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple["GramSchmidt", Sizes, Scalar]:
-        """With what y shows of the diagonal, since y_i^2 <= H_ii s·y; and the sum of H_ii s_i^2."""
-        smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error
-        shows = (smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
-        scale = xp.maximum(self.scale, xp.where(shows, abs(vectors.flat(y)) / xp.sqrt(abs(p.curvature)), 0))
-        length, *squares = vectors.sums(*((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends)))
-        return self._replace(scale=scale), Sizes.of(at, *squares), length
+        """With what y shows of the diagonal, since y_i² <= H_ii s·y; and the sum of H_ii s_i²."""
+        is_smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error
+        shows = (is_smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
+        # Over a long step f may be a quadratic in the unknowns that move, while the curvature of the others changes.
+        is_short = p.size <= at.point.size + WINDOW * at.target(sizes)
+        roots = abs(vectors.flat(y)) / xp.sqrt(abs(p.curvature))
+        scale = xp.maximum(self.scale, xp.where(shows & (is_short | (vectors.flat(s) != 0)), roots, 0))
+        along_s, *at_ends = ((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends))
+        return self._replace(scale=scale), Sizes.of(at, *at_ends, sizes.error), vectors.sums(along_s)[0]
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """s without its parts along the earlier rows. If f is flat along s these can show a saddle, as that of a b."""
         shares = xp.where(self._places < self.position, xp.matvec(self.rows, vectors.flat(y)), 0)
         shared = xp.sum(shares * shares)
-        plausible = p.fits(QUADRATIC) | (shared <= MOST_SHARED * abs(p.curvature))
-        plausible = xp.where(p.is_flat, (p.change == 0) & (shared > target / WINDOW), plausible)
-        own = vectors.flat(s) - xp.where(plausible, xp.matvec(self.rows.T, shares), 0)
-        slope, curvature = xp.sum(own * vectors.flat(g)), p.curvature - xp.where(plausible, shared, 0)
+        fits_quadratic = p.fits(QUADRATIC) | (shared <= MOST_SHARED * abs(p.curvature))
+        is_plausible = xp.where(p.is_flat, (p.change == 0) & (shared > target / WINDOW), fits_quadratic)
+        own = vectors.flat(s) - xp.where(is_plausible, xp.matvec(self.rows.T, shares), 0)
+        slope, curvature = xp.sum(own * vectors.flat(g)), p.curvature - xp.where(is_plausible, shared, 0)
         return vectors.unflat(own, s), p._replace(own_slope=slope, own_curvature=curvature)
 
     def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
+        """Make the later rows conjugate to this one, and give this one a unit curvature."""
         s, done = vectors.flat(m.step)[None, :], m.kind >= MEASURED
         shares = xp.matvec(self.rows, vectors.flat(m.y))[:, None] / m.curvature
         places = self._places[:, None]
         rows = xp.where((places > self.position) & (m.kind == MEASURED), self.rows - shares * s, self.rows)
         rows = xp.where((places == self.position) & done, s / xp.sqrt(m.curvature), rows)
         later, step = self._replace(rows=rows)._moved_on(at, done)
-        return NextProbe(later, step, later.position >= len(rows), 0)
+        return NextProbe(later, step, later.position >= len(rows), xp.zeros_like(m.curvature))
+
+    def moving(self, s: Vector, target: Scalar) -> Tree:
+        """A mask of this row's own unknown, and of those that must move far to make up for it."""
+        effects = self.scale * abs(vectors.flat(s))
+        mask = (self._places == self.position) | main_entries(effects) & (effects * effects > target / WINDOW)
+        return xp.tree_map(lambda leaf: leaf != 0, vectors.unflat(mask.astype(effects.dtype), s))
 
     def measured_scale(self, old: Array) -> Array:
         """For the metric. A held unknown keeps the scale that it had."""

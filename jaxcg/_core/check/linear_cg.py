@@ -1,111 +1,97 @@
 """The conjugate directions of linear CG on Hz = -g (Nocedal and Wright, algorithm 7.1), for many unknowns.
 
-Its preconditioner comes first: a step length h for each unknown, which is adjusted over a few random steps until
-h_i |y_i| is about the same for all. That equilibrates the Hessian (Ruiz 2001; Bradley and Murray 2011).
+A residual r can still hide a decrease of r·r / 2λ, where λ is the least eigenvalue of H. Ruling out the narrowest
+valley that the type can hold takes as long as the whole solve. So that long check is kept for a problem that has shown
+bad conditioning, and any other gets a short one, which assumes a far larger λ.
 """
 
-import operator
 from math import inf
 from typing import NamedTuple, Self
-
-from jax import Array
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._arrays.random_signs import signs_like
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
-from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, NextProbe, Probe
+from jaxcg._core.check.equilibration import Shares, cancels, first_lengths
+from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, NextProbe, Probe, main_entries
 from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes
 
-MAX_DRAWS = 12  # each halves the logarithm of the error in the lengths
-BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
-SETTLED = 25  # and the random steps end once none is out by this factor more
+MAX_DRAWS = 12  # of random steps, each of which halves the logarithm of the error in the lengths
 LEEWAY = 20  # the metric keeps a scale that is within this factor, since it may know better
-RESOLVED = 64  # the shortest step, in roundings of x
-OVERSIZED = 100  # an unknown this many times smaller than the rest is likely to be in other units
-PERTURBATION = 1e-3  # of g, so that CG also meets the negative curvature that a symmetry hides
-REDUCTION = 1e-6  # of the residual, by which CG has met every direction that the perturbation brought in
+SMALL_QUOTIENT = 1e-4  # a Rayleigh quotient of the equilibrated Hessian that shows bad conditioning
+OVERTIME = 4  # times its usual steps while the residual could still hide a decrease; a short check takes one in so many
 LEAST_EIGENVALUE = COARSE**1.5  # of the equilibrated Hessian: below it, the rounding of g alone promises too much
 UNEXPLORED = 1 / 300  # times that, since the equilibration may be out by a factor of BELOW
-OVERTIME = 4  # times its usual steps, while the residual could still hide a decrease
+USUAL_EIGENVALUE = 0.1  # times the root of eps, in a short check
+
+# g is perturbed so that CG also meets the negative curvature that a symmetry hides. It has done so once the square of
+# the residual has fallen well below that of the perturbation. A long check has time to keep Newton's step accurate.
+SHORT_PERTURBATION, SHORT_REDUCTION = 0.3, 0.05
+LONG_PERTURBATION, LONG_REDUCTION = 1e-3, 1e-12
 
 
 class LinearCG(NamedTuple):
-    lengths: Vector | None
-    residual: Vector | None  # times the lengths, over `unit`
+    lengths: Vector | None  # h, from `equilibration`
+    residual: Vector | None  # times the lengths, over `unit`, so that its entries start near 1
     unit: Scalar
-    mean: Scalar  # of h_i |y_i|
+    mean: Scalar  # of h_i |y_i|, as is the next
+    active: Scalar
     steps: Count  # of CG so far; until it begins, minus the random steps that may yet be taken
     least: Scalar  # the least square of the residual
+    ill_conditioned: Flag
+
+    # The residual already holds what the rounding of g may hide.
+    is_single, is_conclusive, renews_metric, sums_every_term = False, True, True, False  # type: ignore[misc]
 
     @classmethod
     def first(cls, at: Candidate, scale: Tree) -> tuple[Self, Vector]:
-        sizes = vectors.entrywise(abs, at.extent)
-        scale = xp.tree_map(xp.ones_like, sizes) if scale is None else vectors.cast_like(scale, sizes)
-        mean = vectors.sums(xp.tree_map(operator.truediv, sizes, scale))[0] / float(vectors.size(sizes))
-
-        def length(scale: Array, size: Array) -> Array:
-            usual = xp.where(mean > 0, mean, 1) * scale
-            return at.eps ** (1 / 3) * xp.where(
-                size > 0, xp.clip(usual, size / OVERSIZED**0.5, size * OVERSIZED), usual
-            )
-
-        lengths, zero, steps = xp.tree_map(length, scale, sizes), xp.zeros_like(mean), xp.int32(-MAX_DRAWS)
-        directions = cls(lengths, vectors.zeros_like(at.point.x), zero, zero, steps, zero + inf)
+        lengths, zero, steps = first_lengths(at, scale), xp.zeros_like(at.point.fun), xp.int32(-MAX_DRAWS)
+        residual = vectors.zeros_like(at.point.x)
+        directions = cls(lengths, residual, zero, zero, zero, steps, zero + inf, at.ill_conditioned)
         return directions, vectors.weighted(lengths, _random(at, steps))
 
     @property
-    def is_single(self) -> bool:
-        return False
+    def is_equilibrating(self) -> Flag:
+        return self.steps < 0
 
-    @property
-    def equilibrates(self) -> bool:
-        return True
-
-    def with_rounding(self, decrease: Scalar, measured: Flag, hidden: Scalar) -> Scalar:
-        """The residual already holds what the rounding of g may hide."""
-        return decrease
+    def without_effect(self, at: Candidate, tried: Vector, y: Vector) -> Tree:
+        """A mask of the unknowns that the first random step moves, and whose slopes are 0 at both its ends."""
+        is_first = self.steps == -MAX_DRAWS
+        return xp.tree_map(lambda s, y, g: is_first & (s != 0) & (y == 0) & (g == 0), tried, y, at.gradient)
 
     def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
-        h, g, n, finite = self.lengths, at.gradient, float(vectors.size(y)), xp.isfinite(p.misfit)
-        # A change below half the digits of the gradient may be its rounding.
-        shares = vectors.times(h, vectors.entrywise(lambda y, g: xp.maximum(abs(y), at.eps**0.5 * abs(g)), y, g))
-        ends = [vectors.entrywise(abs, each) for each in at.ends]
-        squares = (
-            xp.tree_map(lambda share, v, h: xp.where(share > 0, share * (v / h) ** 2, 0), shares, each, h)
-            for each in ends
-        )
-        total, pull, *sums = vectors.sums(shares, vectors.times(h, vectors.entrywise(abs, g)), *squares)
-        sizes = xp.select(finite, Sizes.of(at, *sums)._replace(error=old.error), old)
-        mean, target = total / n, at.target(sizes)
-
+        shares, is_finite = Shares.of(at, self.lengths, y), xp.isfinite(p.misfit)
+        sizes = xp.select(is_finite, shares.sizes(at, old.error), old)
+        is_noisy = (p.misfit > (p.size + at.target(sizes) / WINDOW) / 2) & (p.size <= at.target(sizes) * WINDOW)
         # The first step moves frozen unknowns too, which no slope accounts for.
-        disagrees = (p.misfit > (p.size + target / WINDOW) / 2) & (p.size <= target * WINDOW)
-        counts = disagrees & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
-        sizes = sizes._replace(error=xp.where(counts, xp.maximum(old.error, p.misfit), old.error))
+        shows_error = is_noisy & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
+        sizes = sizes._replace(error=xp.where(shows_error, xp.maximum(old.error, p.misfit), old.error))
 
-        # Of n rows, some will cancel to one part in n.
-        low = xp.tree_map(lambda share: (share > 0) & (share * max(n, BELOW) * SETTLED < mean), shares)
-        high = xp.tree_map(lambda share: share > mean * ABOVE * SETTLED, shares)
-        even = finite & ~vectors.any_of(xp.tree_map(operator.or_, low, high))
-        settled, growth = xp.shared((even & ~disagrees | (self.steps == -1), at.target(sizes) / total))
-
-        def adjusted(h: Array, share: Array, size: Array) -> Array:
-            correction = xp.where(share > 0, xp.clip(share, mean / BELOW, mean * ABOVE) / share, 1)
-            factor = xp.where(total > 0, xp.fmin(xp.sqrt(correction * growth), MAX_FACTOR), 1)
-            return xp.where(
-                settled, h, xp.maximum(h * xp.where(finite, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
-            )
-
-        h, random = xp.tree_map(adjusted, h, shares, ends[0]), _random(at, self.steps + 1)
+        is_even = is_finite & shares.are_even & ~is_noisy
+        is_settled, growth = xp.shared((is_even | (self.steps == -1), at.target(sizes) / shares.total))
+        later = self._replace(
+            lengths=xp.select(is_settled, self.lengths, shares.adjusted(at, growth, is_finite)),
+            unit=vectors.sums(vectors.times(self.lengths, vectors.entrywise(abs, at.gradient)))[0] / shares.active,
+            mean=shares.mean,
+            active=shares.active,
+            steps=xp.where(is_settled, 0, self.steps + 1),
+            ill_conditioned=self.ill_conditioned | is_settled & (shares.are_badly_scaled | cancels(at, sizes)),
+        )
+        random = _random(at, self.steps + 1)
         if at.autodiff:
-            random = xp.tree_map(lambda share, entry: xp.where(share == 0, 0, entry), shares, random)
-        weight, nudge = xp.select(n / pull < inf, (n / pull, PERTURBATION), (0, 1))
-        weight, nudge = xp.select(settled, (weight, nudge), (0, -1))
-        r = vectors.add_scaled(vectors.scale(weight, vectors.weighted(h, g)), -nudge, random)
-        step = vectors.scale(xp.where(settled, -xp.fmin(xp.sqrt(growth), MAX_FACTOR), 1), vectors.weighted(h, r))
-        steps = xp.where(settled, 0, self.steps + 1)
-        return self._replace(lengths=h, residual=r, unit=pull / n, mean=mean, steps=steps), sizes, step
+            random = xp.tree_map(lambda share, entry: xp.where(share == 0, 0, entry), shares.each, random)
+        r = later._first_residual(at, random, is_settled)
+        factor = xp.where(is_settled, -xp.fmin(xp.sqrt(growth), MAX_FACTOR), 1)
+        return later._replace(residual=r), sizes, vectors.scale(factor, vectors.weighted(later.lengths, r))
+
+    def _first_residual(self, at: Candidate, random: Vector, is_settled: Flag) -> Vector:
+        """The perturbed gradient, or the perturbation alone if g is 0. Until CG begins, it is the next random step."""
+        usual = xp.where(self.ill_conditioned, LONG_PERTURBATION, xp.full_like(self.unit, SHORT_PERTURBATION))
+        weight, perturbation = xp.select(1 / self.unit < inf, (1 / self.unit, usual), (0, 1))
+        weight, perturbation = xp.select(is_settled, (weight, perturbation), (0, -1))
+        return vectors.add_scaled(
+            vectors.scale(weight, vectors.weighted(self.lengths, at.gradient)), -perturbation, random
+        )
 
     def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
         return self, sizes, self.mean * self._products(s)[0]
@@ -116,24 +102,38 @@ class LinearCG(NamedTuple):
         return s, p._replace(own_slope=xp.where(abs(slope) < abs(p.slope), slope, p.slope))
 
     def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
+        """One step of CG, in the scaled unknowns. The next probe is given the length that would suit this one."""
         s, y = self._relative(m.step), vectors.scale(1 / m.curvature, vectors.weighted(self.lengths, m.y))
-        ss, rs = self._products(m.step)
+        (ss, rs), done = self._products(m.step), m.kind >= MEASURED
         r = xp.select(m.kind == MEASURED, vectors.add_scaled(self.residual, -rs, y), self.residual)
         rr, beta = vectors.inner_products((r, r), (r, y))
         length = xp.sqrt(m.target / m.curvature * ss / (rr + beta * beta * ss))
         step = vectors.weighted(self.lengths, vectors.scale(length, vectors.subtract(vectors.scale(beta, s), r)))
-        steps, least = xp.where(m.kind >= MEASURED, self.steps + 1, self.steps), xp.fmin(self.least, rr)
 
-        # Where H is singular CG ends up in its null space. Until then the residual may belong to a narrow valley.
-        singular = (m.kind > MEASURED) | (m.curvature < at.eps**1.5 * self.mean * ss)
-        eigenvalue = LEAST_EIGENVALUE * xp.where(singular, 1, UNEXPLORED)
-        beyond = xp.where(self.unit > 0, least * (self.unit / self.mean) * (self.unit / (2 * eigenvalue)), 0)
-        explored = (self.steps >= at.steps) | ~(rr > REDUCTION**2 * vectors.size(r))
-        enough = singular | explored & (beyond <= at.loose_tolerance(sizes)) | (self.steps >= OVERTIME * at.steps)
-        finished = (m.kind >= MEASURED) & enough
-        return NextProbe(
-            self._replace(residual=r, steps=steps, least=least), step, finished, xp.where(finished, beyond, 0)
-        )
+        quotient = m.curvature / (self.mean * ss)
+        ill_conditioned = self.ill_conditioned | done & (quotient < SMALL_QUOTIENT)
+        later = self._replace(residual=r, least=xp.fmin(self.least, rr), ill_conditioned=ill_conditioned)
+        is_singular = (m.kind > MEASURED) | (quotient < at.eps**1.5)
+        beyond = later._hidden_decrease(at, sizes, is_singular)
+        finished = done & (is_singular | later._suffices(at, rr, beyond <= at.loose_tolerance(sizes)))
+        later = later._replace(steps=xp.where(done, self.steps + 1, self.steps))
+        return NextProbe(later, step, finished, xp.where(finished, beyond, 0))
+
+    def _hidden_decrease(self, at: Candidate, sizes: Sizes, is_singular: Flag) -> Scalar:
+        """Where H is singular CG ends in its null space. But where f cancels, a narrow valley looks just the same."""
+        least = LEAST_EIGENVALUE * xp.where(is_singular & ~cancels(at, sizes), 1, xp.full_like(self.unit, UNEXPLORED))
+        eigenvalue = xp.where(self.ill_conditioned, least, USUAL_EIGENVALUE * at.eps**0.5)
+        return xp.where(self.unit > 0, self.least * (self.unit / self.mean) * (self.unit / (2 * eigenvalue)), 0)
+
+    def _suffices(self, at: Candidate, rr: Scalar, hides_nothing: Flag) -> Flag:
+        long_enough = (self.steps >= at.steps) | ~(rr > LONG_REDUCTION * self.active)
+        short_enough = (self.steps >= at.steps // OVERTIME) & (rr < SHORT_REDUCTION * self.active)
+        explored = long_enough | short_enough & ~self.ill_conditioned
+        return explored & hides_nothing | (self.steps >= OVERTIME * at.steps)
+
+    def moving(self, s: Vector, target: Scalar) -> Tree:
+        """A mask of the unknowns that move most along s."""
+        return main_entries(xp.tree_map(abs, self._relative(s)))
 
     def measured_scale(self, old: Vector) -> Vector:
         old = vectors.cast_like(old, self.lengths)
@@ -153,20 +153,19 @@ class OneStep(LinearCG):
     """The first step alone, where there is no room to keep the lengths or a residual."""
 
     __slots__ = ()
+    is_single = True
 
     @classmethod
     def first(cls, at: Candidate, scale: Tree) -> tuple[Self, Vector]:
         directions, step = super().first(at, scale)
         return directions._replace(lengths=None, residual=None), step
 
-    @property
-    def is_single(self) -> bool:
-        return True
-
     def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
+        """With one step, a large perturbation would only spoil it."""
         lengths = vectors.entrywise(lambda s, r: abs(s / r), tried, signs_like(tried, self.steps))
-        directions, sizes, step = LinearCG.equilibrate(self._replace(lengths=lengths), at, old, tried, y, p)
-        return directions._replace(lengths=None, residual=None), sizes, step
+        whole = self._replace(lengths=lengths, ill_conditioned=xp.bool_(True))
+        directions, sizes, step = LinearCG.equilibrate(whole, at, old, tried, y, p)
+        return directions._replace(lengths=None, residual=None, ill_conditioned=self.ill_conditioned), sizes, step
 
     def weigh(self, at: Candidate, sizes: Sizes, s: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Scalar]:
         return self, sizes, p.curvature
@@ -175,7 +174,10 @@ class OneStep(LinearCG):
         return s, p
 
     def after(self, at: Candidate, sizes: Sizes, m: Measurement) -> NextProbe:
-        return NextProbe(self, m.step, m.kind >= MEASURED, 0)
+        return NextProbe(self, m.step, m.kind >= MEASURED, xp.zeros_like(m.curvature))
+
+    def moving(self, s: Vector, target: Scalar) -> None:
+        return None
 
 
 def _random(at: Candidate, draw: Count) -> Vector:

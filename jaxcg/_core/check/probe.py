@@ -3,8 +3,9 @@
 from math import inf
 from typing import Any, NamedTuple
 
-from jaxcg._arrays import xp
-from jaxcg._base.types import Count, Flag, Scalar, Vector
+from jaxcg._arrays import vectors, xp
+from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
+from jaxcg._core.rounding import MARGIN
 
 WINDOW = 10  # s·y may miss its target by this factor
 MAX_FACTOR = 1e3  # between the lengths of two tries
@@ -14,6 +15,7 @@ CONJUGATE = 1 / 4  # the share of s·y that may lie along earlier directions; a 
 QUADRATIC = 1 / 16  # the misfit over s·y: a third power has 1/6, and a fourth 1/4
 SMOOTH = 1 / 3  # and a kink 1/2, which is the most that a convex or concave function can have
 SPENT = 1e-2  # the share of its slope that is left once a tail, such as that of exp(-x), has levelled out
+MAIN = 0.1  # of the largest entry of a direction: a smaller one would not help a user to know it
 
 TOO_LONG, TOO_SHORT, MIXED, REVERSED, NOISY, MEASURED, FALLS, LEVEL = range(8)  # the last three end a direction
 
@@ -53,6 +55,10 @@ class Probe(NamedTuple):
         return (self.slope == 0) & (self.curvature == 0)
 
     @property
+    def is_surely_lower(self) -> Flag:
+        return -self.change > MARGIN * self.misfit
+
+    @property
     def is_mixed(self) -> Flag:
         return abs(self.shared_curvature) > CONJUGATE * self.size
 
@@ -86,7 +92,7 @@ class NextProbe(NamedTuple):
     directions: Any
     step: Vector  # along the next
     finished: Flag
-    beyond: Scalar | float  # once finished, a bound on the decrease along those not probed
+    beyond: Scalar  # once finished, a bound on the decrease along those not probed
 
 
 class Limits(NamedTuple):
@@ -115,28 +121,31 @@ class Tries(NamedTuple):
     def classify(self, p: Probe, limits: Limits) -> Count:
         """The first kind that fits the probe."""
         least, most = limits.target / WINDOW, limits.target * WINDOW
-        finite = xp.isfinite(p.misfit + p.size + limits.target)
-        explained = p.misfit <= (p.size + least) / 2  # by some slope between those at the two ends
-        rough, short = (p.misfit > SMOOTH * (p.size + least)) & ~limits.far, p.size < least
-        exact = (p.misfit * (p.misfit / p.size) <= limits.tolerance) & (p.size <= limits.most)
-        exact &= ~limits.overshoots | (p.size <= limits.trusted)
-        last = short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
+        is_finite, is_short = xp.isfinite(p.misfit + p.size + limits.target), p.size < least
+        is_explained = p.misfit <= (p.size + least) / 2  # by some slope between those at the two ends
+        is_rough = (p.misfit > SMOOTH * (p.size + least)) & ~limits.far
+        is_last = is_short & ((limits.room < 2) | limits.blocked) | (abs(self.stride) < 1) | (self.made >= MAX_TRIES)
+
+        meets_wall = ~is_finite & (self.made == 2)
+        is_wild = ~is_finite | ~is_explained & (p.misfit > limits.most + most)
+        is_lower = is_explained & (~limits.noisy | p.fits(QUADRATIC)) & (p.change < -least / 4)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
-        valley = ~short & ~p.fits(QUADRATIC) & (p.floor_curvature > 0)
-        valley &= p.slope * (p.slope / p.size) < limits.tolerance  # or else x has further to go
-        sure = explained & (~limits.noisy | p.fits(QUADRATIC))
+        has_no_parabola = (p.curvature < -least) | p.is_tail | bends | is_short & is_last
+        needs_other_side = is_rough | ~is_short & _is_in_valley(p, limits) | is_short & limits.blocked
+        needs_other_side |= p.is_flat & (self.stride < 0)  # a longer probe saw something, and this one sees nothing
+        only_rounds = limits.far & ~is_short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least))  # y, that is
         return xp.first_of(
-            (~finite & ~self.turned & (self.made == 2), REVERSED),
-            (~finite | ~explained & (p.misfit > limits.most + most), TOO_LONG),
-            (sure & (p.change < -least / 4) & ((p.curvature < -least) | p.is_tail | bends | short & last), FALLS),
-            (p.is_tail & explained, LEVEL),
-            ((p.size > most) & ~exact, TOO_LONG),
-            (~self.turned & (rough | valley | short & limits.blocked | p.is_flat & (self.stride < 0)), REVERSED),
-            (rough & ~explained & ~last, NOISY),
-            (limits.far & ~short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least)), LEVEL),  # y is rounding
-            (~short & ~p.is_mixed, xp.where(p.curvature > 0, MEASURED, LEVEL)),
-            (last, LEVEL),
-            otherwise=xp.where(short, TOO_SHORT, MIXED),
+            (meets_wall & ~self.turned, REVERSED),
+            (is_wild, TOO_LONG),
+            (is_lower & has_no_parabola, FALLS),
+            (p.is_tail & is_explained, LEVEL),
+            ((p.size > most) & ~_is_exact(p, limits), TOO_LONG),
+            (needs_other_side & ~self.turned, REVERSED),
+            (is_rough & ~is_explained & ~is_last, NOISY),
+            (only_rounds, LEVEL),
+            (~is_short & ~p.is_mixed, xp.where(p.curvature > 0, MEASURED, LEVEL)),
+            (is_last, LEVEL),
+            otherwise=xp.where(is_short, TOO_SHORT, MIXED),
         )
 
     def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:
@@ -145,7 +154,24 @@ class Tries(NamedTuple):
         wanted = xp.where(xp.isnan(wanted) | ~(limits.target < inf), -inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
         stride, turns = xp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
-        most = xp.where((p.curvature < p.slope) & (p.slope < 0), RIM_FACTOR, xp.fmax(limits.room, 1))
+        is_on_rim = (p.curvature < p.slope) & (p.slope < 0)
+        most = xp.where(is_on_rim, RIM_FACTOR, xp.fmax(limits.room, 1))
         factor = xp.where(turns, -1, xp.minimum(xp.exp(xp.clip(wanted, -stride, stride)), most))
         later = Tries(xp.where(turns, 0, self.made + 1), xp.where(wanted < 0, -stride, stride), self.turned | turns)
         return xp.select(kind >= MEASURED, Tries.first(stride), later), factor
+
+
+def _is_exact(p: Probe, limits: Limits) -> Flag:
+    """A probe beyond its target will do, if it stays near x and its misfit could hide no decrease."""
+    hides_nothing = p.misfit * (p.misfit / p.size) <= limits.tolerance
+    return hides_nothing & (p.size <= limits.most) & (~limits.overshoots | (p.size <= limits.trusted))
+
+
+def _is_in_valley(p: Probe, limits: Limits) -> Flag:
+    """Whether x seems to be at the lowest point of a valley that bends."""
+    return ~p.fits(QUADRATIC) & (p.floor_curvature > 0) & (p.slope * (p.slope / p.size) < limits.tolerance)
+
+
+def main_entries(sizes: Vector) -> Tree:
+    least = MAIN * vectors.max_abs(sizes)
+    return xp.tree_map(lambda leaf: leaf.astype(least.dtype) > least, sizes)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core import rounding
-from jaxcg._core.check.decrement import Check
+from jaxcg._core.check.decrement import Check, Undetermined
 from jaxcg._core.check.probe import WINDOW
-from jaxcg._core.check.tolerances import CLEARANCE, Candidate, loose_share, negligible
+from jaxcg._core.check.tolerances import CLEARANCE, NEGLIGIBLE, Candidate, loose_share, negligible, negligible_share
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import MARGIN
 from jaxcg._core.stopping import Record
@@ -21,6 +21,8 @@ UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT = range(4)
 SHRINKS = 2  # a gradient or a decrement that shrinks by this factor is progress, though f be too coarse to show it
 STEEPER = 4  # than at either end of a step: a fall that would need such a slope is taken for an error in f
 PERSISTENCE = 4  # times the usual patience, where the check has seen that f can still fall
+WITHIN_NOISE = 1e-2  # of a stated noise: a larger decrement may be the start of a long, gentle slope
+NEARLY = 100  # times a small gradient
 STALLED = 2**30  # iterations, which no patience outlasts
 
 
@@ -32,6 +34,7 @@ class Schedule(NamedTuple):
     failures: int  # searches that fail in a row
     routine: int | None = None  # from this iteration on, the check renews the metric at each power of 2
     restarts: bool = False  # whether a restart does that instead, for lack of a check
+    haste: float = 1  # the share of that patience which will do until the problem has shown bad conditioning
     newton: bool = False  # whether, from the first check on, its steps alone finish the solve
 
     def is_routine(self, nit: Count) -> Flag | bool:
@@ -51,16 +54,37 @@ class Progress(NamedTuple):
     decrease: Scalar
     floor: Scalar  # the least fall that counts, however small f is
     error: Scalar  # in f
+    # These are None in a state that an earlier release pickled.
+    ill_conditioned: Flag = None  # type: ignore[assignment]
+    undetermined: Undetermined = None  # type: ignore[assignment]
 
     @classmethod
-    def first(cls, start: Vector) -> "Progress":
+    def first(cls, start: Vector, has_room: bool) -> "Progress":
         zero = xp.zeros((), vectors.scalar_type(start))
         most = zero + vectors.finfo(zero.dtype).max
-        return cls(start, most, most, xp.int32(0), xp.int32(UNCHECKED), most, zero, zero)
+        return cls(
+            start,
+            most,
+            most,
+            xp.int32(0),
+            xp.int32(UNCHECKED),
+            most,
+            zero,
+            zero,
+            xp.bool_(False),
+            Undetermined.none(start, has_room),
+        )
 
     @property
     def has_checked(self) -> Flag:
         return self.floor > 0
+
+    @property
+    def findings(self) -> Undetermined:
+        """Those of the last check, unless f has fallen since."""
+        return self.undetermined._replace(
+            directions=xp.where(self.verdict == UNCHECKED, 0, self.undetermined.directions)
+        )
 
     @property
     def noise(self) -> Scalar:
@@ -71,7 +95,7 @@ class Progress(NamedTuple):
         fall = self.fun - point.fun - negligible(point) - xp.maximum(self.floor, noise)
         resolved = ~rounding.is_tiny(search)  # until a check has found the floor, this stands in for it
         falls = (fall > 0) & (resolved | self.has_checked)
-        flattens = resolved & (norm < self.norm / SHRINKS) & (norm > record.tolerance)
+        flattens = resolved & (norm < self.norm / SHRINKS) & (norm > _small_norm(record, point))
         return self._replace(
             fun=xp.where(falls, point.fun, self.fun),
             norm=xp.where(falls | flattens, norm, self.norm),
@@ -80,29 +104,47 @@ class Progress(NamedTuple):
         )
 
     def after_check(self, check: Check, at: Candidate, norm: Scalar, decisive: Flag) -> "Progress":
-        """A check that only renews the metric is not `decisive`, nor is one that fails by less than the last."""
-        sizes, agrees = check.sizes, check.sizes.error <= at.most_error(check.sizes)
-        minimum = decisive & agrees & check.shows_minimum(at)
-        again = ~decisive | agrees & (check.decrease < self.decrease / SHRINKS)
-        verdict = xp.shared(
-            xp.first_of((minimum, MINIMUM), (again, UNCHECKED), (agrees, NO_MINIMUM), otherwise=DISAGREEMENT)
-        )
+        sizes, verdict = check.sizes, xp.shared(self._verdict(check, at, decisive & check.directions.is_conclusive))
         error = xp.where(verdict == MINIMUM, MARGIN, xp.where(verdict == DISAGREEMENT, 0, 1)) * sizes.error
-        reached = (verdict == MINIMUM) & (check.decrease <= at.tolerance(sizes) + error)
-        reached &= not check.directions.is_single  # then only the iteration can try the other directions
+        tolerance = at.tolerance(check.sizes_for_verdict(at)) + error - (1 - WITHIN_NOISE) * at.noise
+        # With a single direction, only the iteration can try the others.
+        is_reached = (verdict == MINIMUM) & (check.decrease <= tolerance) & (not check.directions.is_single)
         return self._replace(
             fun=xp.minimum(self.fun, at.point.fun),
             norm=norm,
-            idle=xp.where(reached, xp.int32(STALLED), 0),
+            idle=xp.where(is_reached, xp.int32(STALLED), 0),
             verdict=verdict,
             decrease=check.decrease,
             floor=at.least(sizes) + error,
             error=sizes.error + at.value_error(sizes) / 2,
+            ill_conditioned=self.ill_conditioned | check.directions.ill_conditioned,
+            undetermined=check.undetermined,
         )
 
-    def has_stalled(self, schedule: Schedule, record: Record, small: Flag, norm: Scalar, nit: Count) -> Flag:
+    def _verdict(self, check: Check, at: Candidate, decisive: Flag) -> Count:
+        """A check that only renews the metric is not `decisive`, nor is one that fails by less than the last."""
+        agrees = check.sizes.error <= at.most_error(check.sizes)
+        return xp.first_of(
+            (decisive & agrees & check.shows_minimum(at), MINIMUM),
+            (~decisive | agrees & (check.decrease < self.decrease / SHRINKS), UNCHECKED),
+            (agrees, NO_MINIMUM),
+            otherwise=DISAGREEMENT,
+        )
+
+    def seems_easy(self, record: Record, point: Point, norm: Scalar) -> Flag:
+        """If f has stopped falling while the gradient is still large, a valley or a constant term hides its fall."""
+        return ~self.ill_conditioned & (norm <= NEARLY * _small_norm(record, point))
+
+    def is_walled(self, search: Search, point: Point) -> Flag:
+        """Whether the decrease that the check saw lies where f is not finite. The search has then refuted nothing."""
+        return search.failed & search.ends_at_nonfinite & (self.decrease > negligible(point) + self.floor)
+
+    def has_stalled(
+        self, schedule: Schedule, record: Record, point: Point, small: Flag, norm: Scalar, nit: Count
+    ) -> Flag:
         """`small` says that the gradient suggests a minimum."""
         patience = schedule.patience + schedule.share * nit.astype(norm.dtype)
+        patience = xp.where(self.seems_easy(record, point, norm), patience * schedule.haste, patience)
         patience = xp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
         small = small & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
         stuck = (self.idle.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
@@ -111,10 +153,15 @@ class Progress(NamedTuple):
     def is_erratic(self, search: Search, point: Point, value: Scalar, slope: Scalar, noise: Scalar | float) -> Flag:
         """Whether a trial's value has gone where its slopes cannot explain. A search would follow that error down."""
         eps, step, origin, low = vectors.epsilon(point.x), search.step, search.origin, search.low
-        allowed = (
-            eps ** (1 + CLEARANCE) / WINDOW * point.size + MARGIN * (search.accuracy.noise + noise) + 2 * self.error
-        )
-        late = (search.first_guess * -origin.slope < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
+        below_a_probe = eps ** (1 + CLEARANCE) / WINDOW * point.size
+        allowed = below_a_probe + MARGIN * (search.accuracy.noise + noise) + 2 * self.error
+        # Near the end a step is short enough for the slope to stay between those at its two ends.
+        is_late = (search.first_guess * -origin.slope < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
         misfit = abs(value - origin.phi - step * (origin.slope + slope) / 2) - step * abs(slope - origin.slope) / 2
         excess = low.phi - value - STEEPER * (step - low.step) * xp.maximum(-low.slope, abs(slope))
-        return late & (misfit > allowed) | (excess > allowed + search.accuracy.slack)
+        return is_late & (misfit > allowed) | (excess > allowed + search.accuracy.slack)
+
+
+def _small_norm(record: Record, point: Point) -> Scalar:
+    """Of a gradient that is not worth shrinking further. It goes as the root of the decrease that is negligible."""
+    return record.tolerance * (negligible_share(vectors.epsilon(point.x)) / NEGLIGIBLE) ** 0.5

@@ -1,0 +1,94 @@
+"""A diagonal preconditioner from random probes (Ruiz 2001; Bradley and Murray 2011).
+
+It is a step length h for each unknown, which is adjusted until h_i |y_i| is about the same for all. The same probes
+show the sizes of f, and whether the problem is ill conditioned.
+"""
+
+import operator
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxcg._arrays import vectors, xp
+from jaxcg._base.types import Flag, Scalar, Tree, Vector
+from jaxcg._core.check.probe import MAX_FACTOR
+from jaxcg._core.check.tolerances import Candidate, Sizes
+
+BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
+SETTLED = 25  # and the random steps end once none is out by this factor more
+RESOLVED = 64  # the shortest step, in roundings of x
+OVERSIZED = 100  # an unknown this many times smaller than the rest is likely to be in other units
+SPREAD = 1e3  # the largest entry of y, over a typical one: data in such raw units are seldom centred
+CANCELLATION = 1e5  # the terms of f, over f: those of a model that is centred and scaled are smaller
+
+
+def first_lengths(at: Candidate, scale: Tree) -> Vector:
+    """As for a central difference, in the proportions of the metric's `scale`, if there is one."""
+    sizes = vectors.entrywise(abs, at.extent)
+    scale = xp.tree_map(xp.ones_like, sizes) if scale is None else vectors.cast_like(scale, sizes)
+    mean = vectors.sums(xp.tree_map(operator.truediv, sizes, scale))[0] / float(vectors.size(sizes))
+
+    def length(scale: Array, size: Array) -> Array:
+        usual = xp.where(mean > 0, mean, 1) * scale
+        return at.eps ** (1 / 3) * xp.where(size > 0, xp.clip(usual, size / OVERSIZED**0.5, size * OVERSIZED), usual)
+
+    return xp.tree_map(length, scale, sizes)
+
+
+class Shares(NamedTuple):
+    """Of each unknown in the s·y of a random step."""
+
+    lengths: Vector  # h
+    changes: Vector  # |y_i|
+    each: Vector  # h_i |y_i|
+    total: Scalar
+    active: Scalar  # the number of unknowns that have a share
+
+    @classmethod
+    def of(cls, at: Candidate, lengths: Vector, y: Vector) -> "Shares":
+        # A change below half the digits of the gradient may be its rounding.
+        changes = vectors.entrywise(lambda y, g: xp.maximum(abs(y), at.eps**0.5 * abs(g)), y, at.gradient)
+        each = vectors.times(lengths, changes)
+        total, active = vectors.sums(each, xp.tree_map(lambda share: (share != 0).astype(share.dtype), each))
+        return cls(lengths, changes, each, total, xp.maximum(active, 1))
+
+    @property
+    def mean(self) -> Scalar:
+        return self.total / self.active
+
+    def sizes(self, at: Candidate, error: Scalar) -> Sizes:
+        """H_ii is about |y_i| / h_i."""
+
+        def terms(share: Array, size: Array, h: Array) -> Array:
+            return xp.where(share > 0, share * (size / h) ** 2, 0)
+
+        ends = (vectors.entrywise(abs, end) for end in at.ends)
+        here, first = (xp.tree_map(terms, self.each, end, self.lengths) for end in ends)
+        return Sizes.of(at, here, first, error)
+
+    @property
+    def are_even(self) -> Flag:
+        """Of n rows, some will cancel to one part in n."""
+        least, most = self.mean / (xp.maximum(self.active, BELOW) * SETTLED), self.mean * ABOVE * SETTLED
+        return ~vectors.any_of(xp.tree_map(lambda share: (share > 0) & (share < least) | (share > most), self.each))
+
+    @property
+    def are_badly_scaled(self) -> Flag:
+        """Whether the user's own unknowns are, since |y_i| goes as the root of H_ii once the shares are even."""
+        (logs,) = vectors.sums(xp.tree_map(lambda change: xp.log(xp.where(change > 0, change, 1)), self.changes))
+        return vectors.max_abs(self.changes) > SPREAD * xp.exp(logs / self.active)
+
+    def adjusted(self, at: Candidate, growth: Scalar, is_finite: Flag) -> Vector:
+        """Lengths that even out the shares, and multiply their total by `growth`."""
+
+        def length(h: Array, share: Array, size: Array) -> Array:
+            correction = xp.where(share > 0, xp.clip(share, self.mean / BELOW, self.mean * ABOVE) / share, 1)
+            factor = xp.where(self.total > 0, xp.fmin(xp.sqrt(correction * growth), MAX_FACTOR), 1)
+            return xp.maximum(h * xp.where(is_finite, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
+
+        return xp.tree_map(length, self.lengths, self.each, vectors.entrywise(abs, at.ends[0]))
+
+
+def cancels(at: Candidate, sizes: Sizes) -> Flag:
+    """Whether f is the small difference of large terms, as with data far from 0. If f is 0, nothing is left to hide."""
+    return (sizes.terms > CANCELLATION * at.point.size) & (at.point.size > at.loose_tolerance(sizes))
