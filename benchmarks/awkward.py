@@ -147,7 +147,7 @@ REGRESSIONS = {
         f"data of {size:g} from {at}": (functools.partial(_tiny, size, at), 5)
         for size, at in ((1e-12, 1), (1e-16, 1), (1e-16, 0), (5e-20, 0))
     },
-    **{f"{n} columns at {at}": (functools.partial(_offset, n, at), 3) for n in (40, 600) for at in (1, 30, 1000)},
+    **{f"{n} columns at {at}": (functools.partial(_offset, n, at), 4) for n in (40, 600) for at in (1, 30, 1000)},
     **{
         f"years from {at} and {n} columns": (functools.partial(_years, n, at), 3)
         for n in (57, 597)

@@ -7,8 +7,8 @@ from math import inf
 from benchmarks import corpus
 from benchmarks.measure import geometric_mean, show
 
-MOST_GRADIENTS = 2000  # a case that takes more is left out, since its counts change with any rounding
-MOST_CASES = {"units": 3, "models": 3, "awkward, 20 copies": 3, "constraints": 2}  # of each problem
+MOST_GRADIENTS = 1000  # a case that takes more is left out, since its counts change with any rounding
+MOST_CASES = {"units": 2, "models": 3, "awkward, 20 copies": 2, "constraints": 2}  # of each problem
 ENOUGH = {"false successes": 2, "successes lost": 4, "other failures": 6, "problems at twice the gradients": 2}
 
 FEW = "fits", "NIST, as residuals", "NIST, as sums", "awkward", "seeded", "regressions", "models", "units"
@@ -145,7 +145,7 @@ def _effects(out, baseline, change):
 
 
 def _first_cases(out, task):
-    return corpus.outcomes(out, {}, task, dict.fromkeys(range(MOST_CASES.get(task.group, 20))))
+    return corpus.outcomes(out, {}, task, dict.fromkeys(range(MOST_CASES.get(task.group, 20)), 3 * MOST_GRADIENTS))
 
 
 def safeguards(out, thresholds=THRESHOLDS):

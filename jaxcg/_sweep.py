@@ -93,7 +93,7 @@ def sweep(
     given, start = Problem.of(fun, args, choices[0]), as_start(starts, choices[0].fixed, "starts", rows=True)
     rows = _rows(start, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
-    area, problem = plan.region_for(choices[0], x0, start.mask), plan.traced(given, x0, row)
+    area, problem = plan.region_for(choices[0], x0, start.mask), plan.traced(given, x0, row, rows[1])
     plan.check_starts(area, rows[0], several=True)
 
     constants = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.constants)
@@ -139,6 +139,7 @@ def _rows(start: Start, batched_args: Any) -> tuple[Vector, tuple]:
     batched = batched_args if isinstance(batched_args, tuple) else (batched_args,)
     batched = tuple(np.array(arg) if isinstance(arg, list) and is_table(arg) else arg for arg in batched)
     batched = jax.tree.map(arguments.as_array, batched)
+    arguments.check_numeric(batched, "batched_args")
     lengths = [np.shape(leaf)[:1] for leaf in jax.tree.leaves((start.x, start.constants))]
     if len(set(lengths)) > 1 or not lengths[0]:
         raise ValueError("starts needs a leading axis, with one row per start, of the same length in every leaf")

@@ -213,7 +213,7 @@ def test_many_unknowns_in_two_units(n, options, float32):
         (40, 1, True),
         (40, 1000, False),
         (600, 1, True),  # so costly a function gets L-BFGS only beyond 512 unknowns
-        pytest.param(600, 1000, False, marks=pytest.mark.xfail(reason="it succeeds 1% above the least f")),
+        (600, 1000, False),
     ],
 )
 def test_a_valley_across_many_axes_is_no_success_beyond_the_type(n, offset, must_succeed, float32):

@@ -1,6 +1,9 @@
 """Checks of users' arguments, with errors that name the cause."""
 
 import difflib
+import inspect
+import traceback
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -15,6 +18,13 @@ UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+def warn(message: str) -> None:
+    """At the line of the nearest caller outside jaxcg."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    levels = (level for level, module in enumerate(modules, 1) if module.partition(".")[0] != "jaxcg")
+    warnings.warn(message, stacklevel=next(levels, 1))
 
 
 def lookup(table: Mapping[str, T], name: str, kind: str) -> T:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import direction, stopping
-from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED
+from jaxcg._core.check.progress import DISAGREEMENT, MINIMUM, UNCHECKED, UNDERFLOW
 from jaxcg._core.check.tolerances import negligible
 from jaxcg._core.direction import Descent
 from jaxcg._core.method import Chosen, Method
@@ -139,6 +139,7 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
         (stalled & (verdict == MINIMUM), Status.CONVERGED),
         ends(budget),
         (stalled & (verdict == DISAGREEMENT) & (failure != int(Status.NOT_FINITE)), Status.LINE_SEARCH_FAILED),
+        (stalled & (verdict == UNDERFLOW), Status.PRECISION_LIMIT),
         (stalled, failure),
     )
     return state._replace(progress=progress, status=status), stalled, due

@@ -115,17 +115,10 @@ def failure(record: Record, search: Search, point: Point, norm: Scalar) -> Count
     small = norm <= vectors.epsilon(point.x) ** 0.5 * record.steepest
     return first_of(
         (search.failed & (search.high.phi == -inf), Status.UNBOUNDED),
-        (is_near_underflow(record.errors.first_size + point.size) & (search.high.slope >= 0), Status.PRECISION_LIMIT),
         (small & (~search.failed | (search.high.slope >= 0)), Status.PRECISION_LIMIT),
         (search.failed & search.ends_at_nonfinite, Status.NOT_FINITE),
         (True, Status.LINE_SEARCH_FAILED),
     )
-
-
-def is_near_underflow(size: Scalar) -> Flag:
-    """Whether the rounding errors of such a value are below the floats."""
-    kind = vectors.finfo(size.dtype)
-    return size < float(kind.tiny / kind.eps)
 
 
 def first_of(*cases: tuple[Flag | bool, Status | Count]) -> Count:

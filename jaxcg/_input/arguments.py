@@ -16,6 +16,20 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
 
 
+def check_numeric(args: Tree, name: str) -> None:
+    for leaf in filter(is_data, jax.tree.leaves(args)):
+        kind = leaf.dtype.kind if isinstance(leaf, np.ndarray | np.number) else ""
+        if kind in ("M", "m"):
+            raise TypeError(
+                f"{name} holds {leaf.dtype}, which JAX has no type for. "
+                'Pass numbers in a unit that suits, such as (t - t[0]) / np.timedelta64(1, "D") for days.'
+            )
+        if kind in ("O", "S", "U"):
+            raise TypeError(
+                f"{name} holds an array of {leaf.dtype}. Pass its numbers with .astype(float), or close over it."
+            )
+
+
 def is_pandas(leaf: Any) -> bool:
     return type(leaf).__module__.partition(".")[0] == "pandas" and hasattr(leaf, "to_numpy")
 

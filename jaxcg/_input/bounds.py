@@ -1,9 +1,6 @@
 """Users' bounds, checked and turned into a region."""
 
-import inspect
 import numbers
-import traceback
-import warnings
 from typing import Any
 
 import jax
@@ -81,13 +78,7 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
     )
     if ((as_sides[:, 0] >= as_sides[:, 1]) & (as_pairs[:, 0] < as_pairs[:, 1])).any():
         raise ValueError(message)
-    warnings.warn(message, stacklevel=_users_level())
-
-
-def _users_level() -> int:
-    """The `stacklevel` of the nearest caller outside jaxcg."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return next((level for level, module in enumerate(modules) if module.partition(".")[0] != "jaxcg"), 1)
+    checks.warn(message)
 
 
 def _side(bound: Any, x0: Vector, default: float) -> Vector:

@@ -15,7 +15,7 @@ from jaxcg._base.types import Tree, Vector
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.riemannian import Riemannian
-from jaxcg._input import covariance, debugging, manifold
+from jaxcg._input import covariance, debugging, manifold, narrowing
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
 from jaxcg._input.start import Start
@@ -48,10 +48,24 @@ def in_shard_map() -> bool:
     return bool(internals.manual_axes(jax.sharding.get_abstract_mesh()))
 
 
-def traced(given: Problem, x: Vector, row: tuple = ()) -> Problem | Functions:
+def traced(given: Problem, x: Vector, row: tuple = (), rows: tuple = ()) -> Problem | Functions:
+    """`row` has the types of one row of a sweep's `rows`."""
     if in_shard_map():
         return given
-    return given.with_traces(x, row) or to_device(given.traced(x, row))
+    if (jitted := given.with_traces(x, row)) is not None and not _spoilt(jax.tree.leaves(given.args), x, rows):
+        return jitted
+    functions = given.traced(x, row)
+    for position, (leaf, name) in _spoilt(functions.data, x, rows).items():
+        if functions.reads(position):
+            narrowing.report(leaf, name)
+    return jitted or to_device(functions)
+
+
+def _spoilt(data: list, x: Vector, rows: tuple) -> dict[int, tuple]:
+    """The leaves that 32 bits cannot hold, by their places among those of the data, x and a row."""
+    found = {k: (leaf, "args") for k, leaf in enumerate(data) if narrowing.is_spoilt(leaf)}
+    batched = enumerate(jax.tree.leaves(rows), len(data) + len(jax.tree.leaves(x))) if rows else ()
+    return found | {k: (leaf, "batched_args") for k, leaf in batched if narrowing.is_spoilt(leaf, leading=1)}
 
 
 def region_for(choices: Choices, x: Vector, mask: Vector = None) -> Region:

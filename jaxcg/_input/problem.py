@@ -41,6 +41,10 @@ class Functions(NamedTuple):
     def traced(self, x: Vector, row: tuple = ()) -> "Functions":
         return self
 
+    def reads(self, position: int) -> bool:
+        """Whether the objective or a constraint uses that leaf of `(data, x, row)`."""
+        return any(each.reads(position) for each in (self.outputs, *(function for function, _ in self.constraints)))
+
 
 class Problem(NamedTuple):
     fun: Callable
@@ -68,6 +72,7 @@ class Problem(NamedTuple):
                 "precondition_at must be a function, (x, v, *args) -> an approximate inverse Hessian times v"
             )
         args = args if isinstance(args, tuple) else (args,)
+        arguments.check_numeric(args, "args")
         loss = choices.checked_loss()
         scale = None if loss in (None, "linear") else checks.real("f_scale", choices.f_scale)
         if given := constraints.read(choices.constraints):

@@ -42,6 +42,10 @@ class Traced:
         values = internals.evaluate(self.code.jaxpr, *self.constants, *numbers, *jax.tree.leaves(inputs))
         return self.outputs.unflatten(values)
 
+    def reads(self, position: int) -> bool:
+        """Whether it uses that leaf of its inputs."""
+        return _reads(self.code.jaxpr, len(self.constants) + sum(map(len, self.numbers.values())) + position)
+
     def pinned(self) -> "Traced":
         """The same, but equal to other code only if their data are equal too, unless traced."""
         known = [leaf for leaf in jax.tree.leaves(self) if not isinstance(leaf, internals.Tracer)]
@@ -65,6 +69,13 @@ class Traced:
         except Exception:  # the solve may not need the derivative that fails
             key = object()
         return dataclasses.replace(self, code=dataclasses.replace(self.code, key=(self.code.key, key), order=order))
+
+
+def _reads(given: Any, position: int) -> bool:
+    jaxpr = internals.opened(given)[0]
+    uses = [(each, k) for each in jaxpr.eqns for k, atom in enumerate(each.invars) if atom is jaxpr.invars[position]]
+    is_output = any(atom is jaxpr.invars[position] for atom in jaxpr.outvars)
+    return is_output or any(each.primitive.name != "jit" or _reads(each.params["jaxpr"], k) for each, k in uses)
 
 
 def _with_tangents(function: Callable, *inputs: Any) -> Tree:

@@ -83,7 +83,7 @@ class Check(NamedTuple):
         tries, factor = self.tries.after(kind, p, limits)
 
         # A probe that went too far says nothing of the Hessian at x.
-        is_void = (kind == TOO_LONG) | secant.is_void
+        is_void = (kind == TOO_LONG) & ~limits.is_near(p) | secant.is_void
         directions, sizes = xp.select(is_void, (self.directions, self.sizes), (directions, secant.sizes))
         secant = secant._replace(sizes=sizes)
         following = directions.after(
@@ -96,19 +96,18 @@ class Check(NamedTuple):
         )
         later = later._replace(directions=following.directions, tries=tries)
 
-        # Another try along this direction leaves out what the last shared with the earlier directions.
         is_corrected = (abs(p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
-        again = vectors.scale(factor, xp.select(is_corrected, secant.own, tried))
+        again = vectors.scale(factor, xp.either(is_corrected, lambda: secant.corrected(tried), tried))
         newton = term.step if later.step is None else later.step
         return later, xp.select(later.finished, newton, at.restrict(xp.select(kind >= MEASURED, following.step, again)))
 
     def _with_term(self, term: Term, secant: Secant, kind: Count) -> "Check":
         done, sizes = kind >= MEASURED, secant.sizes
-        multiple = xp.where(secant.p.is_surely_lower, 1, term.multiple)
+        multiple_squared = xp.where(secant.p.is_surely_lower, 1, xp.where(done, 2 * term.decrease / term.curvature, 0))
         return self._replace(
             sizes=sizes._replace(error=xp.where(kind == NOISY, xp.maximum(sizes.error, secant.p.misfit), sizes.error)),
             step=None if self.step is None else vectors.add_scaled(self.step, 1, term.step),
-            furthest=xp.fmax(self.furthest, multiple * (multiple * secant.length)),
+            furthest=xp.fmax(self.furthest, multiple_squared * secant.length),
             decrease=self.decrease + xp.where(done, term.decrease, 0),
         )
 
@@ -141,10 +140,13 @@ class Check(NamedTuple):
         settled = (decrease <= at.loose_tolerance(self.sizes)) & (self.unresolved < inf)
         return self._replace(unresolved=xp.where(settled, 0, self.unresolved))
 
+    @property
+    def outgrows_x(self) -> Flag:
+        """Whether f falls over a step far longer than x. Then x is not going to 0, and the start says nothing of it."""
+        return self.furthest > (2 * NEARBY) ** 2 * self.sizes.own_terms
+
     def sizes_for_verdict(self, at: Candidate) -> Sizes:
-        """If f falls over a step far longer than x, then x is not going to 0, and the start says nothing of it."""
-        stays_small = self.furthest <= (2 * NEARBY) ** 2 * self.sizes.own_terms
-        return xp.select(stays_small, self.sizes, self.sizes.without_start(at.eps))
+        return xp.select(self.outgrows_x, self.sizes.without_start(at.eps), self.sizes)
 
     def shows_minimum(self, at: Candidate) -> Flag:
         """Provided that values and slopes agree, and that the iteration finds no decrease either."""
@@ -152,5 +154,4 @@ class Check(NamedTuple):
         excusable = at.excusable(sizes)
         is_zero = (at.point.size < excusable) & (self.unresolved < inf)  # no valley can lower a sum of squares by more
         is_resolved = self.unresolved <= UNRESOLVED * abs(at.point.fun) + MARGIN * at.tolerance(sizes)
-        can_tell = at.region.contains(at.point.x) & at.is_in_range(self.sizes)
-        return (self.decrease <= excusable) & (is_resolved | is_zero) & can_tell
+        return (self.decrease <= excusable) & (is_resolved | is_zero) & at.region.contains(at.point.x)

@@ -66,10 +66,10 @@ class Shares(NamedTuple):
         here, first = (xp.tree_map(terms, self.each, end, self.lengths) for end in ends)
         return Sizes.of(at, here, first, error)
 
-    @property
-    def are_even(self) -> Flag:
-        """Of n rows, some will cancel to one part in n."""
-        least, most = self.mean / (xp.maximum(self.active, BELOW) * SETTLED), self.mean * ABOVE * SETTLED
+    def are_even(self, ill_conditioned: Flag) -> Flag:
+        """Of n rows, some will cancel to one part in n. But so small a share may also hide the end of a valley."""
+        by_chance = xp.where(ill_conditioned, BELOW, xp.maximum(self.active, BELOW) * SETTLED)
+        least, most = self.mean / by_chance, self.mean * ABOVE * SETTLED
         return ~vectors.any_of(xp.tree_map(lambda share: (share > 0) & (share < least) | (share > most), self.each))
 
     @property

@@ -39,10 +39,8 @@ class GramSchmidt(NamedTuple):
         """With what y shows of the diagonal, since y_i² <= H_ii s·y; and the sum of H_ii s_i²."""
         is_smooth = p.misfit < SMOOTH * abs(p.curvature) + MARGIN * sizes.error
         shows = (is_smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
-        # Over a long step f may be a quadratic in the unknowns that move, while the curvature of the others changes.
-        is_short = p.size <= at.point.size + WINDOW * at.target(sizes)
         roots = abs(vectors.flat(y)) / xp.sqrt(abs(p.curvature))
-        scale = xp.maximum(self.scale, xp.where(shows & (is_short | (vectors.flat(s) != 0)), roots, 0))
+        scale = xp.maximum(self.scale, xp.where(shows, roots, 0))
         along_s, *at_ends = ((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends))
         return self._replace(scale=scale), Sizes.of(at, *at_ends, sizes.error), vectors.sums(along_s)[0]
 

@@ -67,7 +67,8 @@ class LinearCG(NamedTuple):
         shows_error = is_noisy & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
         sizes = sizes._replace(error=xp.where(shows_error, xp.maximum(old.error, p.misfit), old.error))
 
-        is_even = is_finite & shares.are_even & ~is_noisy
+        shows_trouble = shares.are_badly_scaled | cancels(at, sizes)
+        is_even = is_finite & shares.are_even(self.ill_conditioned | shows_trouble) & ~is_noisy
         is_settled, growth = xp.shared((is_even | (self.steps == -1), at.target(sizes) / shares.total))
         later = self._replace(
             lengths=xp.select(is_settled, self.lengths, shares.adjusted(at, growth, is_finite)),
@@ -75,7 +76,7 @@ class LinearCG(NamedTuple):
             mean=shares.mean,
             active=shares.active,
             steps=xp.where(is_settled, 0, self.steps + 1),
-            ill_conditioned=self.ill_conditioned | is_settled & (shares.are_badly_scaled | cancels(at, sizes)),
+            ill_conditioned=self.ill_conditioned | is_settled & shows_trouble,
         )
         random = _random(at, self.steps + 1)
         if at.autodiff:

@@ -106,6 +106,10 @@ class Limits(NamedTuple):
     blocked: Flag  # by a bound, or by max_step
     noisy: Flag  # whether f has shown errors of its own
 
+    def is_near(self, p: Probe) -> Flag:
+        """Whether a probe beyond its target still shows the Hessian at x."""
+        return p.fits(QUADRATIC) & (p.size <= self.most) & ~self.overshoots
+
 
 class Tries(NamedTuple):
     """Along one direction."""

@@ -17,7 +17,7 @@ from jaxcg._core.rounding import MARGIN
 from jaxcg._core.stopping import Record
 from jaxcg.line_search.search import Search
 
-UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT = range(4)
+UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT, UNDERFLOW = range(5)
 SHRINKS = 2  # a gradient or a decrement that shrinks by this factor is progress, though f be too coarse to show it
 STEEPER = 4  # than at either end of a step: a fall that would need such a slope is taken for an error in f
 PERSISTENCE = 4  # times the usual patience, where the check has seen that f can still fall
@@ -46,7 +46,7 @@ PATIENT = Schedule(patience=10, share=1 / 8, failures=2)  # CG can go long witho
 
 
 class Progress(NamedTuple):
-    start: Vector  # of the solve
+    start: Vector  # of the solve, or a later point if the start has proved to be in the wrong units
     fun: Scalar  # at the last progress, as is the next
     norm: Scalar
     idle: Count  # iterations since then
@@ -110,12 +110,13 @@ class Progress(NamedTuple):
         # With a single direction, only the iteration can try the others.
         is_reached = (verdict == MINIMUM) & (check.decrease <= tolerance) & (not check.directions.is_single)
         return self._replace(
+            start=xp.select(check.outgrows_x, at.point.x, self.start),
             fun=xp.minimum(self.fun, at.point.fun),
             norm=norm,
             idle=xp.where(is_reached, xp.int32(STALLED), 0),
             verdict=verdict,
             decrease=check.decrease,
-            floor=at.least(sizes) + error,
+            floor=at.least(check.sizes_for_verdict(at)) + error,
             error=sizes.error + at.value_error(sizes) / 2,
             ill_conditioned=self.ill_conditioned | check.directions.ill_conditioned,
             undetermined=check.undetermined,
@@ -125,6 +126,7 @@ class Progress(NamedTuple):
         """A check that only renews the metric is not `decisive`, nor is one that fails by less than the last."""
         agrees = check.sizes.error <= at.most_error(check.sizes)
         return xp.first_of(
+            (decisive & agrees & ~at.is_in_range(check.sizes), UNDERFLOW),
             (decisive & agrees & check.shows_minimum(at), MINIMUM),
             (~decisive | agrees & (check.decrease < self.decrease / SHRINKS), UNCHECKED),
             (agrees, NO_MINIMUM),

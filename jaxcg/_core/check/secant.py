@@ -57,13 +57,16 @@ class Secant(NamedTuple):
         """Whether it has gone so far that the sizes overflow."""
         return ~(self.target < inf)
 
+    def corrected(self, tried: Vector) -> Vector:
+        """The next try leaves out what s shared with the earlier directions, but not what the rounding of x lost."""
+        return xp.tree_map(lambda own, s, tried: xp.where(s == 0, own + tried, own), self.own, self.s, tried)
+
     def limits(self, at: Candidate, tries: Tries, blocked: Flag) -> Limits:
         sizes, f = self.sizes, at.point.size
         nearby = NEARBY * xp.sqrt((sizes.terms + f) / self.length)  # in multiples of s
-        near_x = UNRESOLVED * f + at.eps**-1.5 * sizes.floor + at.eps * sizes.terms
         return Limits(
             target=self.target,
-            most=xp.where(sizes.terms > 0, near_x, inf),
+            most=self._most(at),
             tolerance=at.tolerance(sizes),
             room=xp.shared(self._room(at, nearby, tries)),
             far=(nearby < 1 / 2) & ~self.p.is_flat,
@@ -72,6 +75,16 @@ class Secant(NamedTuple):
             blocked=blocked,
             noisy=sizes.error > 0,
         )
+
+    def _most(self, at: Candidate) -> Scalar:
+        """Over a long step f may be a quadratic in the unknowns that move, while the curvature of the others changes.
+
+        That misleads the later probes only in float32, if they too must change f by a fair share of its value.
+        """
+        sizes, f = self.sizes, at.point.size
+        is_coarse = (self.target < f) & (self.target > UNRESOLVED * f / WINDOW) & (at.eps >= COARSE)
+        by_terms = xp.where(is_coarse, 0, at.eps**-1.5 * sizes.floor + at.eps * sizes.terms)
+        return xp.where(sizes.terms > 0, UNRESOLVED * f + by_terms, inf)
 
     def _room(self, at: Candidate, nearby: Scalar, tries: Tries) -> Scalar:
         # Float32 can hide a valley whose floor lies far beyond x, so it looks as far as a step can be resolved.

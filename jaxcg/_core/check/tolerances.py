@@ -102,7 +102,7 @@ class Candidate(NamedTuple):
 
     def is_in_range(self, sizes: Sizes) -> Flag:
         """Whether a decrease that matters would be large enough not to underflow."""
-        matters = loose_share(self.eps) * self.point.size + self.eps * sizes.terms + sizes.floor
+        matters = loose_share(self.eps) * self.point.size + self.eps * sizes.terms + sizes.floor + self.noise
         return (matters >= MARGIN * self.tiny) | (vectors.max_abs(self.gradient) == 0)
 
     def value_error(self, sizes: Sizes) -> Scalar:
