@@ -11,6 +11,7 @@ from benchmarks import (
     corpus,
     curved,
     defaults,
+    finishing,
     fitting,
     safeguards,
     scaling,
@@ -21,6 +22,7 @@ from benchmarks.measure import timed
 from jaxcg.studies.study import versions
 
 ALL = (
+    finishing.default,
     answers.fits,
     answers.units,
     corpus.verdicts,

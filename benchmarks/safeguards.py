@@ -8,7 +8,7 @@ from benchmarks import corpus
 from benchmarks.measure import geometric_mean, show
 
 MOST_GRADIENTS = 1000  # a case that takes more is left out, since its counts change with any rounding
-MOST_CASES = {"units": 2, "models": 3, "awkward, 20 copies": 2, "constraints": 2}  # of each problem
+MOST_CASES = {"seeded": 8, "awkward constraints": 4, "awkward, by rules": 6, "fits": 4, "awkward": 3}  # or else 2
 ENOUGH = {"false successes": 2, "successes lost": 4, "other failures": 6, "problems at twice the gradients": 2}
 
 FEW = "fits", "NIST, as residuals", "NIST, as sums", "awkward", "seeded", "regressions", "models", "units"
@@ -46,8 +46,7 @@ THRESHOLDS = {
         "_core.setup.ROUTINE_FEW": 10**6,
     },
     MANY: {
-        "_core.check.equilibration.ABOVE": 100,
-        "_core.check.equilibration.BELOW": 10,
+        "_core.check.equilibration.EVEN": 1,
         "_core.check.equilibration.CANCELLATION": inf,
         "_core.check.equilibration.OVERSIZED": 1e30,
         "_core.check.equilibration.RESOLVED": 0,
@@ -145,7 +144,7 @@ def _effects(out, baseline, change):
 
 
 def _first_cases(out, task):
-    return corpus.outcomes(out, {}, task, dict.fromkeys(range(MOST_CASES.get(task.group, 20)), 3 * MOST_GRADIENTS))
+    return corpus.outcomes(out, {}, task, dict.fromkeys(range(MOST_CASES.get(task.group, 2)), 2 * MOST_GRADIENTS))
 
 
 def safeguards(out, thresholds=THRESHOLDS):

@@ -115,7 +115,7 @@ class Findings(NamedTuple):
         kind, directions = jax.dtypes.finfo(result.fun.dtype), int(_field(result, "undetermined"))
         return shared._replace(
             noise=float(_field(result, "_noise")),
-            underflows=abs(float(result.fun)) < kind.tiny / kind.eps,
+            underflows=abs(float(result.fun)) < float(kind.tiny / kind.eps),
             undetermined=directions,
             unknowns=jax.device_get(vars(result)["_undetermined_unknowns"]) if directions else None,
         )

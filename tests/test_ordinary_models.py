@@ -33,10 +33,7 @@ def successes(runs):
     return np.mean([result.success for _, result in runs])
 
 
-BY_ROUNDING = pytest.mark.xfail(reason="on JAX 0.10 one seed succeeds 3.8e-4 above the limit")
-
-
-@pytest.mark.parametrize(("x64", "jit"), [(True, False), (False, True), pytest.param(False, False, marks=BY_ROUNDING)])
+@pytest.mark.parametrize(("x64", "jit"), [(True, False), (False, True), (False, False)])
 @pytest.mark.grid
 def test_a_parameter_whose_best_value_is_infinite(x64, jit):
     def fun(p, draws):

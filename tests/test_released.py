@@ -173,11 +173,21 @@ def test_an_optimisers_state_opens_and_resumes(name, release):
     assert_allclose(train(opt, expected[name], state, LATER_STEPS)[0], expected[f"{name}-later"], rtol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_state_pickled_without_the_later_findings_goes_on():
+    init, step, result = jaxcg.solver(rosenbrock)
+    state = step(init(X0), STORED_STEPS)
+    older = pickle.loads(pickle.dumps(state._replace(progress=type(state.progress)(*state.progress[:8]))))
+    assert result(older).undetermined is None and result(step(older, 1000)).undetermined == 0
+    assert_array_equal(step(older, 1000).x, step(state, 1000).x)
+
+
 def test_pickled_results_open(release):
     result, runs = (pickle.loads((release / f"{name}.pickle").read_bytes()) for name in ("result", "runs"))
     assert isinstance(result, jaxcg.Result) and "Converged" in repr(result)
     assert result.history.fun[result.nit] == result.fun and result.aux == result.x[0]
     assert isinstance(runs, jaxcg.Runs) and runs.x.shape == (2, 2, 3) and "Converged" in repr(runs)
+    assert result.undetermined is None and runs.best().undetermined is None
     assert result.covariance is None and runs.best().stderr is None
     assert_allclose(runs.best().x, 1, atol=1e-5)
 

@@ -14,7 +14,7 @@ from jaxcg.line_search.search import Search, is_near_overflow
 
 # With no gtol, a gradient below both of these prompts the convergence check.
 SMALL_GRADIENT = 1e-6
-SMALL_SHARE = 1e-7  # of the first gradient
+SMALL_SHARE = 1e-7  # of the largest at any iterate, since the start may be a saddle
 
 MAX_FAILURES = 4  # searches in a row, however much each gained; two will do if the second gained nothing
 MAX_IDLE = 60  # gradients without a new low, and half as many again as there have been iterations
@@ -56,7 +56,9 @@ class Record(NamedTuple):
             small = vectors.max_abs(vectors.subtract(new.x, old.x)) <= options.xtol * (1 + vectors.max_abs(new.x))
             record = record._replace(small_steps=in_a_row(self.small_steps, small))
 
-        if options.gtol is not None:  # without it, `check.progress` says when the solve has stalled
+        if options.gtol is None:  # then `check.progress` says when the solve has stalled
+            record = record._replace(tolerance=xp.fmax(self.tolerance, SMALL_SHARE * norm))
+        else:
             improved = (new.fun < self.lowest_fun) | (norm < self.lowest_norm)
             idleness = xp.where(rounding.is_tiny(search), xp.ones_like(norm), RESOLVED_IDLENESS)
             record = record._replace(

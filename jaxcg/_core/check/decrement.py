@@ -41,7 +41,17 @@ class Undetermined(NamedTuple):
 
 
 class Check(NamedTuple):
-    directions: Any  # a GramSchmidt, a LinearCG or a TwoStage
+    """Its `directions` are a GramSchmidt, a LinearCG or a TwoStage. Besides their steps, they say:
+
+    - `is_single`: whether there is room for one direction only, and for no vector that sums over them.
+    - `is_equilibrating`: whether the next probe is a random one; None if there never are any.
+    - `ill_conditioned`: whether they have met a sign of that.
+    - `is_conclusive`: whether they can give a verdict all the same.
+    - `renews_metric`: whether `measured_scale` has anything for the metric.
+    - `sums_every_term`: whether the terms are all that counts. Otherwise a residual holds what they leave out.
+    """
+
+    directions: Any
     tries: Tries  # along the present direction, as is the next
     valley: Valley
     sizes: Sizes
@@ -113,6 +123,8 @@ class Check(NamedTuple):
 
     def _with_valley(self, valley: Valley, secant: Secant, kind: Count) -> "Check":
         is_unresolved = valley.is_unresolved(kind)
+        # Linear CG can come back to one valley again and again, so it counts only the direction that ends it.
+        is_new = self.directions.sums_every_term | (kind > MEASURED) & (self.undetermined.directions == 0)
 
         def with_this_direction() -> Undetermined:
             return self.undetermined.plus(xp.int32(1), self.directions.moving(secant.own, secant.target))
@@ -120,7 +132,7 @@ class Check(NamedTuple):
         return self._replace(
             valley=xp.select(kind >= MEASURED, Valley.first(valley.bound), valley),
             unresolved=self.unresolved + xp.where(is_unresolved, valley.bound, 0),
-            undetermined=xp.either(is_unresolved & ~valley.has_curved, with_this_direction, self.undetermined),
+            undetermined=xp.either(is_unresolved & is_new & ~valley.has_curved, with_this_direction, self.undetermined),
         )
 
     def _with_verdict(self, at: Candidate, secant: Secant, kind: Count, following: NextProbe) -> "Check":
@@ -143,7 +155,7 @@ class Check(NamedTuple):
     @property
     def outgrows_x(self) -> Flag:
         """Whether f falls over a step far longer than x. Then x is not going to 0, and the start says nothing of it."""
-        return self.furthest > (2 * NEARBY) ** 2 * self.sizes.own_terms
+        return (self.furthest > (2 * NEARBY) ** 2 * self.sizes.own_terms) & (self.sizes.own_terms > 0)
 
     def sizes_for_verdict(self, at: Candidate) -> Sizes:
         return xp.select(self.outgrows_x, self.sizes.without_start(at.eps), self.sizes)

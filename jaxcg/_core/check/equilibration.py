@@ -14,7 +14,7 @@ from jaxcg._base.types import Flag, Scalar, Tree, Vector
 from jaxcg._core.check.probe import MAX_FACTOR
 from jaxcg._core.check.tolerances import Candidate, Sizes
 
-BELOW, ABOVE = 100, 10  # h_i |y_i| may be this far from the mean; further below, since a row can cancel
+EVEN = 10  # h_i |y_i| may be this far from the mean, since y is random
 SETTLED = 25  # and the random steps end once none is out by this factor more
 RESOLVED = 64  # the shortest step, in roundings of x
 OVERSIZED = 100  # an unknown this many times smaller than the rest is likely to be in other units
@@ -68,8 +68,8 @@ class Shares(NamedTuple):
 
     def are_even(self, ill_conditioned: Flag) -> Flag:
         """Of n rows, some will cancel to one part in n. But so small a share may also hide the end of a valley."""
-        by_chance = xp.where(ill_conditioned, BELOW, xp.maximum(self.active, BELOW) * SETTLED)
-        least, most = self.mean / by_chance, self.mean * ABOVE * SETTLED
+        by_chance = xp.where(ill_conditioned, EVEN, xp.maximum(self.active, EVEN) * SETTLED)
+        least, most = self.mean / by_chance, self.mean * EVEN * SETTLED
         return ~vectors.any_of(xp.tree_map(lambda share: (share > 0) & (share < least) | (share > most), self.each))
 
     @property
@@ -82,7 +82,7 @@ class Shares(NamedTuple):
         """Lengths that even out the shares, and multiply their total by `growth`."""
 
         def length(h: Array, share: Array, size: Array) -> Array:
-            correction = xp.where(share > 0, xp.clip(share, self.mean / BELOW, self.mean * ABOVE) / share, 1)
+            correction = xp.where(share > 0, xp.clip(share, self.mean / EVEN, self.mean * EVEN) / share, 1)
             factor = xp.where(self.total > 0, xp.fmin(xp.sqrt(correction * growth), MAX_FACTOR), 1)
             return xp.maximum(h * xp.where(is_finite, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
 

@@ -23,6 +23,7 @@ class GramSchmidt(NamedTuple):
     position: Count
     scale: Array  # the root of the Hessian's diagonal, as far as it is known
 
+    # `Check` says what these mean.
     is_single, is_equilibrating, is_conclusive = False, None, True  # type: ignore[misc]
     ill_conditioned, renews_metric, sums_every_term = False, True, True  # type: ignore[misc]
 
@@ -41,8 +42,8 @@ class GramSchmidt(NamedTuple):
         shows = (is_smooth | (p.change == 0)) & (p.curvature != 0)  # f may be too coarse to change at all
         roots = abs(vectors.flat(y)) / xp.sqrt(abs(p.curvature))
         scale = xp.maximum(self.scale, xp.where(shows, roots, 0))
-        along_s, *at_ends = ((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends))
-        return self._replace(scale=scale), Sizes.of(at, *at_ends, sizes.error), vectors.sums(along_s)[0]
+        along_s, here, first = ((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends))
+        return self._replace(scale=scale), Sizes.of(at, here, first, sizes.error), vectors.sums(along_s)[0]
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """s without its parts along the earlier rows. If f is flat along s these can show a saddle, as that of a b."""

@@ -20,7 +20,7 @@ LEEWAY = 20  # the metric keeps a scale that is within this factor, since it may
 SMALL_QUOTIENT = 1e-4  # a Rayleigh quotient of the equilibrated Hessian that shows bad conditioning
 OVERTIME = 4  # times its usual steps while the residual could still hide a decrease; a short check takes one in so many
 LEAST_EIGENVALUE = COARSE**1.5  # of the equilibrated Hessian: below it, the rounding of g alone promises too much
-UNEXPLORED = 1 / 300  # times that, since the equilibration may be out by a factor of BELOW
+UNEXPLORED = 1 / 300  # times that, until CG has met a null space, since the equilibration is rough
 USUAL_EIGENVALUE = 0.1  # times the root of eps, in a short check
 
 # g is perturbed so that CG also meets the negative curvature that a symmetry hides. It has done so once the square of
@@ -39,7 +39,7 @@ class LinearCG(NamedTuple):
     least: Scalar  # the least square of the residual
     ill_conditioned: Flag
 
-    # The residual already holds what the rounding of g may hide.
+    # `Check` says what these mean.
     is_single, is_conclusive, renews_metric, sums_every_term = False, True, True, False  # type: ignore[misc]
 
     @classmethod
@@ -129,7 +129,8 @@ class LinearCG(NamedTuple):
     def _suffices(self, at: Candidate, rr: Scalar, hides_nothing: Flag) -> Flag:
         long_enough = (self.steps >= at.steps) | ~(rr > LONG_REDUCTION * self.active)
         short_enough = (self.steps >= at.steps // OVERTIME) & (rr < SHORT_REDUCTION * self.active)
-        explored = long_enough | short_enough & ~self.ill_conditioned
+        # The residual grows as CG closes in on negative curvature, so a short check waits for it to fall again.
+        explored = xp.where(self.ill_conditioned, long_enough, short_enough | long_enough & ~(rr > self.least))
         return explored & hides_nothing | (self.steps >= OVERTIME * at.steps)
 
     def moving(self, s: Vector, target: Scalar) -> Tree:

@@ -132,7 +132,8 @@ class Tries(NamedTuple):
 
         meets_wall = ~is_finite & (self.made == 2)
         is_wild = ~is_finite | ~is_explained & (p.misfit > limits.most + most)
-        is_lower = is_explained & (~limits.noisy | p.fits(QUADRATIC)) & (p.change < -least / 4)
+        is_no_noise = ~limits.noisy | p.fits(QUADRATIC) | p.fits(SMOOTH) & (p.curvature < -least)
+        is_lower = is_explained & is_no_noise & (p.change < -least / 4)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
         has_no_parabola = (p.curvature < -least) | p.is_tail | bends | is_short & is_last
         needs_other_side = is_rough | ~is_short & _is_in_valley(p, limits) | is_short & limits.blocked
@@ -154,7 +155,10 @@ class Tries(NamedTuple):
 
     def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:
         """The next try, and its factor: that which a quadratic would need, or a bisection once it has been overshot."""
-        wanted = xp.log(limits.target / xp.where(kind <= TOO_SHORT, p.size, abs(p.own_curvature))) / 2
+        size = xp.where(
+            kind == TOO_LONG, xp.fmax(p.size, p.misfit), xp.where(kind == TOO_SHORT, p.size, abs(p.own_curvature))
+        )
+        wanted = xp.log(limits.target / size) / 2
         wanted = xp.where(xp.isnan(wanted) | ~(limits.target < inf), -inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
         stride, turns = xp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED

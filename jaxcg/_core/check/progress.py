@@ -110,7 +110,7 @@ class Progress(NamedTuple):
         # With a single direction, only the iteration can try the others.
         is_reached = (verdict == MINIMUM) & (check.decrease <= tolerance) & (not check.directions.is_single)
         return self._replace(
-            start=xp.select(check.outgrows_x, at.point.x, self.start),
+            start=xp.select(check.outgrows_x & (sizes.terms > sizes.own_terms), at.point.x, self.start),
             fun=xp.minimum(self.fun, at.point.fun),
             norm=norm,
             idle=xp.where(is_reached, xp.int32(STALLED), 0),

@@ -4,7 +4,7 @@ It is the short check by linear CG, until that meets bad conditioning. It then e
 next check probes every direction, which also gives BFGS a fresh matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jax import Array
 
@@ -21,7 +21,8 @@ class TwoStage(NamedTuple):
     whole: GramSchmidt
     is_whole: Flag
 
-    is_single = False  # type: ignore[misc]
+    if not TYPE_CHECKING:  # which would take it for a field
+        is_single = False
 
     @classmethod
     def first(cls, at: Candidate, scale: Array) -> tuple["TwoStage", Vector]:
