@@ -74,8 +74,8 @@ def test_an_unknown_that_shrinks_by_many_orders_brings_no_false_success(float32)
     y = 0.005 * jnp.exp(6200 / (t + 345))
     starts = np.outer(np.linspace(1, 1.1, 16), [2, 4e5, 2.5e4])
     runs = jaxcg.sweep(lambda p: p[0] * jnp.exp(p[1] / (t + p[2])) - y, starts, residuals=True)
-    shrunk = (runs.x[..., 0] > 0) & (runs.x[..., 0] < 1e-10)  # on the way along a valley, far from its end
-    assert shrunk.any() and not runs.success[shrunk].any()
+    assert runs.success.mean() > 0.7  # on the way along the valley the first unknown shrinks to 1e-20
+    np.testing.assert_allclose(runs.x[runs.success][:, 0], 0.005, rtol=0.05)
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -12,7 +12,6 @@ from jaxcg._core.check.probe import (
     MEASURED,
     NOISY,
     QUADRATIC,
-    REVERSED,
     TOO_LONG,
     Measurement,
     NextProbe,
@@ -80,10 +79,12 @@ class Check(NamedTuple):
     def _equilibrated(self, at: Candidate, tried: Vector, trial: Point) -> tuple["Check", Vector]:
         _, y, p = differences(at, trial)
         directions, sizes, step = self.directions.equilibrate(at, self.sizes, tried, y, p)
+        later = self._replace(directions=directions, sizes=sizes)
+        if self.directions.is_single:
+            return later, step
         ignored = self.directions.without_effect(at, tried, y)
         (count,) = vectors.sums(xp.tree_map(lambda mask: mask.astype("int32"), ignored))
-        undetermined = self.undetermined.plus(count.astype("int32"), ignored)
-        return self._replace(directions=directions, sizes=sizes, undetermined=undetermined), step
+        return later._replace(undetermined=self.undetermined.plus(count.astype("int32"), ignored)), step
 
     def _probed(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
         secant, directions = Secant.of(at, trial, self.directions, self.sizes)
@@ -106,8 +107,7 @@ class Check(NamedTuple):
         )
         later = later._replace(directions=following.directions, tries=tries)
 
-        is_corrected = (abs(p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
-        again = vectors.scale(factor, xp.either(is_corrected, lambda: secant.corrected(tried), tried))
+        again = vectors.scale(factor, secant.corrected(tried, kind, blocked))
         newton = term.step if later.step is None else later.step
         return later, xp.select(later.finished, newton, at.restrict(xp.select(kind >= MEASURED, following.step, again)))
 

@@ -39,32 +39,30 @@ class Shares(NamedTuple):
     """Of each unknown in the s·y of a random step."""
 
     lengths: Vector  # h
-    changes: Vector  # |y_i|
     each: Vector  # h_i |y_i|
     total: Scalar
     active: Scalar  # the number of unknowns that have a share
+    pull: Scalar  # the sum of h_i |g_i|
+    spread: Scalar  # the largest |y_i|, over their geometric mean
+    sizes: Sizes
 
     @classmethod
-    def of(cls, at: Candidate, lengths: Vector, y: Vector) -> "Shares":
+    def of(cls, at: Candidate, lengths: Vector, y: Vector, error: Scalar) -> "Shares":
+        """All the sums are taken in one round, so that XLA stores none of their terms."""
         # A change below half the digits of the gradient may be its rounding.
         changes = vectors.entrywise(lambda y, g: xp.maximum(abs(y), at.eps**0.5 * abs(g)), y, at.gradient)
-        each = vectors.times(lengths, changes)
-        total, active = vectors.sums(each, xp.tree_map(lambda share: (share != 0).astype(share.dtype), each))
-        return cls(lengths, changes, each, total, xp.maximum(active, 1))
+        each, pulls = (vectors.times(lengths, v) for v in (changes, vectors.entrywise(abs, at.gradient)))
+        ones = xp.tree_map(lambda share: (share != 0).astype(share.dtype), each)
+        logs = xp.tree_map(lambda change: xp.log(xp.where(change > 0, change, 1)), changes)
+        here, first = (xp.tree_map(_term, each, vectors.entrywise(abs, end), lengths) for end in at.ends)
+        total, active, pull, log, *sums = vectors.sums(each, ones, pulls, logs, *Sizes.summands(here, first))
+        active = xp.maximum(active, 1)
+        spread = vectors.max_abs(changes) / xp.exp(log / active)
+        return cls(lengths, each, total, active, pull, spread, Sizes.of(at, sums, error))
 
     @property
     def mean(self) -> Scalar:
         return self.total / self.active
-
-    def sizes(self, at: Candidate, error: Scalar) -> Sizes:
-        """H_ii is about |y_i| / h_i."""
-
-        def terms(share: Array, size: Array, h: Array) -> Array:
-            return xp.where(share > 0, share * (size / h) ** 2, 0)
-
-        ends = (vectors.entrywise(abs, end) for end in at.ends)
-        here, first = (xp.tree_map(terms, self.each, end, self.lengths) for end in ends)
-        return Sizes.of(at, here, first, error)
 
     def are_even(self, ill_conditioned: Flag) -> Flag:
         """Of n rows, some will cancel to one part in n. But so small a share may also hide the end of a valley."""
@@ -75,8 +73,7 @@ class Shares(NamedTuple):
     @property
     def are_badly_scaled(self) -> Flag:
         """Whether the user's own unknowns are, since |y_i| goes as the root of H_ii once the shares are even."""
-        (logs,) = vectors.sums(xp.tree_map(lambda change: xp.log(xp.where(change > 0, change, 1)), self.changes))
-        return vectors.max_abs(self.changes) > SPREAD * xp.exp(logs / self.active)
+        return self.spread > SPREAD
 
     def adjusted(self, at: Candidate, growth: Scalar, is_finite: Flag) -> Vector:
         """Lengths that even out the shares, and multiply their total by `growth`."""
@@ -87,6 +84,11 @@ class Shares(NamedTuple):
             return xp.maximum(h * xp.where(is_finite, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
 
         return xp.tree_map(length, self.lengths, self.each, vectors.entrywise(abs, at.ends[0]))
+
+
+def _term(share: Array, size: Array, h: Array) -> Array:
+    """H_ii x_i², where H_ii is about |y_i| / h_i."""
+    return xp.where(share > 0, share * (size / h) ** 2, 0)
 
 
 def cancels(at: Candidate, sizes: Sizes) -> Flag:

@@ -43,7 +43,8 @@ class GramSchmidt(NamedTuple):
         roots = abs(vectors.flat(y)) / xp.sqrt(abs(p.curvature))
         scale = xp.maximum(self.scale, xp.where(shows, roots, 0))
         along_s, here, first = ((scale * vectors.flat(v)) ** 2 for v in (s, *at.ends))
-        return self._replace(scale=scale), Sizes.of(at, here, first, sizes.error), vectors.sums(along_s)[0]
+        length, *sums = vectors.sums(along_s, *Sizes.summands(here, first))
+        return self._replace(scale=scale), Sizes.of(at, sums, sizes.error), length
 
     def conjugate(self, s: Vector, y: Vector, g: Vector, p: Probe, target: Scalar) -> tuple[Vector, Probe]:
         """s without its parts along the earlier rows. If f is flat along s these can show a saddle, as that of a b."""

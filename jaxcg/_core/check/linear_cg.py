@@ -60,8 +60,8 @@ class LinearCG(NamedTuple):
 
     def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
-        shares, is_finite = Shares.of(at, self.lengths, y), xp.isfinite(p.misfit)
-        sizes = xp.select(is_finite, shares.sizes(at, old.error), old)
+        shares, is_finite = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit)
+        sizes = xp.select(is_finite, shares.sizes, old)
         is_noisy = (p.misfit > (p.size + at.target(sizes) / WINDOW) / 2) & (p.size <= at.target(sizes) * WINDOW)
         # The first step moves frozen unknowns too, which no slope accounts for.
         shows_error = is_noisy & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
@@ -72,7 +72,7 @@ class LinearCG(NamedTuple):
         is_settled, growth = xp.shared((is_even | (self.steps == -1), at.target(sizes) / shares.total))
         later = self._replace(
             lengths=xp.select(is_settled, self.lengths, shares.adjusted(at, growth, is_finite)),
-            unit=vectors.sums(vectors.times(self.lengths, vectors.entrywise(abs, at.gradient)))[0] / shares.active,
+            unit=shares.pull / shares.active,
             mean=shares.mean,
             active=shares.active,
             steps=xp.where(is_settled, 0, self.steps + 1),

@@ -109,8 +109,9 @@ class Progress(NamedTuple):
         tolerance = at.tolerance(check.sizes_for_verdict(at)) + error - (1 - WITHIN_NOISE) * at.noise
         # With a single direction, only the iteration can try the others.
         is_reached = (verdict == MINIMUM) & (check.decrease <= tolerance) & (not check.directions.is_single)
+        start_misleads = check.outgrows_x & (sizes.terms > sizes.own_terms)
         return self._replace(
-            start=xp.select(check.outgrows_x & (sizes.terms > sizes.own_terms), at.point.x, self.start),
+            start=self.start if check.directions.is_single else xp.select(start_misleads, at.point.x, self.start),
             fun=xp.minimum(self.fun, at.point.fun),
             norm=norm,
             idle=xp.where(is_reached, xp.int32(STALLED), 0),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
-from jaxcg._core.check.probe import FALLS, MAX_FACTOR, MEASURED, QUADRATIC, WINDOW, Limits, Probe, Tries
+from jaxcg._core.check.probe import FALLS, MAX_FACTOR, MEASURED, QUADRATIC, REVERSED, WINDOW, Limits, Probe, Tries
 from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import MARGIN
@@ -57,9 +57,13 @@ class Secant(NamedTuple):
         """Whether it has gone so far that the sizes overflow."""
         return ~(self.target < inf)
 
-    def corrected(self, tried: Vector) -> Vector:
+    def corrected(self, tried: Vector, kind: Count, blocked: Flag) -> Vector:
         """The next try leaves out what s shared with the earlier directions, but not what the rounding of x lost."""
-        return xp.tree_map(lambda own, s, tried: xp.where(s == 0, own + tried, own), self.own, self.s, tried)
+        if self.own is self.s:  # as in linear CG, which keeps no earlier directions
+            return tried
+        applies = (abs(self.p.shared_curvature) > 0) & ~blocked & (kind != REVERSED)
+        own = xp.tree_map(lambda own, s, tried: xp.where(s == 0, own + tried, own), self.own, self.s, tried)
+        return xp.select(applies, own, tried)
 
     def limits(self, at: Candidate, tries: Tries, blocked: Flag) -> Limits:
         sizes, f = self.sizes, at.point.size

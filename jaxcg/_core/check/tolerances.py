@@ -1,5 +1,6 @@
 """What can be told near a minimum. A tolerance is a share of f, plus what rounding x does to f, plus any noise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxcg._arrays import vectors, xp
@@ -25,13 +26,16 @@ class Sizes(NamedTuple):
     def none(cls, at: "Candidate") -> "Sizes":
         return cls(*[xp.zeros_like(at.point.fun)] * 4)
 
+    @staticmethod
+    def summands(here: Vector, first: Vector) -> tuple[Vector, Vector, Vector]:
+        """From H_ii x_i² for each unknown, at x and at the start. The third is 1 for those that keep their size."""
+        return here, first, xp.tree_map(lambda a, b: ((b > 0) & (a > SHRUNK * b)).astype(a.dtype), here, first)
+
     @classmethod
-    def of(cls, at: "Candidate", here: Vector, first: Vector, error: Scalar) -> "Sizes":
-        """From H_ii x_i² for each unknown, at x and at the start."""
-        at_x, at_start = vectors.sums(here, first)
+    def of(cls, at: "Candidate", sums: Sequence[Scalar], error: Scalar) -> "Sizes":
+        at_x, at_start, staying = sums
         # While one unknown keeps its size, x is not going to 0, and the others are small for their units alone.
-        stays = xp.tree_map(lambda here, first: (first > 0) & (here > SHRUNK * first), here, first)
-        at_start = xp.where(vectors.any_of(stays), at_x, at_start)
+        at_start = xp.where(staying > 0, at_x, at_start)
         # An unknown may shrink while its curvature grows, so the start counts for little more than f was there.
         most = MARGIN * at.first_size
         vanished = min(at.eps, VANISHED) ** 2
