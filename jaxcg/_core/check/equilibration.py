@@ -15,7 +15,7 @@ from jaxcg._core.check.probe import MAX_FACTOR
 from jaxcg._core.check.tolerances import Candidate, Sizes
 
 EVEN = 10  # h_i |y_i| may be this far from the mean, since y is random
-SETTLED = 25  # and the random steps end once none is out by this factor more
+CANCELLED = 25  # times n: once in so many draws, some row of n cancels to less than one part in that
 RESOLVED = 64  # the shortest step, in roundings of x
 OVERSIZED = 100  # an unknown this many times smaller than the rest is likely to be in other units
 SPREAD = 1e3  # the largest entry of y, over a typical one: data in such raw units are seldom centred
@@ -66,8 +66,8 @@ class Shares(NamedTuple):
 
     def are_even(self, ill_conditioned: Flag) -> Flag:
         """Of n rows, some will cancel to one part in n. But so small a share may also hide the end of a valley."""
-        by_chance = xp.where(ill_conditioned, EVEN, xp.maximum(self.active, EVEN) * SETTLED)
-        least, most = self.mean / by_chance, self.mean * EVEN * SETTLED
+        by_chance = xp.where(ill_conditioned, EVEN, xp.maximum(self.active, EVEN) * CANCELLED)
+        least, most = self.mean / by_chance, self.mean * 2 * EVEN  # the adjustments only approach EVEN
         return ~vectors.any_of(xp.tree_map(lambda share: (share > 0) & (share < least) | (share > most), self.each))
 
     @property

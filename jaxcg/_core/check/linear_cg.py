@@ -27,6 +27,7 @@ USUAL_EIGENVALUE = 0.1  # times the root of eps, in a short check
 # the residual has fallen well below that of the perturbation. A long check has time to keep Newton's step accurate.
 SHORT_PERTURBATION, SHORT_REDUCTION = 0.3, 0.05
 LONG_PERTURBATION, LONG_REDUCTION = 1e-3, 1e-12
+SLOW_REDUCTION = 0.15  # will do for a short check that has already taken the usual steps of a long one
 
 
 class LinearCG(NamedTuple):
@@ -130,7 +131,8 @@ class LinearCG(NamedTuple):
         long_enough = (self.steps >= at.steps) | ~(rr > LONG_REDUCTION * self.active)
         short_enough = (self.steps >= at.steps // OVERTIME) & (rr < SHORT_REDUCTION * self.active)
         # The residual grows as CG closes in on negative curvature, so a short check waits for it to fall again.
-        explored = xp.where(self.ill_conditioned, long_enough, short_enough | long_enough & ~(rr > self.least))
+        is_falling = ~(rr > xp.minimum(self.least, SLOW_REDUCTION * self.active))
+        explored = xp.where(self.ill_conditioned, long_enough, short_enough | long_enough & is_falling)
         return explored & hides_nothing | (self.steps >= OVERTIME * at.steps)
 
     def moving(self, s: Vector, target: Scalar) -> Tree:

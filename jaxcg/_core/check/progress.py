@@ -109,6 +109,7 @@ class Progress(NamedTuple):
         tolerance = at.tolerance(check.sizes_for_verdict(at)) + error - (1 - WITHIN_NOISE) * at.noise
         # With a single direction, only the iteration can try the others.
         is_reached = (verdict == MINIMUM) & (check.decrease <= tolerance) & (not check.directions.is_single)
+        # With a single direction there is no room for a start that changes.
         start_misleads = check.outgrows_x & (sizes.terms > sizes.own_terms)
         return self._replace(
             start=self.start if check.directions.is_single else xp.select(start_misleads, at.point.x, self.start),
