@@ -58,10 +58,8 @@ class Outcome(NamedTuple):
     false: bool  # success where a lower value lies nearby
     success: bool
     status: int
-    fun: float
     gradients: int
     needed: int
-    undetermined: int = 0
 
 
 def tasks(out, chosen):
@@ -117,15 +115,14 @@ def _outcome(case, x64, max_evals=None):
     right, is_minimum = map(bool, case.judge(row(result.x)))
     success, gradients = bool(result.success), int(result.njev)
     needed = gradients_needed(result, x64) if has_history else gradients
-    verdict = right, success and not is_minimum, success, int(result.status)
-    return Outcome(*verdict, float(result.fun), gradients, needed, int(getattr(result, "undetermined", 0) or 0))
+    return Outcome(right, success and not is_minimum, success, int(result.status), gradients, needed)
 
 
 def summary(found):
     rows = [["cases", "type", "runs", "right", "false", "right without success", "gradients", "over those needed"]]
     for group, x64 in dict.fromkeys((task.group, task.x64) for task in found):
         runs = [run for task, each in found.items() if (task.group, task.x64) == (group, x64) for run in each]
-        right, false, success, _, _, gradients, needed, _ = map(np.array, zip(*runs, strict=True))
+        right, false, success, _, gradients, needed = map(np.array, zip(*runs, strict=True))
         counts = len(runs), right.sum(), false.sum(), np.sum(right & ~success)
         work = f"{geometric_mean(gradients):.0f}", f"{geometric_mean(gradients / needed):.2f}"
         rows.append([group, "float64" if x64 else "float32", *counts, *work])
