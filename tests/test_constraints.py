@@ -81,6 +81,13 @@ class TestInThePlane:
         for x0 in np.random.default_rng(0).normal(size=(10, 2)):
             assert planar(x0, [1, -INF, -INF], [1, INF, INF], weights=(0, 0, 1)).status == Status.UNBOUNDED
 
+    def test_a_stated_noise_is_allowed_for(self):
+        def noisy(x):
+            return x[0] + 2 * x[1] + 1e-4 * jnp.sin(1e5 * jax.lax.stop_gradient(x[0]))
+
+        result = jaxcg.minimize(noisy, [0.3, 0.1], constraints=Constraint(lambda x: x @ x, upper=1), noise=1e-2)
+        assert result.success and result.violation < 1e-6 and result.fun < -(5**0.5) + 1e-2
+
     def test_the_budgets_cover_the_whole_solve(self):
         limits = [1, -INF, -INF], [1, INF, INF]
         for most in 0, 5, 12:

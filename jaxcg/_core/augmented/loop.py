@@ -8,7 +8,7 @@ from typing import Any
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core.augmented import scaling, updates
-from jaxcg._core.augmented.outer import APPROACH, MINIMISE, START, Outer
+from jaxcg._core.augmented.outer import MINIMISE, START, Outer
 from jaxcg._core.constraints import Constraints, Lagrangian, Parts, violations
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective
@@ -18,8 +18,6 @@ from jaxcg._core.state import State
 
 LOOSE = 0.03  # an inner solve may end once it gains less between reviews than this share of what an update would
 WAIT, WAIT_SHARE = 3, 4  # iterations between reviews, and one more for each so many that have passed
-LEVEL = 1e-4  # a violation that falls by less than this share between reviews is as good as least
-PROJECTED = 2  # roundings, which is as near to a constraint as a projection can aim
 
 
 def setup_for(x: Vector, method: Method, options: Options, *rest: Any) -> Setup:
@@ -65,7 +63,7 @@ def _suffices(limits: Constraints, outer: Outer, inner: State) -> Flag:
     """Whether an inner solve has done a job that needs no minimum."""
     function = outer.lagrangian(limits)
     missed = violations(inner.point.aux.c, function.lower, function.upper)
-    arrived = ~vectors.any_of(~(missed <= PROJECTED * outer.sizes.rounding))
+    arrived = ~vectors.any_of(~(missed <= scaling.ROUNDINGS * outer.sizes.rounding))
     return (inner.nit >= 0) & xp.where(outer.with_f, outer.phase != MINIMISE, arrived)
 
 
@@ -75,7 +73,6 @@ def _reviewed(setup: Setup, limits: Constraints, outer: Outer) -> tuple[Outer, F
     gain, due = function.dual_gain(outer.parts.c), inner.nit >= last.nit
     minimised = (inner.nit > last.patience) & (last.fun - inner.fun <= LOOSE * gain) & (gain > outer.resolution(setup))
     projected = (inner.nit > 0) & (inner.fun > last.fun / 2) & outer.is_feasible(function)
-    projected |= (inner.nit > 0) & (inner.fun > (1 - LEVEL) * last.fun) & (outer.phase == APPROACH)
     review = last._replace(nit=inner.nit + WAIT + inner.nit // WAIT_SHARE, fun=inner.fun)
     is_over = ~inner.running | due & xp.where(outer.with_f, minimised, projected) | _suffices(limits, outer, inner)
     return outer._replace(review=xp.select(due, review, last)), is_over

@@ -21,7 +21,7 @@ from jaxcg._core.region import Region
 DIRECTIONS = 4  # or twice that with many unknowns, lest the terms of one constraint among thousands cancel along all
 FEW = 32  # unknowns. More are taken for a field in one unit, whose small entries say nothing of their scale.
 ALIKE = 8  # in such a field, a constraint's entries move this far to one scale, as uneven penalties slow CG
-ROUNDINGS = 4  # by which a constraint may be missed, since a projection onto it errs by about two
+ROUNDINGS = 2  # by which a constraint may be missed, since a projection can aim no nearer
 
 
 def are_many(x: Vector) -> bool:

@@ -23,15 +23,13 @@ from jaxcg._core.stopping import ends, first_of
 from jaxcg._result import Status, is_success
 
 RAISE = 10  # a penalty starts at this many times its balance, and grows by it if its error shrinks too slowly
-JUMP = RAISE**2  # or by this, if the error does not shrink at all
-SLOW, STUCK = 0.25, 0.9  # the shares of the last error that mean those
+SLOW = 0.25  # the share of the last error that means that
+JUMP = RAISE**2  # it grows by this after an inner solve that ran off, or a projection that failed
 FAR = 100  # times any earlier violation: the penalties were too weak to give the inner problem a minimum
 NEAR = 1000  # resolutions: from a gain this small on, the active set is taken as known
 GAP = 4  # resolutions, for the errors of the two values that a duality gap compares
 CLEAR = 100  # times its rounding errors, for a value that is surely not 0
 OUTWEIGHS = 1e4  # once a penalty costs this many times what f can gain, f is not what keeps x from the constraints
-MAX_STIFFNESS = 1e9  # in a narrower valley the convergence check can miss the floor
-LOST = 0.01  # a minimum that is known only to this share of its value is no minimum
 MAX_FAILURES = 6  # or twice that for inner solves that run off, whose penalties have then grown by 1e24
 MAX_SOLVES = 200  # ten times what a solve takes as a rule
 
@@ -63,8 +61,8 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
     missed, last = violations(parts.c, limits.lower, limits.upper), outer.sizes.largest
     function = outer.lagrangian(limits)._replace(lower=limits.lower, upper=limits.upper)
     is_feasible = outer._replace(sizes=sizes).is_feasible(function, slack=2)  # the sizes may have changed since
-    diverged = _is_unbounded(setup, outer) | vectors.any_of((missed > FAR * last) & (last > 0))
-    diverged |= ~outer.inner.point.is_finite
+    diverged = (outer.inner.status == int(Status.UNBOUNDED)) | ~outer.inner.point.is_finite
+    diverged |= vectors.any_of((missed > FAR * last) & (last > 0))
     is_best = vectors.max_abs(missed / sizes.unit) <= vectors.max_abs(outer.best[1] / sizes.unit)
 
     later = outer._replace(
@@ -111,14 +109,13 @@ def _started(ended: Ended, step: Step) -> Step:
 
 def _updated(ended: Ended, step: Step) -> Step:
     """The method's own step: y + rho e, and larger penalties where e is slow to shrink."""
-    setup, limits, outer, missed, _ = ended
+    setup, limits, outer, *_ = ended
     inner, sizes, function = outer.inner, step.outer.sizes, outer.lagrangian(limits)
     e, y = function.errors(outer.parts.c)
     wrong_sign = outer.keeps_active & (limits.lower < limits.upper) & (y * xp.sign(outer.y) < 0)
     now, before = abs(e) / sizes.unit, vectors.max_abs(outer.errors / sizes.unit)
     clear = abs(e) > MARGIN * sizes.rounding
     slow = clear & (now > SLOW * before)
-    stuck = clear & (now > STUCK * before) & (STUCK * now < before) & (missed > 0)
 
     gain, resolution = function.dual_gain(outer.parts.c), outer.resolution(setup)
     settled = ~inner.running & ((gain <= resolution) | ~vectors.any_of(clear)) & ~vectors.any_of(wrong_sign & clear)
@@ -140,23 +137,16 @@ def _updated(ended: Ended, step: Step) -> Step:
         held=xp.tree_map(lambda free: settled & (free == 0), free),
         dual=Dual(inner.fun, GAP * resolution, inner.status, inner.progress and inner.progress.findings),
     )
-    factors = xp.where(stuck, JUMP, xp.where(slow, RAISE, step.factors))
+    factors = xp.where(slow, RAISE, step.factors)
     failed = ~inner.running & ~is_success(inner.status)
     return Step(later, factors, eases, step.afresh | failed, restores)
-
-
-def _is_unbounded(setup: Setup, outer: Outer) -> Flag:
-    """An unbounded inner solve also ends where x is so large that the rounding of the penalties outweighs f."""
-    depth = -outer.inner.fun
-    lost = (depth > outer.sizes.worth / vectors.epsilon(outer.x)) & (depth < outer.resolution(setup) / LOST)
-    return lost | (outer.inner.status == int(Status.UNBOUNDED))
 
 
 def _retried(ended: Ended, step: Step) -> Step:
     """An inner solve that ran off is tried again with larger penalties, unless it kept to the constraints."""
     outer, share, failures = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.failures + 1
     strayed = ended.missed > share * step.outer.sizes.terms
-    unbounded = _is_unbounded(ended.setup, outer) & ~vectors.any_of(strayed)
+    unbounded = (outer.inner.status == int(Status.UNBOUNDED)) & ~vectors.any_of(strayed)
     status = xp.where(outer.inner.point.is_finite, int(Status.UNBOUNDED), int(Status.NOT_FINITE))
     status = first_of((unbounded & outer.was_feasible | (failures >= 2 * MAX_FAILURES), status))
     restores = ~outer.was_feasible & (unbounded | (failures >= MAX_FAILURES // 2))
@@ -221,7 +211,7 @@ def _taken(ended: Ended, step: Step) -> Outer:
 def _raised(outer: Outer, factors: Array, eases: Flag) -> Outer:
     eps, balance, rho = vectors.epsilon(outer.x), outer.sizes.balance(outer.sizes.terms), outer.rho * factors
     stiffness = xp.where(factors > 1, xp.fmax(outer.stiffness, rho / balance), outer.stiffness)
-    stiffness = xp.minimum(stiffness, min(1 / eps, MAX_STIFFNESS))
+    stiffness = xp.minimum(stiffness, 1 / eps)
     most = xp.where(eases & (outer.sizes.fun > 0), stiffness * balance, inf)
     rho = xp.clip(rho, outer.sizes.balance(outer.sizes.unit), xp.minimum(most, eps * vectors.finfo(rho.dtype).max))
     return outer._replace(rho=rho, stiffness=stiffness)

@@ -17,17 +17,15 @@ from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes
 
 MAX_DRAWS = 12  # of random steps, each of which halves the logarithm of the error in the lengths
 LEEWAY = 20  # the metric keeps a scale that is within this factor, since it may know better
-SMALL_QUOTIENT = 1e-4  # a Rayleigh quotient of the equilibrated Hessian that shows bad conditioning
 OVERTIME = 4  # times its usual steps while the residual could still hide a decrease; a short check takes one in so many
 LEAST_EIGENVALUE = COARSE**1.5  # of the equilibrated Hessian: below it, the rounding of g alone promises too much
 UNEXPLORED = 1 / 300  # times that, until CG has met a null space, since the equilibration is rough
-USUAL_EIGENVALUE = 0.1  # times the root of eps, in a short check
+USUAL_EIGENVALUE = 1e-4  # the least that a short check assumes, so a smaller Rayleigh quotient makes it long
 
 # g is perturbed so that CG also meets the negative curvature that a symmetry hides. It has done so once the square of
 # the residual has fallen well below that of the perturbation. A long check has time to keep Newton's step accurate.
 SHORT_PERTURBATION, SHORT_REDUCTION = 0.3, 0.05
 LONG_PERTURBATION, LONG_REDUCTION = 1e-3, 1e-12
-SLOW_REDUCTION = 0.15  # will do for a short check that has already taken the usual steps of a long one
 
 
 class LinearCG(NamedTuple):
@@ -113,7 +111,7 @@ class LinearCG(NamedTuple):
         step = vectors.weighted(self.lengths, vectors.scale(length, vectors.subtract(vectors.scale(beta, s), r)))
 
         quotient = m.curvature / (self.mean * ss)
-        ill_conditioned = self.ill_conditioned | done & (quotient < SMALL_QUOTIENT)
+        ill_conditioned = self.ill_conditioned | done & (quotient < USUAL_EIGENVALUE)
         later = self._replace(residual=r, least=xp.fmin(self.least, rr), ill_conditioned=ill_conditioned)
         is_singular = (m.kind > MEASURED) | (quotient < at.eps**1.5)
         beyond = later._hidden_decrease(at, sizes, is_singular)
@@ -124,14 +122,14 @@ class LinearCG(NamedTuple):
     def _hidden_decrease(self, at: Candidate, sizes: Sizes, is_singular: Flag) -> Scalar:
         """Where H is singular CG ends in its null space. But where f cancels, a narrow valley looks just the same."""
         least = LEAST_EIGENVALUE * xp.where(is_singular & ~cancels(at, sizes), 1, xp.full_like(self.unit, UNEXPLORED))
-        eigenvalue = xp.where(self.ill_conditioned, least, USUAL_EIGENVALUE * at.eps**0.5)
+        eigenvalue = xp.where(self.ill_conditioned, least, USUAL_EIGENVALUE)
         return xp.where(self.unit > 0, self.least * (self.unit / self.mean) * (self.unit / (2 * eigenvalue)), 0)
 
     def _suffices(self, at: Candidate, rr: Scalar, hides_nothing: Flag) -> Flag:
         long_enough = (self.steps >= at.steps) | ~(rr > LONG_REDUCTION * self.active)
         short_enough = (self.steps >= at.steps // OVERTIME) & (rr < SHORT_REDUCTION * self.active)
         # The residual grows as CG closes in on negative curvature, so a short check waits for it to fall again.
-        is_falling = ~(rr > xp.minimum(self.least, SLOW_REDUCTION * self.active))
+        is_falling = ~(rr > self.least)
         explored = xp.where(self.ill_conditioned, long_enough, short_enough | long_enough & is_falling)
         return explored & hides_nothing | (self.steps >= OVERTIME * at.steps)
 

@@ -19,8 +19,6 @@ from jaxcg.line_search.search import Search
 
 UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT, UNDERFLOW = range(5)
 SHRINKS = 2  # a gradient or a decrement that shrinks by this factor is progress, though f be too coarse to show it
-STEEPER = 4  # than at either end of a step: a fall that would need such a slope is taken for an error in f
-PERSISTENCE = 4  # times the usual patience, where the check has seen that f can still fall
 WITHIN_NOISE = 1e-2  # of a stated noise: a larger decrement may be the start of a long, gentle slope
 NEARLY = 100  # times a small gradient
 STALLED = 2**30  # iterations, which no patience outlasts
@@ -149,21 +147,19 @@ class Progress(NamedTuple):
         """`small` says that the gradient suggests a minimum."""
         patience = schedule.patience + schedule.share * nit.astype(norm.dtype)
         patience = xp.where(self.seems_easy(record, point, norm), patience * schedule.haste, patience)
-        patience = xp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
         small = small & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
         stuck = (self.idle.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
         return small | stuck | self.has_checked & schedule.newton
 
     def is_erratic(self, search: Search, point: Point, value: Scalar, slope: Scalar, noise: Scalar | float) -> Flag:
         """Whether a trial's value has gone where its slopes cannot explain. A search would follow that error down."""
-        eps, step, origin, low = vectors.epsilon(point.x), search.step, search.origin, search.low
+        eps, step, origin = vectors.epsilon(point.x), search.step, search.origin
         below_a_probe = eps ** (1 + CLEARANCE) / WINDOW * point.size
         allowed = below_a_probe + MARGIN * (search.accuracy.noise + noise) + 2 * self.error
         # Near the end a step is short enough for the slope to stay between those at its two ends.
         is_late = (search.first_guess * -origin.slope < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
         misfit = abs(value - origin.phi - step * (origin.slope + slope) / 2) - step * abs(slope - origin.slope) / 2
-        excess = low.phi - value - STEEPER * (step - low.step) * xp.maximum(-low.slope, abs(slope))
-        return is_late & (misfit > allowed) | (excess > allowed + search.accuracy.slack)
+        return is_late & (misfit > allowed)
 
 
 def _small_norm(record: Record, point: Point) -> Scalar:

@@ -21,7 +21,7 @@ class TwoStage(NamedTuple):
     whole: GramSchmidt
     is_whole: Flag
 
-    if not TYPE_CHECKING:  # which would take it for a field
+    if not TYPE_CHECKING:  # type: ignore[misc]  # or mypy would take it for a field
         is_single = False
 
     @classmethod
