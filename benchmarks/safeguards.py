@@ -61,6 +61,7 @@ THRESHOLDS = {
         "_core.check.linear_cg.UNEXPLORED": 1,
         "_core.check.linear_cg.USUAL_EIGENVALUE": 1e-30,
         "_core.check.progress.NEARLY": inf,
+        "_core.check.progress.PERSISTENCE": 1,
         "_core.check.progress.WITHIN_NOISE": 1,
         "_core.loop.CG_SHARE": 10**6,
         "_core.loop.CG_STEPS": 4,

@@ -103,8 +103,8 @@ def _candidate(setup: Setup, solve: Solve) -> Candidate:
     known = state.progress.start, state.record.errors.first_size, setup.noise
     steps = xp.where(solve.decisive, CG_STEPS + setup.earlier // CG_SHARE + state.nit // CG_SHARE, 0)
     # Noise hides the evidence of bad conditioning, and a Lagrangian, which always has some, has penalties too.
-    is_easy = state.progress.seems_easy(state.record, state.point, state.grad_norm) | ~solve.decisive
-    ill_conditioned = ~is_easy | (options.noise is not None)
+    is_easy = state.progress.seems_easy(state.record, state.point, state.grad_norm) & (options.noise is None)
+    ill_conditioned = solve.decisive & ~is_easy
     return Candidate(setup.region, state.point, *known, options.autodiff, steps, ill_conditioned)
 
 

@@ -19,6 +19,7 @@ from jaxcg.line_search.search import Search
 
 UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT, UNDERFLOW = range(5)
 SHRINKS = 2  # a gradient or a decrement that shrinks by this factor is progress, though f be too coarse to show it
+PERSISTENCE = 4  # times the usual patience, where the check has seen that f can still fall
 WITHIN_NOISE = 1e-2  # of a stated noise: a larger decrement may be the start of a long, gentle slope
 NEARLY = 100  # times a small gradient
 STALLED = 2**30  # iterations, which no patience outlasts
@@ -147,6 +148,7 @@ class Progress(NamedTuple):
         """`small` says that the gradient suggests a minimum."""
         patience = schedule.patience + schedule.share * nit.astype(norm.dtype)
         patience = xp.where(self.seems_easy(record, point, norm), patience * schedule.haste, patience)
+        patience = xp.where(self.verdict == NO_MINIMUM, PERSISTENCE * patience, patience)
         small = small & (~self.has_checked | (self.verdict == MINIMUM)) | (norm == 0)
         stuck = (self.idle.astype(norm.dtype) >= patience) | (record.failures >= schedule.failures)
         return small | stuck | self.has_checked & schedule.newton
