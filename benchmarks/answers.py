@@ -109,8 +109,9 @@ def _with_gradient(fun):
 
 
 def _scipy(method, case, x64):
+    args = tuple(map(np.array, case.args))  # copies, since JAX remembers the type that it first gave a NumPy array
     with jax.enable_x64(x64):
-        return scipy.optimize.minimize(_with_gradient(case.fun), case.x0, case.args, jac=True, method=method)
+        return scipy.optimize.minimize(_with_gradient(case.fun), case.x0, args, jac=True, method=method)
 
 
 SOLVERS = {

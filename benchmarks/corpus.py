@@ -18,6 +18,8 @@ from benchmarks import answers, awkward, awkward_constraints, certified, constra
 from benchmarks.cases import gradients_needed, row
 from benchmarks.measure import geometric_mean, show
 
+MOST_EVALUATIONS = 20_000  # or a few fits that float32 cannot finish would take as long as all the rest
+
 
 def groups(out):
     """For each, a function from a name and the precision to cases, and one that lists the names."""
@@ -92,7 +94,7 @@ def outcomes(out, changes, task, budgets=None):
     `budgets` gives `max_evals` by the position of a case, and the others are then left out.
     """
     cases = dict(enumerate(_cases(out, task)))
-    budgets = dict.fromkeys(cases) if budgets is None else budgets
+    budgets = dict.fromkeys(cases, MOST_EVALUATIONS) if budgets is None else budgets
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         for name, value in changes.items():
@@ -109,7 +111,7 @@ def _holders(name):
     return [module for module in ours if vars(module).get(constant) is value]
 
 
-def _outcome(case, x64, max_evals=None):
+def _outcome(case, x64, max_evals):
     has_history = "constraints" not in dict(case.options)
     result = case.solve(x64, jit=False, history=has_history, max_evals=max_evals)
     right, is_minimum = map(bool, case.judge(row(result.x)))
