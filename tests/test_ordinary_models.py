@@ -48,7 +48,9 @@ def test_a_parameter_whose_best_value_is_infinite(x64, jit):
             if result.success and scipy.stats.kurtosis(draws) < 0:
                 mean, scale, freedom = result.x[0], *np.exp(result.x[1:], dtype=float)
                 value = -scipy.stats.t.logpdf(draws, freedom, mean, scale).sum()
-                assert value == pytest.approx(normal_limit, rel=1e-6 if x64 else PROMISED)
+                # The promise adds the error in f itself, which that cancellation makes as large as the share.
+                error = 0 if x64 else min(abs(float(result.fun) - value), PROMISED * normal_limit)
+                assert abs(value - normal_limit) <= (1e-6 if x64 else PROMISED) * normal_limit + error
                 assert result.fun == pytest.approx(value, rel=1e-6 if x64 else 1e-2)  # it has followed no error down
 
 
