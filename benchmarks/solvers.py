@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
 
 import jaxcg
 from jaxcg.studies.running.rivals import Rival
@@ -48,6 +47,8 @@ def optax_loop(fun, stop):
 
 def optimistix_cg(fun, stop):
     """Stepped by hand, since its own loop stops on x and f. A step is one trial, with a gradient if it is accepted."""
+    import optimistix  # here, since `benchmarks.device` must run without it
+
     solver, fixed = optimistix.NonlinearCG(rtol=0, atol=0), {"args": None, "options": {}, "tags": frozenset()}
 
     def with_aux(x, _):

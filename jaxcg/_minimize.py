@@ -6,6 +6,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxcg._base import devices
 from jaxcg._base.internals import is_plain_call
 from jaxcg._input import constraints, debugging
 from jaxcg._input.options import Choices
@@ -51,10 +52,11 @@ def minimize(
     """
     _check_driver(jit, callback, progress)
     choices = Choices(**constraints.with_defaults(options))
-    plan = Plan.of(Problem.of(fun, args, choices), as_start(x0, choices.fixed), choices)
-    result = drivers.solve(plan, jit, callback, progress)
-    _raise_for_bad_start(plan, result)
-    return for_user(result, plan.start.constants)
+    with devices.beside(x0, args):
+        plan = Plan.of(Problem.of(fun, args, choices), as_start(x0, choices.fixed), choices)
+        result = drivers.solve(plan, jit, callback, progress)
+        _raise_for_bad_start(plan, result)
+        return for_user(result, plan.start.constants)
 
 
 @offers(*(name for name in Choices._fields if name != "residuals"), hints={"residuals": "They are implied."})

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcg._base import devices
 from jaxcg._base.checks import is_traced
 from jaxcg._base.printing import names, with_errors
 from jaxcg._base.types import Count, Scalar, Tree, Vector
@@ -72,6 +73,11 @@ _MESSAGES = {
         "Check that they agree with each other and with the bounds, or try another start."
     ),
 }
+_AFTER_ROUNDING = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED
+_ROUNDED_PRODUCTS = (
+    "On this device a product of float32 matrices may keep only three digits. If the function has one, "
+    'first try jax.config.update("jax_default_matmul_precision", "highest").'
+)
 
 
 class History(NamedTuple):
@@ -104,12 +110,17 @@ class Findings(NamedTuple):
     underflows: bool = False
     undetermined: int = 0
     unknowns: Tree = None  # a mask of those that are
+    rounds_products: bool = False  # as an accelerator does in float32, unless it is told otherwise
 
     @classmethod
     def of(cls, result: "Result") -> "Findings":
         """Of a batch, only those that hold for all its runs."""
         is_float64 = all(jax.dtypes.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(result.jac))
-        shared = cls(is_float64, not_finite=int(np.sum(_field(result, "_not_finite"))))
+        shared = cls(
+            is_float64,
+            not_finite=int(np.sum(_field(result, "_not_finite"))),
+            rounds_products=not is_float64 and devices.rounds_products(result.fun),
+        )
         if np.ndim(result.status):
             return shared
         kind, directions = jax.dtypes.finfo(result.fun.dtype), int(_field(result, "undetermined"))
@@ -128,6 +139,12 @@ def _field(result: "Result", name: str) -> np.ndarray:
 
 def explained(status: Status, found: Findings) -> str:
     """The status in words, with advice that fits the case."""
+    if found.rounds_products and status in _AFTER_ROUNDING:
+        return f"{_advice(status, found)} {_ROUNDED_PRODUCTS}"
+    return _advice(status, found)
+
+
+def _advice(status: Status, found: Findings) -> str:
     if status == Status.CONVERGED and found.undetermined:
         return _undetermined(found)
     if status == Status.NOT_FINITE and found.not_finite:

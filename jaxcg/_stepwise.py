@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxcg._base import devices
 from jaxcg._core.state import State
 from jaxcg._input import debugging
 from jaxcg._input.options import Choices
@@ -54,9 +55,10 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
     problem = Problem.of(fun, args, choices)
 
     def init(x0: Any) -> State:
-        plan = Plan.of(problem, as_start(x0, choices.fixed), choices)
-        check_starts(plan.settings.region, plan.start.x)
-        state = CompiledSteps(plan).initial()
+        with devices.beside(x0, args):
+            plan = Plan.of(problem, as_start(x0, choices.fixed), choices)
+            check_starts(plan.settings.region, plan.start.x)
+            state = CompiledSteps(plan).initial()
         debugging.locate_nan(plan.given, state.x, state.fun, state.grad_norm)
         return state._replace(constants=plan.start.constants)
 
@@ -65,7 +67,8 @@ def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:
         return CompiledSteps(Plan.of(problem, Start(state.point.x, state.constants, mask), choices))
 
     def step(state: State, iterations: int = 1) -> State:
-        later = steps_from(state).advance(state._replace(constants=None), iterations)
+        with devices.beside(state.point.x):
+            later = steps_from(state).advance(state._replace(constants=None), iterations)
         return later._replace(constants=state.constants)
 
     def result(state: State) -> Result:

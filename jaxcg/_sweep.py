@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxcg._base import checks
+from jaxcg._base import checks, devices
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
 from jaxcg._input import arguments, constraints, covariance, debugging, plan
@@ -88,8 +88,15 @@ def sweep(
     if not listed:
         raise ValueError("betas is empty: name at least one rule, or leave it out for the default")
     choices = [Choices(beta, **constraints.with_defaults(options)) for beta in listed]
-    settings = [each.settings() for each in choices]
     chunk = chunk if chunk is None else checks.count("chunk", chunk, 1)
+    with devices.beside(starts, args, batched_args):
+        return _swept(fun, starts, args, batched_args, choices, chunk, progress)
+
+
+def _swept(
+    fun: Callable, starts: Any, args: Any, batched_args: Any, choices: list[Choices], chunk: int | None, progress: bool
+) -> Runs:
+    settings = [each.settings() for each in choices]
     given, start = Problem.of(fun, args, choices[0]), as_start(starts, choices[0].fixed, "starts", rows=True)
     rows = _rows(start, batched_args)
     x0, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), rows)
@@ -97,7 +104,7 @@ def sweep(
     plan.check_starts(area, rows[0], several=True)
 
     constants = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.constants)
-    count = len(listed) * len(jax.tree.leaves(start.x)[0])
+    count = len(choices) * len(jax.tree.leaves(start.x)[0])
 
     def run(positions: list[int]) -> Result:
         menu = Menu.of([plan.with_traced_rule(settings[k][0], x0) for k in positions])
@@ -114,7 +121,7 @@ def sweep(
     if debugging.is_on():
         _locate_nan(given, runs, rows[1])
     return for_user(
-        runs, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(listed), *leaf.shape)), start.constants)
+        runs, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(choices), *leaf.shape)), start.constants)
     )
 
 

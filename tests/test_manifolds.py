@@ -253,7 +253,7 @@ def test_small_matrices_are_factored_by_a_loop_only_on_the_cpu(monkeypatch):
         return copies_of("while", jax.make_jaxpr(lambda a: xp.cholesky(a))(A).jaxpr)
 
     assert loops() == 1
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jaxcg._base.devices.platform", lambda: "gpu")
     assert loops() == 0
     assert_allclose(xp.cholesky(A)[1], np.linalg.inv(np.linalg.cholesky(A)), atol=1e-12)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcg._arrays import vectors
 from jaxcg._arrays.on_jax import native
-from jaxcg._base import internals
+from jaxcg._base import devices, internals
 from jaxcg._base.checks import is_key
 from jaxcg._input import debugging
 from jaxcg._input.problem import Functions, Problem
@@ -36,12 +36,13 @@ class _Chunk:
 
 
 def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: Show) -> Result:
-    (methods, count), workers = batch.shape, threads.cores() if jax.default_backend() == "cpu" else 1
+    (methods, count), workers = batch.shape, threads.cores() if devices.platform() == "cpu" else 1
     rows = jax.tree.map(lambda leaf: leaf if is_key(leaf) else jax.device_get(leaf), batch.rows)
     most = min(count, MAX_ROOM, max(native.MAX_ARRAY * count // (vectors.size(rows[0]) * methods), 1))
     room = max(2 ** int(math.log2(most)), min(chunk or 0, count))  # a few sizes, so that a new count seldom compiles
     with debugging.off():
-        shared, x64 = jax.device_put(batch._replace(rows=((), ()))), internals.setting("enable_x64")
+        shared = jax.device_put(batch._replace(rows=((), ())))
+    x64, device = internals.setting("enable_x64"), internals.setting("default_device")
 
     def block(first: int, size: int) -> Batch:
         part = jax.tree.map(
@@ -57,7 +58,7 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: S
     def work() -> None:
         nonlocal taken, done
         size = least = 1
-        with jax.enable_x64(x64), debugging.off():  # a caller's context does not reach other threads
+        with jax.enable_x64(x64), jax.default_device(device), debugging.off():  # which do not reach other threads
             while not stop.is_set():
                 with lock:  # towards the end a core leaves the others their share, unless that is soon done
                     share = math.ceil(max((count - taken) / workers, size / GROWTH, least))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._arrays.on_jax import native
+from jaxcg._base import devices
 from jaxcg._base.types import Count, Vector
 from jaxcg._core import iteration, loop
 from jaxcg._core.loop import Solve
@@ -103,7 +104,7 @@ def _best_width(prepare: Prepare) -> int:
     """Native solves in turn take half the time of a pool. Other cheap ones need one, to share the cost of kernels."""
     objective, setup, x0 = prepare(jnp.int32(0))
     numbers = vectors.size(jax.eval_shape(lambda: blank(objective, setup, x0)))
-    if jax.default_backend() != "cpu":
+    if devices.platform() != "cpu":
         return max(ACCELERATOR_NUMBERS // numbers, 1)
     width = min(CACHED_NUMBERS // numbers, MAX_CPU_LANES)
     if width < MIN_CPU_LANES or objective.costs.both > EXPENSIVE or compiled.is_native(objective, x0):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxcg._arrays.on_jax.sums import on_one_cpu
 from jaxcg._base import internals
+from jaxcg._base.devices import on_one_cpu
 from jaxcg._input.plan import to_device
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._result import Result

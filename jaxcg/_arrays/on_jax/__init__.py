@@ -78,6 +78,7 @@ from jaxcg._arrays.on_jax.control import (
 )
 from jaxcg._arrays.on_jax.linalg import cholesky, combined, dots, least_squares, matmul, matvec, overlaps
 from jaxcg._arrays.on_jax.sums import any_true, inner_products, largest, sums
+from jaxcg._base import devices
 from jaxcg._base.types import Count, Flag, Scalar, Tree
 
 __all__ = [
@@ -119,7 +120,7 @@ def scalar_zero(leaf: Array, dtype: Any) -> Scalar:
 def ring(length: int, leaf: Array) -> Array:
     """Room for so many copies of `leaf`, which is 0, on a leading axis. The other axes may be flattened."""
     # XLA would copy a ring to flatten it, so it starts flat, unless its rows may be spread over devices.
-    each = jnp.ravel(leaf) if jax.device_count() == 1 else leaf
+    each = jnp.ravel(leaf) if devices.count() == 1 else leaf
     return jnp.broadcast_to(each, (length, *each.shape))
 
 

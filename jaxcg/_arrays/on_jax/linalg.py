@@ -5,12 +5,12 @@ Products ask for the highest precision, since a GPU would otherwise drop digits.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._arrays.on_jax.control import is_explicitly_sharded, while_loop
-from jaxcg._arrays.on_jax.sums import MAX_REDUCED, on_one_cpu
+from jaxcg._arrays.on_jax.sums import MAX_REDUCED
+from jaxcg._base import devices
 from jaxcg._base.types import Scalar
 
 MOST_SLABS = 40
@@ -33,7 +33,7 @@ def matmul(a: Array, b: Array) -> Array:
 def overlaps(a: Array, b: Array) -> Array:
     """a^H b. Between tall, thin matrices it is twice as fast in slabs."""
     slabs = math.gcd(a.shape[-2], MOST_SLABS)
-    if a.shape[-2] < slabs * SLAB_SHAPE * a.shape[-1] or not on_one_cpu():
+    if a.shape[-2] < slabs * SLAB_SHAPE * a.shape[-1] or not devices.on_one_cpu():
         return matmul(a.mT.conj(), b)
     a, b = (each.reshape(*each.shape[:-2], slabs, -1, each.shape[-1]) for each in (a, b))
     return jnp.sum(matmul(a.mT.conj(), b), axis=-3)
@@ -97,4 +97,4 @@ def least_squares(stacked: Array, root: Scalar) -> tuple[Array, Array]:
 
 def _needs_library(operations: int) -> bool:
     """On an accelerator each pass of a loop of our own would wait for the host."""
-    return operations > MAX_REDUCED or jax.default_backend() != "cpu"
+    return operations > MAX_REDUCED or devices.platform() != "cpu"

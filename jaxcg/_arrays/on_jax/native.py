@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._arrays.on_jax.sums import MAX_REDUCED, on_one_cpu
+from jaxcg._arrays.on_jax.sums import MAX_REDUCED
 from jaxcg._base import internals
+from jaxcg._base.devices import on_one_cpu
 from jaxcg._base.types import Tree
 
 T = TypeVar("T")

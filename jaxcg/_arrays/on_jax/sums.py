@@ -3,20 +3,17 @@
 import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxcg._base.devices import on_one_cpu
 
 MIN_FOLDED = 512  # XLA does not vectorise a reduction, which tells from here on
 FOLDS = 8
 MAX_REDUCED = 4095  # it hands longer ones to a library
 MIN_FUSED = 100_000  # from here on, vectors fall out of the cache
 ROW = 256  # long enough to vectorise, short enough that rounding errors do not pile up
-
-
-def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _reduced(combine: Callable, reduce: Callable, array: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxcg._arrays.on_jax.sums import on_one_cpu
 from jaxcg._base import internals
+from jaxcg._base.devices import on_one_cpu
 
 MAX_ENTRIES = 2**18  # in the output of a kernel; beyond the cache, XLA's best loops are worth waiting for
 MAX_UNOPTIMISED = 30_000  # nanoseconds: so cheap a function takes less than our own work on NumPy, even unoptimised
