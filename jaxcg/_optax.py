@@ -27,7 +27,7 @@ from jaxcg.line_search.state import FAILED
 from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
-_HINTS = {"fixed": "Freeze parameters as optax does, with optax.masked or optax.partition."} | dict.fromkeys(
+_HINTS = {"fixed": "Put optax.freeze(mask) first in an optax.chain."} | dict.fromkeys(
     ("residuals", "loss", "f_scale", "covariance", "constraints"), "Use jaxcg.least_squares or jaxcg.minimize."
 )
 
@@ -232,7 +232,8 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
         if params is None or value is None or grad is None or value_fn is None:
             raise TypeError(
                 "jaxcg.cg() searches along a line, so it needs update(grad, state, params, value=value, grad=grad, "
-                "value_fn=f). With cg(learning_rate=...), update(grad, state) is enough."
+                "value_fn=f). If a library calls update for you and passes less, as NumPyro's SVI does, use "
+                "cg(learning_rate=...), or give its loss to jaxcg.minimize."
             )
         keywords = _accepted_by(value_fn, extra)
         x, grad, updates = (vectors.cast_like(each, state.grad) for each in (params, grad, updates))

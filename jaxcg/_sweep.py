@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxcg._base import checks, devices
 from jaxcg._base.types import Vector
 from jaxcg._core.method import Menu
-from jaxcg._input import arguments, constraints, covariance, debugging, plan
+from jaxcg._input import arguments, constraints, covariance, debugging, modules, plan
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
@@ -33,10 +33,9 @@ class Runs(Result):
 
         Under constraints only runs with `success` count. If there are none, it is the run with the least violation.
         """
-        data, merge = arguments.split(self.x)  # x may hold functions
         with debugging.off():
-            best = _best(dataclasses.replace(self, x=data))
-        return dataclasses.replace(best, x=merge(best.x))
+            best = _best(dataclasses.replace(self, x=modules.with_stand_ins(self.x)[0]))
+        return dataclasses.replace(best, x=modules.without_stand_ins(best.x))
 
 
 @jax.jit

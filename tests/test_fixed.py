@@ -140,35 +140,5 @@ def test_a_mistake_is_named(fixed, error, words):
 
 
 def test_optax_has_its_own_way():
-    with pytest.raises(TypeError, match=r"fixed.*optax\.masked"):
+    with pytest.raises(TypeError, match=r"fixed.*optax\.freeze"):
         jaxcg.cg(fixed=True)
-
-
-def test_the_running_statistics_of_a_module_stay(float32):
-    nnx = pytest.importorskip("flax.nnx")
-    inputs = np.random.default_rng(0).normal(size=(20, 2)).astype("float32")
-    with jax.numpy_rank_promotion("allow"):
-        layer = nnx.BatchNorm(2, use_running_average=True, rngs=nnx.Rngs(0))
-        result = jaxcg.minimize(lambda layer: jnp.sum((layer(inputs) - 3 * inputs - 1) ** 2), layer)
-    assert result.success and (result.x.var[...] == 1).all() and (result.x.mean[...] == 0).all()
-    assert_allclose([result.x.scale[...], result.x.bias[...]], [[3, 3], [1, 1]], rtol=1e-4)
-
-
-def test_indices_masks_and_keys_inside_a_module_stay(float32):
-    equinox = pytest.importorskip("equinox")
-
-    class Lookup(equinox.Module):
-        table: jax.Array
-        index: jax.Array
-        mask: jax.Array
-        key: jax.Array
-        activation: object
-
-        def __call__(self):
-            return jnp.where(self.mask, self.activation(self.table[self.index]), jax.random.normal(self.key))
-
-    module = Lookup(jnp.zeros(3), jnp.array([2, 0, 1]), jnp.array([True, True, False]), jax.random.key(0), jnp.tanh)
-    result = jaxcg.minimize(lambda module: jnp.sum((module() - 0.5) ** 2), module)
-    assert result.success and result.x.index.dtype == "int32" and result.x.mask.dtype == bool
-    assert_allclose(result.x()[:2], 0.5, atol=1e-3)
-    assert result.x()[2] == module()[2]

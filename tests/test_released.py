@@ -88,6 +88,34 @@ def train(opt, x, state, steps):
     return x, state
 
 
+def modules():
+    """A function of two modules, and its start."""
+    import equinox as eqx
+    from flax import nnx
+
+    class Step(eqx.Module):
+        x: jax.Array
+        dt: float
+
+    class Shared(nnx.Module):
+        def __init__(self):
+            self.first, self.gain = nnx.Param(jax.numpy.zeros(())), jax.numpy.ones(())
+            self.second = self.first
+
+    def fun(both):
+        step, shared = both
+        ties = (shared.gain * shared.first[...] - 1) ** 2 + (shared.second[...] - 3) ** 2
+        return rosenbrock(step.x) + (step.dt - 1) ** 2 + ties
+
+    return fun, (Step(jax.numpy.array(X0), 0.1), Shared())
+
+
+def write_modules(folder):
+    fun, start = modules()
+    init, step, _ = jaxcg.solver(fun)
+    jaxcg.save_state(folder / "modules.npz", step(init(start), STORED_STEPS))
+
+
 def every_rule(memory):
     """The tenth iterate of each rule of the first release, as it runs by default."""
     return jaxcg.sweep(rosenbrock, X0[None], betas=jaxcg.rules.names()[:40], maxiter=10, memory=memory)
@@ -106,6 +134,7 @@ def write_samples(folder):
         jaxcg.save_state(folder / f"{name}.npz", state)
         expected |= {name: x, f"{name}-later": train(make(), x, state, LATER_STEPS)[0]}
     np.savez(folder / "expected.npz", **expected)
+    write_modules(folder)
 
     result = jaxcg.minimize(lambda x: (rosenbrock(x), x[0]), X0, has_aux=True, history=True, maxiter=150)
     runs = jaxcg.sweep(rosenbrock, np.array([X0, 0 * X0]), betas=["FR", "AO"])
@@ -163,6 +192,17 @@ def test_a_state_opens_and_resumes(release, name):
         assert_allclose(flat(step(state, LATER_STEPS).x), expected[f"{name}-later"], atol=1e-9)
     final = result(step(state, 10_000))
     assert final.success and final.grad_norm < (1e-3 if "float32" in name else 1e-5)
+
+
+@pytest.mark.slow
+def test_what_a_module_once_had_among_its_unknowns_stays_where_it_was_stored():
+    fun, start = modules()
+    init, step, result = jaxcg.solver(fun)
+    final = result(step(jaxcg.load_state(LATER[1] / "modules.npz", init(start)), 10_000))
+    with np.load(LATER[1] / "modules.npz") as stored:
+        dt, gain = stored[".point.x[0].dt"], stored[".point.x[1].gain"]
+    assert final.success and final.x[0].dt == dt != 0.1 and final.x[1].gain == gain != 1
+    assert_allclose([*final.x[0].x, final.x[1].second[...]], [1, 1, 1, (gain + 3) / (gain**2 + 1)], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)

@@ -5,7 +5,6 @@ A leaf that is fixed whole becomes an argument. Fixed entries of other leaves st
 
 import dataclasses
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from jaxcg._arrays import xp
 from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
+from jaxcg._input import modules
 
 
 @jax.tree_util.register_static
@@ -89,16 +89,16 @@ def places(x: Vector, constants: Constants | None, leading: int = 0) -> tuple[np
 
 def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:
     """With `rows`, each leaf of `x0` has a leading axis that `fixed` lacks."""
-    named, structure = jax.tree.flatten_with_path(x0)
-    is_state = _is_state(x0)
+    x0, is_state = modules.with_stand_ins(x0)
     if fixed is None and not any(is_state):
         return Parts(x0, None, None)
+    named, structure = jax.tree.flatten_with_path(x0)
     unknowns, constants, masks = [], [], []
     for (path, leaf), given, state in zip(named, _spread(fixed, x0, name), is_state, strict=True):
-        mask = not callable(leaf) and (state if given is None else _mask(given, leaf, name, path, rows, state))
+        mask = state if given is None else _mask(given, leaf, name, path, rows, state)
         unknowns.append(Placeholder() if mask is True else leaf)
         constants.append(_as_array(leaf, name, path) if mask is True else None)
-        if mask is not True and not callable(leaf):
+        if mask is not True:
             masks.append(np.False_ if mask is False else mask)
     return Parts(
         jax.tree.unflatten(structure, unknowns),
@@ -107,29 +107,13 @@ def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:
     )
 
 
-def _is_state(x0: Tree) -> list[bool]:
-    """For each leaf, whether a module holds it as something other than a parameter."""
-    nnx, equinox = sys.modules.get("flax.nnx"), sys.modules.get("equinox")  # a module of theirs has imported them
-    modules = (*([nnx.Module, nnx.Variable] if nnx else []), *([equinox.Module] if equinox else []))
-
-    def flags(node: Any, inside: bool) -> list[bool]:
-        if nnx and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param):
-            return [True] * len(jax.tree.leaves(node))
-        inside = inside or isinstance(node, modules)
-        parts = jax.tree.leaves(node, is_leaf=lambda part: part is not node and isinstance(part, modules))
-        if len(parts) == 1 and parts[0] is node:
-            return [inside and hasattr(node, "dtype") and not jnp.issubdtype(node.dtype, jnp.inexact)]
-        return [flag for part in parts for flag in flags(part, inside)]
-
-    return flags(x0, False)
-
-
 def _spread(fixed: Tree, x0: Tree, name: str) -> list:
     """The entry of `fixed` for each leaf of `x0`."""
 
     def spread(fixed: Tree, node: Tree, where: str) -> list:
         if (
             fixed is None
+            or isinstance(node, modules.Static | modules.Tied)
             or jax.tree_util.all_leaves([fixed])
             or (hasattr(node, "shape") and isinstance(fixed, list | tuple))
         ):

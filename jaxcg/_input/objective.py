@@ -13,6 +13,7 @@ from jaxcg._arrays import vectors
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.residuals import Residuals
 from jaxcg._input import fixed, residuals
+from jaxcg._input.modules import Tied
 from jaxcg._input.start import as_given, as_gradient, is_stand_in
 
 _IF_RESIDUALS = "If these are residuals, use jaxcg.least_squares or residuals=True."
@@ -70,8 +71,14 @@ def shaped_like(tree: Tree, x: Vector, name: str) -> Vector:
     """A user's vector in the dtypes of `x`, whose structure and shapes it must have."""
     if isinstance(x, Array) and isinstance(tree, list | tuple):
         tree = jnp.array(tree)
+
+    def wanted_part(like: Any, leaf: Any) -> Any:
+        if isinstance(like, Tied) and leaf is not None:
+            raise TypeError(f"x0 holds one variable in two places, so {name} must return None for the second of them")
+        return None if is_stand_in(like) else leaf
+
     with contextlib.suppress(ValueError):  # for another structure, which the next lines describe
-        tree = jax.tree.map(lambda like, leaf: None if is_stand_in(like) else leaf, x, tree, is_leaf=is_stand_in)
+        tree = jax.tree.map(wanted_part, x, tree, is_leaf=is_stand_in)
     given, wanted = (_form(as_gradient(each)) for each in (tree, x))
     if given != wanted:
         shown = [

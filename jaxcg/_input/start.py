@@ -1,6 +1,5 @@
 """Users' starts, checked and turned into pytrees of arrays."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +12,7 @@ from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
 from jaxcg._input import covariance
 from jaxcg._input.fixed import Constants, Placeholder, split
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Static:
-    """Stands in for a leaf that is no array, such as the activation function of an Equinox module."""
-
-    value: Any
+from jaxcg._input.modules import Static, Tied, without_stand_ins
 
 
 class Start(NamedTuple):
@@ -41,19 +33,17 @@ def as_start(x0: Any, fixed: Tree = None, name: str = "x0", rows: bool = False) 
     if isinstance(x0, list) and is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
         x0 = jnp.array(x0) if checks.is_traced(x0) else np.array(jax.device_get(x0))
 
+    if callable(x0) and jax.tree_util.all_leaves([x0]):
+        raise _no_number(name, x0)
+
     def as_array(leaf: Any) -> Any:
-        if callable(leaf) and leaf is not x0:
-            return Static(leaf)
         array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
         if checks.is_key(array):
             raise TypeError(f"{name} holds a random key. Name it in fixed, or pass it in args.")
         if array.dtype.kind in "biu":
             return array.astype(float)
         if not jnp.issubdtype(array.dtype, jnp.inexact):
-            raise TypeError(
-                f"{name} must hold only numbers, but holds {leaf!r}. "
-                "Move that to args, or register its class as a pytree."
-            )
+            raise _no_number(name, leaf)
         return array
 
     x, constants, masks = split(x0, fixed, name, rows)
@@ -62,22 +52,18 @@ def as_start(x0: Any, fixed: Tree = None, name: str = "x0", rows: bool = False) 
         raise ValueError(
             f"{name} is {'empty' if constants is None else 'all fixed'}: there is nothing to minimise over"
         )
-    if constants is not None:  # they need the structure of x, in which functions are no leaves
-        constants = Constants(
-            jax.tree.map(
-                lambda leaf, value: leaf if isinstance(leaf, Static) else value,
-                x,
-                constants.values,
-                is_leaf=is_stand_in,
-            )
-        )
     return Start(x, constants, masks and jax.tree.unflatten(jax.tree.structure(x), masks))
+
+
+def _no_number(name: str, leaf: Any) -> TypeError:
+    return TypeError(
+        f"{name} must hold only numbers, but holds {leaf!r}. Move that to args, or register its class as a pytree."
+    )
 
 
 def as_given(x: Vector, constants: Constants | None = None) -> Tree:
     """`x` with the leaves back in it that are no unknowns."""
-    x = x if constants is None else constants.around(x)
-    return jax.tree.map(lambda leaf: leaf.value if isinstance(leaf, Static) else leaf, x, is_leaf=is_stand_in)
+    return without_stand_ins(x if constants is None else constants.around(x))
 
 
 def as_gradient(vector: Tree, constants: Constants | None = None) -> Tree:
@@ -92,16 +78,17 @@ def for_user(outcome: Any, constants: Constants | None = None) -> Any:
         return outcome
     with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
         if isinstance(outcome.fun, Array):
-            return _in_users_structure(outcome, constants)
-        with using(on_numpy):  # JAX would compile each operation
-            outcome = _in_users_structure(outcome, constants)
-        leaves, structure = jax.tree.flatten(outcome)
-        arrays = iter(jax.device_put([leaf for leaf in leaves if not callable(leaf)]))
-        return jax.tree.unflatten(structure, [leaf if callable(leaf) else next(arrays) for leaf in leaves])
+            outcome = _with_gradients(outcome, constants)
+        else:
+            with using(on_numpy):  # JAX would compile each operation
+                outcome = _with_gradients(outcome, constants)
+            outcome = jax.device_put(outcome)
+    return type(outcome)(**_fields(outcome) | {"x": as_given(outcome.x, constants)})
 
 
-def _in_users_structure(outcome: Any, constants: Constants | None) -> Any:
-    whole = {"x": as_given(outcome.x, constants), "jac": as_gradient(outcome.jac, constants)}
+def _with_gradients(outcome: Any, constants: Constants | None) -> Any:
+    """`outcome` with all that is shaped like a gradient in the user's own structure."""
+    whole = {"jac": as_gradient(outcome.jac, constants)}
     if (mask := getattr(outcome, "_undetermined_unknowns", None)) is not None:
         whole["_undetermined_unknowns"] = jax.tree.map(_as_mask, as_gradient(mask, constants))
     if getattr(outcome, "covariance", None) is not None:
@@ -115,7 +102,7 @@ def _as_mask(leaf: Array) -> Array:
 
 
 def is_stand_in(node: Any) -> bool:
-    return isinstance(node, Static | Placeholder)
+    return isinstance(node, Static | Tied | Placeholder)
 
 
 def is_table(rows: list) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcg._base.checks import is_key
 from jaxcg._input import debugging
+from jaxcg._input.modules import Static, Tied
 from jaxcg._storage import migrations, schema
 
 T = TypeVar("T")
@@ -35,8 +36,9 @@ def load_state(path: str | os.PathLike, like: T) -> T:
         raise ValueError(f"{path} is not a state written by jaxcg.save_state") from None
     if version > schema.FORMAT:
         raise ValueError(f"{path} has state format {version}, which needs a newer jaxcg")
-    wanted = _named_leaves(like)
-    stored = migrations.migrated(stored, version, wanted)
+    wanted, stand_ins = _named_leaves(like), _stand_ins(like)
+    like = _with_static_numbers(like, {name: stored[name] for name in stand_ins & stored.keys()})
+    stored = migrations.migrated(stored, version, wanted, stand_ins)
     if odd := stored.keys() ^ wanted.keys():
         raise ValueError(f"{path} was saved with other unknowns or options: only one of the states has {min(odd)}")
     shapes = migrations.laid_out(stored, wanted)
@@ -65,6 +67,26 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _is_stand_in(node: Any) -> bool:
+    return isinstance(node, Static | Tied)
+
+
+def _stand_ins(tree: Any) -> set[str]:
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=_is_stand_in)
+    return {jax.tree_util.keystr(path) for path, node in nodes if _is_stand_in(node)}
+
+
+def _with_static_numbers(tree: T, numbers: dict[str, np.ndarray]) -> T:
+    """`tree` with the values that an earlier release had found for the Python numbers of a module."""
+    paths = {name.partition(".point.x")[2]: array.item() for name, array in numbers.items() if array.ndim == 0}
+
+    def restored(path: tuple, node: Any) -> Any:
+        matches = [each for each in paths if jax.tree_util.keystr(path).endswith(each)]
+        return Static(paths[max(matches, key=len)]) if matches and isinstance(node, Static) else node
+
+    return jax.tree.map_with_path(restored, tree, is_leaf=_is_stand_in)
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Bring a stored state into today's format.
 
-Format 3 kept no evidence of bad conditioning, and nothing of what the last check left undetermined.
+Format 3 kept no evidence of bad conditioning, and nothing of what the last check left undetermined. It counted
+the Python numbers, bare arrays and tied variables of a module among the unknowns.
 
 Format 2 had a `watch` in place of `progress`, and no `constants`. Its default method kept a matrix only up to 32
 unknowns, so the pairs of L-BFGS may have to become one.
@@ -11,6 +12,7 @@ that method resumes with an empty memory.
 """
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -23,12 +25,14 @@ _INVERSES = ".heading.kept.inverse", ".heading.memory.inverse"
 _OPTIONAL = ".progress.", ".search.longest", ".heading.kept.scale"
 
 
-def migrated(stored: Arrays, version: int, model: dict[str, Any]) -> Arrays:
-    """`stored` in today's format, with the optional parts that `model` has."""
+def migrated(stored: Arrays, version: int, model: dict[str, Any], stand_ins: Collection[str]) -> Arrays:
+    """`stored` in today's format, with the optional parts that `model` has. `stand_ins` name its static leaves."""
     if version < 2:
         stored = _from_first(stored, model)
     if version < 3:
-        stored = _from_second(stored, model)
+        stored = _from_second(stored)
+    if version < 4:
+        stored = _without_former_unknowns(stored, model, stand_ins)
     for owner in [name.removesuffix(".record.tolerance") for name in stored if name.endswith(".record.tolerance")]:
         stored = _with_default_metric(stored, owner, model)
     stored = {name: array for name, array in stored.items() if name in model or not _is_optional(name)}
@@ -80,16 +84,20 @@ def _from_first(stored: Arrays, model: dict[str, Any]) -> Arrays:
     return stored
 
 
-def _from_second(stored: Arrays, model: dict[str, Any]) -> Arrays:
+def _from_second(stored: Arrays) -> Arrays:
     stored = {name.replace(".watch.start", ".progress.start"): array for name, array in stored.items()}
-    stored = {name: array for name, array in stored.items() if ".watch." not in name}
-    for name, leaf in model.items():  # the state inside a module was among the unknowns
-        owner, found, path = name.partition(".constants")
-        if found and f"{owner}.point.x{path}" in stored:
-            stored[name] = stored[f"{owner}.point.x{path}"].astype(leaf.dtype)
-            stored = {each: array for each, array in stored.items() if each in model or not each.endswith(path)}
-            stored = _with_empty_memory(stored, owner, model)
-    return stored
+    return {name: array for name, array in stored.items() if ".watch." not in name}
+
+
+def _without_former_unknowns(stored: Arrays, model: dict[str, Any], stand_ins: Collection[str]) -> Arrays:
+    """What a module holds beside its parameters was among the unknowns. Its arrays are now constants."""
+    constants = {name.replace(".constants", ".point.x", 1): name for name in model if ".constants" in name}
+    former = {name: stored[name] for name in stored if name in constants or name.removesuffix(".value") in stand_ins}
+    for name in former:
+        owner, _, path = name.partition(".point.x")
+        stored = {each: array for each, array in stored.items() if each in model or not each.endswith(path)}
+        stored = _with_empty_memory(stored, owner, model)
+    return stored | {new: former[old].astype(model[new].dtype) for old, new in constants.items() if old in former}
 
 
 def _with_default_metric(stored: Arrays, owner: str, model: dict[str, Any]) -> Arrays:
