@@ -19,7 +19,7 @@ SEARCH = ("awkward, by rules",)
 # For the groups of cases that they concern, the constants with the values at which they do nothing.
 THRESHOLDS = {
     FEW: {
-        "_core.bfgs.MAX_STRETCH": inf,
+        "_core.broyden.MAX_STRETCH": inf,
         "_core.bfgs.CORRECTIONS": (1, 1),
         "_core.check.gram_schmidt.MOST_SHARED": inf,
         "_core.check.probe.CONJUGATE": inf,

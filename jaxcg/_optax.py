@@ -49,7 +49,7 @@ class ScaleByCGState(NamedTuple):
 
 @offers("beta", "line_search", "restart", "precondition", "precondition_at", "max_step", "manifold", hints=_HINTS)
 def cg(
-    learning_rate: Any = None, *, memory: int | None = None, noise: float | None = None, **options: Any
+    learning_rate: Any = None, *, memory: int | str | None = None, noise: float | None = None, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
     """The CG optimiser. With no rule named it is HZ+.
 
@@ -60,7 +60,7 @@ def cg(
     Args:
         learning_rate: A number or a schedule, in place of the search. Then `update(grad, state)` is enough. Beta is
             held between 0 and 0.9, so that noise from minibatches can do no more than heavy-ball momentum would.
-        memory: Precondition with this many of the last steps. None means 0.
+        memory: Precondition with this many of the last steps, or with a whole matrix if it is "full". None means 0.
         noise: The absolute error of `value_fn`, which the search then allows for. None means 0.
         **options
 
@@ -135,7 +135,7 @@ def _bound(
     choices: Choices, method: Method, options: Options, fun: Callable, x: Vector
 ) -> tuple[Objective, Setup, Vector]:
     objective, inverse, x = bind(Problem.of(fun, (), choices), x)
-    return objective, Setup.of(x, method, options, region(choices, x), inverse), x
+    return objective, Setup.of(x, method, options, region(choices, x), inverse, objective.costs), x
 
 
 def _on_manifold(choices: Choices, *parts: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -246,9 +246,10 @@ def _with_search(choices: Choices) -> optax.GradientTransformationExtraArgs:
                     state.count == 0, lambda: _moved_on(objective, setup, given), lambda: known
                 )
             here, grad = setup.region.point(x, value, updates), setup.region.point(x, value, grad).jac
-            solver, guess, *_ = iteration.conclude(setup, state.solver._replace(nfev=jnp.int32(0)), here)  # no budget
+            solver = state.solver._replace(nfev=jnp.int32(0))  # there is no budget
+            solver, guess, sure, *_ = iteration.conclude(setup, solver, here)
             descent = solver.descent._replace(slope=vectors.dot(grad, solver.descent.direction))
-            solver = iteration.with_search(setup, solver._replace(descent=descent), guess)
+            solver = iteration.with_search(setup, solver._replace(descent=descent), guess, sure)
             solver, point = iteration.finish_search(objective, setup, solver)
             finite = vectors.zeros_like(solver.search.high)  # for jax_debug_nans; nothing reads the bracket again
             solver = solver._replace(search=solver.search._replace(high=finite))

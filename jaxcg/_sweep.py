@@ -110,9 +110,10 @@ def _swept(
         options = covariance.settled(settings[positions[0]][1], x0, constants, area, count)
         return spreading.solve(problem, Batch(rows, area, menu, options), chunk, progress)
 
-    # The default method has a state of its own shape, so it cannot share a program with named rules.
-    groups = [[k for k, each in enumerate(choices) if each.is_default == kind] for kind in (True, False)]
-    parts = [run(group) for group in groups if group]
+    # With no rule named the method and its search may be of other kinds, which cannot share a program with the rules.
+    kinds = [(options.memory, options.own_search) for _, options in settings]
+    groups = [[k for k, each in enumerate(kinds) if each == kind] for kind in dict.fromkeys(kinds)]
+    parts = [run(group) for group in groups]
     with debugging.off():
         runs = Runs(
             **vars(_merged(parts, tuple(np.argsort(groups[0] + groups[1]).tolist())) if parts[1:] else parts[0])

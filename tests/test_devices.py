@@ -1,9 +1,15 @@
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
+import numpy as np
 import pytest
-from helpers import python
+from helpers import python, rosenbrock
+
+import jaxcg
+from jaxcg._base import devices
 
 HERE = Path(__file__).parent
 
@@ -24,3 +30,24 @@ def test_two_processes():
     for output in outputs:
         assert "512 of 1024 runs are here" in output and "best value -1.031628" in output
         assert "500000 of 1000000 unknowns are here; success True" in output
+
+
+def test_tuning_follows_the_default_device_and_not_the_default_back_end(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    on_cpu = jax.device_put(np.zeros(2), jax.devices("cpu")[0])
+    assert not devices.on_one_cpu()
+    with devices.beside({"x": on_cpu}):
+        assert devices.on_one_cpu()
+    with devices.beside(np.zeros(2)):
+        assert not devices.on_one_cpu()
+
+
+@pytest.mark.parametrize(("x64", "maxiter", "advises"), [(False, 2, True), (False, 100, False), (True, 2, False)])
+def test_a_failure_in_float32_on_an_accelerator_mentions_its_products(x64, maxiter, advises, monkeypatch):
+    with jax.enable_x64(x64):
+        result = jaxcg.minimize(rosenbrock, [-1.2, 1], maxiter=maxiter)
+    assert "matmul" not in result.message
+    monkeypatch.setattr(type(result.fun), "devices", lambda _: [SimpleNamespace(platform="gpu")])
+    assert ("jax_default_matmul_precision" in result.message) == advises
+    with jax.default_matmul_precision("highest"):
+        assert "matmul" not in result.message

@@ -1,8 +1,11 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from helpers import bowl, path, rosenbrock
 from numpy.testing import assert_allclose
 from test_rules import BETAS, on_raw_vectors
@@ -131,6 +134,34 @@ def test_composition():
         return jaxcg.cg(beta=jaxcg.rules.get("MMSSS2", mu=mu))
 
     assert_allclose(train(optax.inject_hyperparams(tunable)(mu=0.5), bowl, np.zeros(2), 20)[1][-1], [1, -2], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_with_memory_an_expensive_loss_takes_about_one_evaluation_a_step():
+    table, calls = np.random.default_rng(0).normal(size=(300, 100)), []
+
+    def loss(w):
+        return jnp.sum(jnp.logaddexp(0, table @ w)) + w @ w
+
+    opt, w = jaxcg.cg(memory=10), jnp.zeros(100)
+    state, update = opt.init(w), jax.jit(functools.partial(opt.update, value_fn=loss))
+    for _ in range(12):
+        value, grad = jax.value_and_grad(loss)(w)
+        step, state = update(grad, state, w, value=value, grad=grad)
+        w, calls = w + step, [*calls, int(state.solver.search.trials)]
+    assert sum(calls[2:]) <= 12 and loss(w) < 1.001 * scipy.optimize.minimize(loss, w, jac=jax.grad(loss)).fun
+
+
+def test_the_advice_on_freezing_holds_with_a_learning_rate():
+    opt = optax.chain(optax.freeze({"a": True, "b": False}), jaxcg.cg(0.02))
+    points = descend(opt, lambda p, _: bowl(p["a"]) + bowl(p["b"]), {"a": jnp.zeros(2), "b": jnp.zeros(2)}, 500)
+    assert (points["a"] == 0).all()
+    assert_allclose(points["b"][-1], [1, -2], atol=1e-5)
+
+
+def test_a_loop_that_passes_no_function_is_told_what_to_use():
+    with pytest.raises(TypeError, match=r"SVI.*learning_rate.*jaxcg\.minimize"):
+        jaxcg.cg(memory=10).update(X0, jaxcg.cg(memory=10).init(X0), X0, value=1.0)
 
 
 def test_wrong_calls():

@@ -41,6 +41,7 @@ from numpy.linalg import norm, qr  # noqa: F401
 
 from jaxcg._base.types import Tree
 
+_CACHED = 2**15  # entries of a matrix, which then need no trip to the memory between two operations
 _WEAK = frozenset([bool, int, float])  # as in JAX, they take the type of what they meet
 
 
@@ -49,7 +50,7 @@ def _identity(value: Any, *_: Any) -> Any:
 
 
 as_arrays = shared = stop_gradient = varying_like = _identity
-matvec = np.ndarray.dot
+matvec = vecmat = np.ndarray.dot
 bool_, int32 = functools.cache(np.bool_), functools.cache(np.int32)  # for constants, which take long to make
 
 
@@ -122,6 +123,18 @@ def ring(length: int, leaf: Any) -> ndarray:
 
 def row(rows: ndarray, index: Any) -> Any:
     return rows[index]
+
+
+def updated(factor: Any, matrix: ndarray, *terms: tuple) -> ndarray:
+    matrix = matrix if matrix.flags.writeable else matrix.copy()
+    columns, rows = np.array([column for column, _ in terms]).T, np.array([row for _, row in terms])
+    height = _CACHED // len(matrix) + 1
+    for top in range(0, len(matrix), height):
+        block = matrix[top : top + height]
+        block *= factor
+        if terms:
+            block += columns[top : top + height] @ rows
+    return matrix
 
 
 def put(rows: ndarray, index: Any, row: Any) -> ndarray:

@@ -54,7 +54,7 @@ def conjugate(
     nit: Count,
 ) -> Descent:
     """The CG direction from `new`, iterate `nit`, which was reached from `old` by `step` along `last`."""
-    unit = rounding.unit(last.unit, new)
+    unit = metric.unit(last.unit, new)
     move = _move(region, last, old, new, step, unit, forget)
     move = move._replace(y=region.transported(move.restrict, move.y))
     d, m = move.restrict(last.direction), metric.apply(last.kept, move)

@@ -14,6 +14,8 @@ from jaxcg._core.restarts import Restarts
 from jaxcg.line_search.conditions import OPTIONAL, Conditions
 from jaxcg.rules.products import Direction, Products, as_direction
 
+FULL = "full"  # the memory that is a whole matrix
+
 Formula = Any  # a pytree that takes Products to beta or a Direction: a Rule, a traced one, or one Chosen from a Menu
 
 
@@ -42,7 +44,7 @@ class Options:
     noise: Number | None = None
     max_trials: Number | None = None  # in a search
     max_norm: bool = _static(False)
-    memory: int | None = _static(0)  # None leaves the whole method to be chosen by size
+    memory: int | str | None = _static(0)  # None leaves the whole method to be chosen by size
     own_search: bool = _static(True)  # whether the search was chosen by the user, and so must stay
     history_length: int = _static(0)
     preconditioner_varies: bool = _static(False)

@@ -51,14 +51,15 @@ def with_stand_ins(x0: Tree) -> tuple[Tree, list[bool]]:
     if Role.UNKNOWN not in roles:  # a module with no parameters is just a record of numbers
         roles = _roles(x0, strict=False)
     marked = [Static(leaf) if role is Role.STATIC else leaf for leaf, role in zip(leaves, roles, strict=True)]
-    return structure.unflatten(marked), [role is Role.STATE for role in roles if role is not Role.STATIC]
+    return jax.tree.unflatten(structure, marked), [role is Role.STATE for role in roles if role is not Role.STATIC]
 
 
 def without_stand_ins(x: Tree) -> Tree:
     x = jax.tree.map(lambda leaf: leaf.value if _is_static(leaf) else leaf, x, is_leaf=_is_static)
     nodes, structure = jax.tree.flatten(x, is_leaf=lambda node: _is_variable(node) or isinstance(node, Tied))
     variables = list(filter(_is_variable, nodes))
-    return structure.unflatten([variables[node.position] if isinstance(node, Tied) else node for node in nodes])
+    untied = [variables[node.position] if isinstance(node, Tied) else node for node in nodes]
+    return jax.tree.unflatten(structure, untied)
 
 
 def _with_ties(x0: Tree) -> Tree:

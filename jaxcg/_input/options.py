@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 
 from jaxcg import rules
 from jaxcg._base import checks
-from jaxcg._core.method import Method, Options
+from jaxcg._core.method import FULL, Method, Options
 from jaxcg._core.residuals import LOSSES
 from jaxcg._core.restarts import POWELL, SPARING, Restarts
 from jaxcg.line_search.conditions import LOOSE, SEARCHES, Exact, GeneralizedWolfe, LineSearch, StrongWolfe
@@ -53,8 +53,8 @@ class Choices(NamedTuple):
     ] = "auto"
     memory: Annotated[
         int | str,
-        """Precondition with this many of the last steps, at a cost of two vectors each. "auto" means 0 if a rule is
-        named, and otherwise what serves this number of unknowns best.""",
+        """Precondition with this many of the last steps, at a cost of two vectors each. "full" keeps a whole matrix,
+        for up to 20,000 unknowns. "auto" means 0 if a rule is named, and otherwise what suits the problem.""",
     ] = "auto"
     precondition: Annotated[
         Callable[[Any], Any] | None,
@@ -123,7 +123,7 @@ class Choices(NamedTuple):
     @property
     def is_default(self) -> bool:
         """Whether the method is left to be chosen by size."""
-        return self.beta is None and isinstance(self.memory, str)
+        return self.beta is None and isinstance(self.memory, str) and self._memory() != FULL
 
     def settings(self) -> tuple[Method, Options]:
         return self.method(), self.options()
@@ -196,7 +196,7 @@ class Choices(NamedTuple):
             max_step=None if self.max_step is None else checks.real("max_step", self.max_step),
             max_norm=self.norm != 2,
             memory=None if self.is_default else memory,
-            own_search=self.line_search is not None or not self.is_default,
+            own_search=self.line_search is not None or self.beta is not None or not (self.is_default or memory),
             history_length=maxiter + 1 if self.history else 0,
             preconditioner_varies=self.precondition_at is not None,
             noise=None if not checks.is_traced(self.noise) and self.noise == 0 else checks.real("noise", self.noise),
@@ -209,9 +209,10 @@ class Choices(NamedTuple):
         rule = as_rule(self.beta)
         return rule.name if is_built_in(rule) else ""
 
-    def _memory(self) -> int:
+    def _memory(self) -> int | str:
         if isinstance(self.memory, str):
-            return checks.lookup({"auto": 0}, self.memory, "memory")
+            named: dict[str, int | str] = {"auto": 0, FULL: FULL}
+            return checks.lookup(named, self.memory, "memory")
         return checks.count("memory", self.memory)
 
 

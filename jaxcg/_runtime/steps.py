@@ -11,6 +11,8 @@ from jaxcg._base import internals
 from jaxcg._base.types import Number, Vector
 from jaxcg._core.augmented.outer import unpacked
 from jaxcg._core.check.progress import Progress
+from jaxcg._core.growing_memory import GrowingMemory
+from jaxcg._core.limited_memory import Pairs
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.state import State
@@ -75,6 +77,8 @@ def _advance(
         state = state._replace(
             progress=state.progress._replace(ill_conditioned=blank.ill_conditioned, undetermined=blank.undetermined)
         )
+    if isinstance(setup.metric, GrowingMemory) and isinstance(state.descent.kept, Pairs):  # and that had no matrix
+        setup = setup._replace(metric=setup.metric.limited)
     # Between iterations a search has no bracket. That is marked by infinities, which `jax_debug_infs` would report.
     state = _with_bracket(state, xp.varying_like(no_bracket(state.fun), state))
     state = native.loop(lambda state: compiled.run(objective, setup, state, until), state)

@@ -1,7 +1,7 @@
 """Bring a stored state into today's format.
 
-Format 3 kept no evidence of bad conditioning, and nothing of what the last check left undetermined. It counted
-the Python numbers, bare arrays and tied variables of a module among the unknowns.
+Format 3 kept no matrix beside the pairs of L-BFGS, no evidence of bad conditioning, and nothing of what the last check
+left undetermined. It counted the Python numbers, bare arrays and tied variables of a module among the unknowns.
 
 Format 2 had a `watch` in place of `progress`, and no `constants`. Its default method kept a matrix only up to 32
 unknowns, so the pairs of L-BFGS may have to become one.
@@ -21,8 +21,9 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 _INVERSES = ".heading.kept.inverse", ".heading.memory.inverse"
+_UNLEARNT = ".heading.matrix.", ".heading.kept.images."  # zeros say that nothing is known
 # These follow from the options. A state that lacks them takes them from its model, and they are dropped if not wanted.
-_OPTIONAL = ".progress.", ".search.longest", ".heading.kept.scale"
+_OPTIONAL = ".progress.", ".search.longest", ".heading.kept.scale", *_UNLEARNT
 
 
 def migrated(stored: Arrays, version: int, model: dict[str, Any], stand_ins: Collection[str]) -> Arrays:
@@ -54,6 +55,8 @@ def _fresh(name: str, leaf: Any, stored: Arrays) -> np.ndarray:
     if field in ("fun", "norm", "decrease"):
         return np.full(leaf.shape, np.finfo(leaf.dtype).max)
     if field in ("idle", "verdict", "floor", "error", "ill_conditioned") or field.startswith("undetermined"):
+        return np.zeros(leaf.shape, leaf.dtype)
+    if any(part in name for part in _UNLEARNT):
         return np.zeros(leaf.shape, leaf.dtype)
     if field.startswith("start"):
         return stored.get(f"{owner}.point.x{field.removeprefix('start')}", np.asarray(leaf))

@@ -11,6 +11,7 @@ from jaxcg._base.types import Tree
 from jaxcg._core.bfgs import Basis
 from jaxcg._core.direction import Descent
 from jaxcg._core.gauss_newton import Model
+from jaxcg._core.growing_memory import Memories
 from jaxcg._core.limited_memory import DefaultPairs, Pairs
 from jaxcg._core.metric import Scales
 from jaxcg._core.state import State
@@ -26,10 +27,14 @@ def _same(prefix: str, names: str) -> Layout:
 
 _DESCENT = _same("", "direction slope dd beta unit age drift newton")
 _PAIRS = "s y inverse stored diagonal"
+_BASIS = "rows fitted images.rg images.mg"
 _KEPT: dict[type, Layout] = {
     Pairs: _same("kept.", _PAIRS),
     DefaultPairs: {f"memory.{name}": f"kept.{name}" for name in _PAIRS.split()},
-    Basis: _same("kept.", "rows fitted"),
+    Basis: _same("kept.", _BASIS),
+    Memories: {f"memory.{name}": f"kept.pairs.{name}" for name in _PAIRS.split()}
+    | {f"matrix.{name}": f"kept.basis.{name}" for name in _BASIS.split()}
+    | {"matrix.steps": "kept.steps"},
     Model: _same("kept.", "basis.rows basis.fitted norms free damping slope curvature stiffness")
     | _same("kept.", "floor wait acceleration decrease evaluations"),
     Scales: _same("kept.", "scale"),

@@ -76,7 +76,17 @@ from jaxcg._arrays.on_jax.control import (
     when,
     while_loop,
 )
-from jaxcg._arrays.on_jax.linalg import cholesky, combined, dots, least_squares, matmul, matvec, overlaps
+from jaxcg._arrays.on_jax.linalg import (
+    cholesky,
+    combined,
+    dots,
+    least_squares,
+    matmul,
+    matvec,
+    overlaps,
+    updated,
+    vecmat,
+)
 from jaxcg._arrays.on_jax.sums import any_true, inner_products, largest, sums
 from jaxcg._base import devices
 from jaxcg._base.types import Count, Flag, Scalar, Tree
@@ -89,8 +99,8 @@ __all__ = [
     "least_squares", "log", "log1p", "log2", "logical_not", "matmul", "matvec", "max", "maximum", "min", "minimum",
     "nan_to_num", "nansum", "norm", "ones_like", "overlaps", "placeholder", "put", "qr", "result_type", "ring", "row",
     "rsqrt", "scalar_zero", "scan", "select", "select_n", "sequential_map", "shape", "shared", "sign", "solve",
-    "split", "sqrt", "stop_gradient", "subtract", "sum", "sums", "tree_map", "triu", "unstack", "varying_like",
-    "vmap", "vstack", "when", "where", "while_loop", "zeros", "zeros_like",
+    "split", "sqrt", "stop_gradient", "subtract", "sum", "sums", "tree_map", "triu", "unstack", "updated",
+    "varying_like", "vecmat", "vmap", "vstack", "when", "where", "while_loop", "zeros", "zeros_like",
 ]  # fmt: skip
 
 tree_map: Callable = _tree.map

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._arrays.on_jax.control import is_explicitly_sharded, while_loop
+from jaxcg._arrays.on_jax.control import is_explicitly_sharded, shared, while_loop
 from jaxcg._arrays.on_jax.sums import MAX_REDUCED
 from jaxcg._base import devices
 from jaxcg._base.types import Scalar
@@ -24,10 +24,21 @@ def matvec(matrix: Array, row: Array) -> Array:
     return jnp.sum(matrix * row[None, :], axis=1)
 
 
+def vecmat(row: Array, matrix: Array) -> Array:
+    """XLA would copy a large matrix to transpose it."""
+    return jnp.matmul(row, matrix, precision="highest") if matrix.size > MAX_REDUCED else matvec(matrix.T, row)
+
+
 def matmul(a: Array, b: Array) -> Array:
     if a.size * b.shape[-1] <= MAX_REDUCED:
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     return jnp.matmul(a, b, precision="highest")
+
+
+def updated(factor: Array, matrix: Array, *terms: tuple[Array, Array]) -> Array:
+    """`factor` times `matrix`, plus the outer product of each term. Like `put`, it may work in place."""
+    factor, terms = shared((factor, terms))  # or their arithmetic would be done again for each entry
+    return sum((column[:, None] * row[None, :] for column, row in terms), start=factor * matrix)
 
 
 def overlaps(a: Array, b: Array) -> Array:

@@ -52,7 +52,7 @@ class GramSchmidt(NamedTuple):
         shared = xp.sum(shares * shares)
         fits_quadratic = p.fits(QUADRATIC) | (shared <= MOST_SHARED * abs(p.curvature))
         is_plausible = xp.where(p.is_flat, (p.change == 0) & (shared > target / WINDOW), fits_quadratic)
-        own = vectors.flat(s) - xp.where(is_plausible, xp.matvec(self.rows.T, shares), 0)
+        own = vectors.flat(s) - xp.where(is_plausible, xp.vecmat(shares, self.rows), 0)
         slope, curvature = xp.sum(own * vectors.flat(g)), p.curvature - xp.where(is_plausible, shared, 0)
         return vectors.unflat(own, s), p._replace(own_slope=slope, own_curvature=curvature)
 

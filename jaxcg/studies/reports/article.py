@@ -127,7 +127,8 @@ def _test(options: Options) -> str:
 def _further_limits(options: Options) -> str:
     given = {name: getattr(options, name) for name in ("ftol", "xtol", "max_step", "memory")}
     given["max_evals"] = options.max_evals if options.max_evals < np.iinfo("int32").max else None
-    return "".join(f", with {name} = {value:g}" for name, value in given.items() if value)
+    shown = {name: value if isinstance(value, str) else f"{value:g}" for name, value in given.items() if value}
+    return "".join(f", with {name} = {value}" for name, value in shown.items())
 
 
 def _restarts(restarts: Restarts) -> str:
