@@ -16,6 +16,7 @@ from benchmarks import (
     safeguards,
     scaling,
     single,
+    training,
     waiting,
 )
 from benchmarks.measure import timed
@@ -33,6 +34,7 @@ ALL = (
     waiting.calls,
     single.workloads,
     single.papers,
+    training.training,
     scaling.sweeps,
     certified.certified,
     fitting.errors,

@@ -1,6 +1,6 @@
 """One problem for each part of the interface, with an answer from a closed form or from SciPy, in float64.
 
-Each function gives a call to jaxcg, which returns its `success` and its answer, and then the right answer.
+Each function gives a call to jaxcg and the right answer. The call takes `jit`, and returns `success` and its answer.
 """
 
 import jax
@@ -17,8 +17,8 @@ def _table(rows, columns, seed=0):
 
 
 def _solving(fun, x0, *args, **options):
-    def solve():
-        result = jaxcg.minimize(fun, x0, args, **options)
+    def solve(jit):
+        result = jaxcg.minimize(fun, x0, args, jit=jit, **options)
         return result.success, result.x
 
     return solve
@@ -40,6 +40,12 @@ def product_of_matrices():
     return _solving(lambda w, a, b: jnp.sum((a @ w - b) ** 2) + jnp.sum(w**2), np.zeros((200, 32)), a, b), right
 
 
+def whole_matrix():
+    """A badly conditioned linear system."""
+    a, right = _table(1200, 600) * np.geomspace(1, 0.01, 600), _table(600, 1, 1)[:, 0]
+    return _solving(lambda x, a, b: jnp.sum((a @ x - b) ** 2), np.zeros(600), a, a @ right, memory="full"), right
+
+
 def bounds():
     a, b = _table(600, 300), _table(600, 1, 1)[:, 0]
     solve = _solving(lambda x, a, b: jnp.sum((a @ x - b) ** 2), np.ones(300), a, b, bounds=(0, np.inf))
@@ -59,8 +65,9 @@ def manifold():
     a = np.cov(_table(60, 200) * np.geomspace(3, 0.3, 60)[:, None])
     leading = np.linalg.eigh(a)[1][:, -3:]
 
-    def solve():
-        result = jaxcg.minimize(lambda q: -jnp.sum(q * (a @ q)), _table(60, 3, 1), manifold=jaxcg.manifolds.Grassmann())
+    def solve(jit):
+        subspaces = jaxcg.manifolds.Grassmann()
+        result = jaxcg.minimize(lambda q: -jnp.sum(q * (a @ q)), _table(60, 3, 1), manifold=subspaces, jit=jit)
         basis = np.asarray(result.x, float)
         return result.success, basis @ basis.T
 
@@ -76,7 +83,7 @@ def fits_with_errors():
     def residuals(p, y):
         return p[0] * jnp.exp(-p[1] * t) - y
 
-    def solve():
+    def solve(_):
         runs = jaxcg.sweep(residuals, np.tile([4.0, 2], (100, 1)), batched_args=data, residuals=True, covariance=True)
         return np.all(runs.success), np.hstack([runs.x[0], runs.stderr[0]])
 
@@ -95,7 +102,17 @@ def derivative():
 
         return jax.grad(total, has_aux=True)(jnp.arange(20.0))[::-1]
 
-    return solve, np.linalg.solve(a, np.ones(20))
+    return lambda _: solve(), np.linalg.solve(a, np.ones(20))
 
 
-KNOWN = rosenbrock, named_rule, product_of_matrices, bounds, constraints, manifold, fits_with_errors, derivative
+KNOWN = [
+    rosenbrock,
+    named_rule,
+    product_of_matrices,
+    whole_matrix,
+    bounds,
+    constraints,
+    manifold,
+    fits_with_errors,
+    derivative,
+]
