@@ -1,5 +1,7 @@
 """What `jit` chooses, and what is compiled on NumPy. Nothing here is timed."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,6 +158,15 @@ def test_what_is_compiled_at_once(on_numpy, monkeypatch):
     assert on_numpy == [False] * 4
     assert jaxcg.minimize(jax.jit(bowl), np.zeros(2), jit=False).success and jaxcg.minimize(bowl, [0, 0]).success
     assert on_numpy[4:] == [True, True]
+
+
+def test_only_the_users_own_arrays_on_an_accelerator_compile_at_once(on_numpy, monkeypatch):
+    gpu = mock.Mock(platform="gpu")
+    monkeypatch.setattr(drivers.programs, "call", lambda *_: jaxcg.Result(*[jnp.zeros(())] * 11))
+    monkeypatch.setattr(type(jnp.zeros(())), "devices", lambda _: {gpu})
+    for x0, target in (np.zeros(2), np.ones(2)), (jnp.zeros(2), np.ones(2)), (np.zeros(2), jnp.ones(2)):
+        jaxcg.minimize(lambda x, target: bowl(x - target), x0, (target,), bounds=(-5, 5))
+    assert on_numpy == [True, False, False]
 
 
 def test_many_calls_compile_once_and_at_the_same_call_each_time(on_numpy, monkeypatch):

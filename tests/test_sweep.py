@@ -15,7 +15,7 @@ def wavy(x, weight, centre):
     return weight * jnp.sum((x - centre) ** 2 * np.arange(1, 4)) + jnp.sum(jnp.cos(x))
 
 
-@pytest.mark.parametrize(("chunk", "wrap"), [(None, lambda f: f), (1, jax.jit), (8, jax.jit)])
+@pytest.mark.parametrize(("chunk", "wrap"), [(None, lambda f: f), (1, jax.jit), (8, jax.jit), (999, jax.jit)])
 @pytest.mark.slow
 @pytest.mark.grid
 def test_each_lane_is_what_minimize_gives(chunk, wrap):

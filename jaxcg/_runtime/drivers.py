@@ -6,6 +6,7 @@ import jax
 
 from jaxcg._arrays import vectors
 from jaxcg._base import internals
+from jaxcg._base.types import Tree
 from jaxcg._input.plan import Plan
 from jaxcg._result import Result
 from jaxcg._runtime import compiled, live, programs, work
@@ -42,12 +43,16 @@ def _compiles_at_once(plan: Plan) -> bool:
         not internals.is_plain_call()
         or internals.is_jitted(plan.given.fun)
         or vectors.real_size(plan.start.x) > MAX_FOR_NUMPY
-        or not _is_on_one_cpu(plan)
+        or _is_away_from_the_host(plan)
     )
 
 
-def _is_on_one_cpu(plan: Plan) -> bool:
-    """The settings are on the default device, so that counts too."""
-    leaves = jax.tree.leaves((plan.start, plan.problem, plan.settings))
-    first, *others = {device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()}
-    return first.platform == "cpu" and not others and jax.sharding.get_abstract_mesh().empty
+def _is_away_from_the_host(plan: Plan) -> bool:
+    """Our own copies of the user's NumPy arrays are on the default device, which is no sign that theirs are."""
+    is_accelerated = any(each.platform != "cpu" for each in _devices(plan.start, plan.given))
+    is_spread = len(_devices(plan.start, plan.problem, plan.settings)) > 1
+    return is_accelerated or is_spread or not jax.sharding.get_abstract_mesh().empty
+
+
+def _devices(*trees: Tree) -> set:
+    return {device for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array) for device in leaf.devices()}

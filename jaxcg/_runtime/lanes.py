@@ -157,6 +157,9 @@ def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:
 
     places = jnp.arange(width, dtype=jnp.int32)
     solves = fresh(jnp.minimum(places, total - 1))
+    if width == room:  # none is waiting
+        carry_on = functools.partial(advance, jnp.minimum(places, total - 1))
+        return result(xp.while_loop(lambda solves: jnp.any(solves.state.running), carry_on, solves).state)
     results = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), result(solves.state))
     start = places, solves, jnp.int32(width), results
     return xp.while_loop(lambda carry: jnp.any(carry[0] < total), refill, start)[3]

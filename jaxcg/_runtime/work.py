@@ -10,7 +10,7 @@ import dataclasses
 import jax
 
 from jaxcg._arrays import vectors
-from jaxcg._base import internals
+from jaxcg._base import devices, internals
 from jaxcg._base.types import Tree
 from jaxcg._input.plan import Plan
 from jaxcg._runtime import programs
@@ -25,6 +25,7 @@ SOLVE = 3
 EVALUATION = 0.5
 EVALUATION_LEAF = 0.1  # for each further array
 EVALUATION_UNKNOWN = 1e-4
+TRANSFERS = 4  # times as much, where each evaluation goes to an accelerator and back
 STEP = 0.6  # less this for each iteration, if a callback makes it a call of its own
 
 
@@ -72,6 +73,7 @@ def _price(plan: Plan) -> float:
 def _evaluation(plan: Plan) -> float:
     x = plan.start.x
     plain = EVALUATION + EVALUATION_LEAF * (_leaves(x) - 1) + EVALUATION_UNKNOWN * vectors.real_size(x)
+    plain *= 1 if devices.platform() == "cpu" else TRANSFERS
     if plan.problem.constraints or plan.settings.region.is_manifold:  # these add as much again for each array
         return plain * (1 + _leaves(x))
     return plain * (1 if plan.problem.loss is None else 2)  # and so does a Jacobian
