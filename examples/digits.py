@@ -22,5 +22,5 @@ def loss(params):
 
 for name, trained in race(loss, params, steps=400, adam_rate=0.03, path="digits.png").items():
     accuracy = jnp.mean(nnx.merge(graph, trained)(x_test).argmax(axis=1) == y_test)
-    print(f"{name:20} test accuracy {accuracy:.1%}")
+    print(f"{name:24} test accuracy {accuracy:.1%}")
     assert accuracy > 0.95

@@ -24,5 +24,5 @@ def loss(params):
 
 for name, trained in race(loss, params, steps=2000, adam_rate=0.03, path="pinn.png").items():
     error = abs(jax.vmap(u, (None, 0))(trained, points) - exact).max()
-    print(f"{name:20} largest error {error:.1e}")
+    print(f"{name:24} largest error {error:.1e}")
     assert error < 1e-3 or not name.startswith("jaxcg")

@@ -3,6 +3,7 @@
 import time
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import optax
 
@@ -23,9 +24,9 @@ def train(opt, loss, params, steps):
         updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         return (optax.apply_updates(params, updates), state), value
 
-    carry = params, opt.init(params)
-    advance = jax.jit(lambda carry: jax.lax.scan(step, carry, length=STEPS_PER_CALL)).lower(carry).compile()
-    jax.block_until_ready(advance(carry))  # warm up
+    carry = jax.tree.map(jnp.copy, params), opt.init(params)  # a copy, since it is donated
+    advance = jax.jit(lambda carry: jax.lax.scan(step, carry, length=STEPS_PER_CALL), donate_argnums=0)
+    jax.block_until_ready(advance(jax.tree.map(jnp.copy, carry)))  # compile, and warm up
     curve, began = [], time.perf_counter()
     for _ in range(steps // STEPS_PER_CALL):
         carry, values = advance(carry)
@@ -37,8 +38,9 @@ def train(opt, loss, params, steps):
 def race(loss, params, steps, adam_rate, path):
     """Return each optimiser's final parameters. Adam's steps are cheaper, so it gets twice as many."""
     entrants = {
-        "jaxcg.cg()": (jaxcg.cg(), steps, "-"),
+        'jaxcg.cg(memory="full")': (jaxcg.cg(memory="full"), steps, "-"),
         "jaxcg.cg(memory=10)": (jaxcg.cg(memory=10), steps, "--"),
+        "jaxcg.cg()": (jaxcg.cg(), steps, (0, (5, 1, 1, 1, 1, 1))),
         "optax.lbfgs()": (optax.lbfgs(), steps, "-."),
         "optax.adam": (optax.adam(optax.cosine_decay_schedule(adam_rate, 2 * steps, 0.1)), 2 * steps, ":"),
     }
@@ -47,7 +49,7 @@ def race(loss, params, steps, adam_rate, path):
     for name, (opt, count, dashes) in entrants.items():
         trained[name], curve = train(opt, loss, params, count)
         axes.semilogy(*zip(*curve, strict=True), dashes, label=name)
-        print(f"{name:20} loss {curve[-1][1]:.3e} after {curve[-1][0]:.2f} s")
+        print(f"{name:24} loss {curve[-1][1]:.3e} after {curve[-1][0]:.2f} s")
     axes.set(xlabel="seconds, without compilation", ylabel="training loss")
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path, dpi=120)

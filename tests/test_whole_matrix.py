@@ -67,6 +67,16 @@ def test_the_update_is_its_formula_on_dense_matrices(back_end, keeps_images):
     assert min(thetas) < 0 < np.median(thetas) and max(thetas) == 1  # beyond BFGS, and as far as DFP
 
 
+@pytest.mark.parametrize("size", [0.5, 4])
+def test_the_member_for_few_unknowns_is_self_scaled_bfgs(size):
+    metric, g = broyden.Broyden(is_bfgs=True), np.random.default_rng(0).normal(size=5)
+    s, y = -g, -size * np.linspace(0.5, 1.5, 5) * g
+    with using(on_numpy), np.errstate(all="ignore"):
+        rows = learnt(metric, begun(metric, np.eye(5), g).kept, s, y, g + y).kept.rows
+    projection, scale = np.eye(5) - np.outer(s, y) / (s @ y), max(s @ s / (s @ y), 1)
+    assert_allclose(rows.T @ rows, scale * projection @ projection.T + np.outer(s, s) / (s @ y), atol=1e-12)
+
+
 @BACK_ENDS
 def test_a_step_off_the_direction_still_meets_the_secant_equation(back_end):
     rng, metric = np.random.default_rng(0), broyden.Broyden(keeps_images=True)

@@ -47,12 +47,18 @@ class Step(NamedTuple):
         stretch = xp.fmin(xp.rsqrt(tau), MAX_STRETCH) * xp.sqrt(xp.minimum(1, b / LEAST_MULTIPLE))
         return stretch, stretch * xp.where((sigma > 0) & (sigma < inf), xp.rsqrt(sigma), 1)
 
+    def stretches_of_bfgs(self) -> tuple[Scalar, Scalar]:
+        """The same for theta = 0."""
+        stretch = xp.clip(xp.sqrt(self.b), 1, MAX_STRETCH)
+        return stretch, stretch
+
 
 @dataclasses.dataclass(frozen=True)
 class Broyden(Metric):
     """If it `keeps_images`, an iteration takes two products with R rather than four. Bounds would outdate them."""
 
     keeps_images: bool = dataclasses.field(default=False, kw_only=True)
+    is_bfgs: bool = dataclasses.field(default=False, kw_only=True)  # that member needs fewer gradients in a short solve
 
     def unit(self, last: Scalar, point: Point) -> Scalar:
         """It stays as it is, since the basis has the units of f in it."""
@@ -88,7 +94,8 @@ class Broyden(Metric):
 
         yu = per_y * (_dot(rg, u) + length)  # Ry is yu u + per_y e, once s·y = 1
         step = Step(ee * (per_y / yu) ** 2, b, yu**2 + ee * per_y**2)
-        stretches = xp.select(basis.fitted, step.stretches(len(g)), (xp.sqrt(b), xp.sqrt(b)))
+        stretches = step.stretches_of_bfgs() if self.is_bfgs else step.stretches(len(g))
+        stretches = xp.select(basis.fitted, stretches, (xp.sqrt(b), xp.sqrt(b)))
         stretch, stretch_across = xp.select(usable, stretches, (zero + 1, zero + 1))
         further = xp.where(ee > 0, (stretch_across - stretch) / ee, 0)
         shares = u - stretch_across * per_y * e  # of s in the new rows
@@ -98,7 +105,7 @@ class Broyden(Metric):
         rg = slope_across * e + sg * u
         mg = slope_across * stretch_across * across + _dot(shares, rg) * s
         first_trial = xp.where(usable & basis.fitted & (move.fall > 0), SAME_FALL * move.fall / _dot(rg, rg), 1)
-        first_trial = xp.fmin(first_trial, 1)
+        first_trial = zero + 1 if self.is_bfgs else xp.fmin(first_trial, 1)
         return Applied(
             Basis(rows, fitted, basis.images and Images(rg, mg)),
             move.restrict(vectors.unflat(first_trial * mg, move.g)),

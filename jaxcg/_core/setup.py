@@ -73,14 +73,16 @@ class Setup(NamedTuple):
         learns = is_full or (default and precondition is None)
         directions: Any = GramSchmidt if are_few else LinearCG if unknowns < HUGE else OneStep
         measured = gauss_newton or (learns and are_few and not region.is_manifold)  # a matrix that the check renews
-        if measured and not gauss_newton and unknowns**2 > ITERATION and options.noise is None:
+        is_small = unknowns**2 <= ITERATION
+        if measured and not gauss_newton and not is_small and options.noise is None:
             directions = TwoStage
         directions = directions if options.gtol is None else None
 
         metric: Metric
-        whole = Broyden(keeps_images=not are_few and not isinstance(region, Box))
+        whole = Broyden(keeps_images=not are_few and not isinstance(region, Box), is_bfgs=is_small and default)
         if fit is not None and gauss_newton:
-            metric = GaussNewton(fit, region.cast_like(x), not region.is_manifold and options.max_step is None)
+            accelerates = not region.is_manifold and options.max_step is None
+            metric = GaussNewton(fit, region.cast_like(x), accelerates, is_bfgs=True)
         elif measured or is_full:
             metric = whole
         elif quasi_newton or options.memory:

@@ -1,7 +1,7 @@
-"""Directions for BFGS with so many unknowns that probing them all would cost more than the solve.
+"""Directions for a matrix of so many unknowns that probing them all would cost more than the solve.
 
 It is the short check by linear CG, until that meets bad conditioning. It then ends at once with no verdict, and the
-next check probes every direction, which also gives BFGS a fresh matrix.
+next check probes every direction, which also renews the matrix.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
