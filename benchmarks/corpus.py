@@ -89,7 +89,7 @@ def _cases(out, task):
 
 
 def outcomes(out, changes, task, budgets=None):
-    """`changes` gives other values to some of jaxcg's constants, such as `_core.broyden.MAX_STRETCH`.
+    """`changes` gives other values to some of jaxcg's constants, such as `_core.bfgs.MAX_STRETCH`.
 
     `budgets` gives `max_evals` by the position of a case, and the others are then left out.
     """

@@ -19,11 +19,11 @@ SEARCH = ("awkward, by rules",)
 # For the groups of cases that they concern, the constants with the values at which they do nothing.
 THRESHOLDS = {
     FEW: {
+        "_core.bfgs.CORRECTIONS": (1, 1),
+        "_core.bfgs.MAX_STRETCH": inf,
         "_core.broyden.LEAST_MULTIPLE": 1e-30,
-        "_core.broyden.MAX_STRETCH": inf,
         "_core.broyden.OFF_COURSE": inf,
         "_core.broyden.SAME_FALL": inf,
-        "_core.bfgs.CORRECTIONS": (1, 1),
         "_core.check.gram_schmidt.MOST_SHARED": inf,
         "_core.check.probe.CONJUGATE": inf,
         "_core.check.probe.MAX_FACTOR": 1e30,

@@ -15,7 +15,7 @@ from test_optax import train
 
 import jaxcg
 from jaxcg._arrays import on_jax, on_numpy, using
-from jaxcg._core import broyden, growing_memory
+from jaxcg._core import bfgs, broyden, growing_memory
 from jaxcg._core.metric import Move
 
 BACK_ENDS = pytest.mark.parametrize("back_end", [on_numpy, on_jax], ids=["numpy", "jax"])
@@ -68,8 +68,8 @@ def test_the_update_is_its_formula_on_dense_matrices(back_end, keeps_images):
 
 
 @pytest.mark.parametrize("size", [0.5, 4])
-def test_the_member_for_few_unknowns_is_self_scaled_bfgs(size):
-    metric, g = broyden.Broyden(is_bfgs=True), np.random.default_rng(0).normal(size=5)
+def test_the_update_for_the_fewest_unknowns_is_self_scaled_bfgs(size):
+    metric, g = bfgs.BFGS(), np.random.default_rng(0).normal(size=5)
     s, y = -g, -size * np.linspace(0.5, 1.5, 5) * g
     with using(on_numpy), np.errstate(all="ignore"):
         rows = learnt(metric, begun(metric, np.eye(5), g).kept, s, y, g + y).kept.rows

@@ -13,8 +13,7 @@ from jax import Array
 from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._base.types import Count, Scalar, Vector
 from jaxcg._core import damped_step
-from jaxcg._core.bfgs import Basis
-from jaxcg._core.broyden import Broyden
+from jaxcg._core.bfgs import BFGS, Basis
 from jaxcg._core.metric import Applied, Move
 from jaxcg._core.region import Region
 from jaxcg._core.residuals import Fit
@@ -55,7 +54,7 @@ class Model(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussNewton(Broyden):
+class GaussNewton(BFGS):
     fit: Fit
     region: Region
     accelerates: bool

@@ -1,8 +1,8 @@
 """The inner product that the rules see.
 
 With M an approximate inverse Hessian, gradients meet as g·Mp and directions as d·M⁻¹d. A metric therefore has to give
-Mg and My, and may keep something between iterations to do so. Those that learn from the steps are in `broyden`,
-`limited_memory` and `growing_memory`.
+Mg and My, and may keep something between iterations to do so. Those that learn from the steps are in `bfgs`,
+`broyden`, `limited_memory` and `growing_memory`.
 """
 
 import dataclasses

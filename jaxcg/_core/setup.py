@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Scalar, Tree, Vector
+from jaxcg._core.bfgs import BFGS
 from jaxcg._core.broyden import Broyden
 from jaxcg._core.check.gram_schmidt import GramSchmidt
 from jaxcg._core.check.linear_cg import LinearCG, OneStep
@@ -79,12 +80,11 @@ class Setup(NamedTuple):
         directions = directions if options.gtol is None else None
 
         metric: Metric
-        whole = Broyden(keeps_images=not are_few and not isinstance(region, Box), is_bfgs=is_small and default)
+        whole = Broyden(keeps_images=not are_few and not isinstance(region, Box))
         if fit is not None and gauss_newton:
-            accelerates = not region.is_manifold and options.max_step is None
-            metric = GaussNewton(fit, region.cast_like(x), accelerates, is_bfgs=True)
+            metric = GaussNewton(fit, region.cast_like(x), not region.is_manifold and options.max_step is None)
         elif measured or is_full:
-            metric = whole
+            metric = BFGS() if is_small and default else whole
         elif quasi_newton or options.memory:
             metric = LimitedMemory(int(options.memory or _memory(unknowns, costs)), precondition, alone=default)
             if learns and options.noise is None and _matrix_may_pay(x, region, costs):
