@@ -47,7 +47,7 @@ def test_it_leaves_a_saddle_that_a_symmetry_hides(rows, x64):
     def misfit(factors, matrix):
         return jnp.sum((factors[0] @ factors[1].T - matrix) ** 2)
 
-    for rng in map(np.random.default_rng, range(8)):
+    for rng in map(np.random.default_rng, [*range(8), 43]):
         matrix = rng.normal(size=(rows, 2)) * [2, 0.5] @ rng.normal(size=(2, rows)) + rng.normal(size=(rows, rows))
         with jax.enable_x64(x64):
             result = jaxcg.minimize(misfit, np.full((2, rows, 2), 0.5), (matrix,), jit=False)

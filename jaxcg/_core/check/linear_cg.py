@@ -12,7 +12,7 @@ from jaxcg._arrays import vectors, xp
 from jaxcg._arrays.random_signs import signs_like
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core.check.equilibration import Shares, cancels, first_lengths
-from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, WINDOW, Measurement, NextProbe, Probe, main_entries
+from jaxcg._core.check.probe import MAX_FACTOR, MEASURED, SMOOTH, WINDOW, Measurement, NextProbe, Probe, main_entries
 from jaxcg._core.check.tolerances import COARSE, Candidate, Sizes
 
 MAX_DRAWS = 12  # of random steps, each of which halves the logarithm of the error in the lengths
@@ -59,7 +59,9 @@ class LinearCG(NamedTuple):
 
     def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
-        shares, is_finite = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit)
+        # A step that has run up a wall, as of exp, says nothing of the Hessian at x, and would inflate the tolerances.
+        meets_wall = ~p.fits(SMOOTH) & (p.size > at.point.size + at.target(old) * WINDOW) & (p.change > at.point.size)
+        shares, is_finite = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit) & ~meets_wall
         sizes = xp.select(is_finite, shares.sizes, old)
         is_noisy = (p.misfit > (p.size + at.target(sizes) / WINDOW) / 2) & (p.size <= at.target(sizes) * WINDOW)
         # The first step moves frozen unknowns too, which no slope accounts for.

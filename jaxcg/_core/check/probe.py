@@ -67,6 +67,11 @@ class Probe(NamedTuple):
         return (abs(self.slope + self.curvature) < -SPENT * self.slope) & ~self.fits(SMOOTH) & ~self.is_mixed
 
     @property
+    def is_on_saddle(self) -> Flag:
+        """Whether f falls by its curvature alone. A longer probe might clear the dip, and take it for an error in f."""
+        return (self.curvature < -abs(self.slope)) & self.fits(SMOOTH)
+
+    @property
     def is_kink(self) -> Flag:
         """Whether a slope of the probe's own size has changed at once."""
         at_once = abs(self.change - self.slope - self.curvature) < QUADRATIC * self.curvature
@@ -135,7 +140,7 @@ class Tries(NamedTuple):
         is_no_noise = ~limits.noisy | p.fits(QUADRATIC) | p.fits(SMOOTH) & (p.curvature < -least)
         is_lower = is_explained & is_no_noise & (p.change < -least / 4)
         bends = p.is_mixed & ~p.fits(QUADRATIC) & (self.made > 1)
-        has_no_parabola = (p.curvature < -least) | p.is_tail | bends | is_short & is_last
+        has_no_parabola = (p.curvature < -least) | p.is_on_saddle | p.is_tail | bends | is_short & is_last
         needs_other_side = is_rough | ~is_short & _is_in_valley(p, limits) | is_short & limits.blocked
         needs_other_side |= p.is_flat & (self.stride < 0)  # a longer probe saw something, and this one sees nothing
         only_rounds = limits.far & ~is_short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least))  # y, that is
@@ -158,10 +163,12 @@ class Tries(NamedTuple):
         size = xp.where(
             kind == TOO_LONG, xp.fmax(p.size, p.misfit), xp.where(kind == TOO_SHORT, p.size, abs(p.own_curvature))
         )
-        wanted = xp.log(limits.target / size) / 2
+        target = xp.where(p.is_on_saddle & (kind == TOO_SHORT), limits.target / WINDOW, limits.target)  # the least
+        wanted = xp.log(target / size) / 2
         wanted = xp.where(xp.isnan(wanted) | ~(limits.target < inf), -inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
         stride, turns = xp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
+        stride = xp.where(kind == NOISY, Tries.first(stride).stride, stride)  # the target has moved out of the bracket
         is_on_rim = (p.curvature < p.slope) & (p.slope < 0)
         most = xp.where(is_on_rim, RIM_FACTOR, xp.fmax(limits.room, 1))
         factor = xp.where(turns, -1, xp.minimum(xp.exp(xp.clip(wanted, -stride, stride)), most))

@@ -159,7 +159,8 @@ class Progress(NamedTuple):
         below_a_probe = eps ** (1 + CLEARANCE) / WINDOW * point.size
         allowed = below_a_probe + MARGIN * (search.accuracy.noise + noise) + 2 * self.error
         # Near the end a step is short enough for the slope to stay between those at its two ends.
-        is_late = (search.first_guess * -origin.slope < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
+        fall = xp.maximum(search.first_guess * -origin.slope, origin.phi - search.low.phi)  # expected, or found so far
+        is_late = (fall < loose_share(eps) * point.size) | (self.verdict == MINIMUM)
         misfit = abs(value - origin.phi - step * (origin.slope + slope) / 2) - step * abs(slope - origin.slope) / 2
         return is_late & (misfit > allowed)
 
