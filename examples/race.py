@@ -24,9 +24,10 @@ def train(opt, loss, params, steps):
         updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         return (optax.apply_updates(params, updates), state), value
 
-    carry = jax.tree.map(jnp.copy, params), opt.init(params)  # a copy, since it is donated
+    carry = jax.tree.map(jnp.copy, (params, opt.init(params)))  # a copy, since it is donated
     advance = jax.jit(lambda carry: jax.lax.scan(step, carry, length=STEPS_PER_CALL), donate_argnums=0)
-    jax.block_until_ready(advance(jax.tree.map(jnp.copy, carry)))  # compile, and warm up
+    advance = advance.lower(carry).compile()
+    jax.block_until_ready(advance(jax.tree.map(jnp.copy, carry)))  # warm up
     curve, began = [], time.perf_counter()
     for _ in range(steps // STEPS_PER_CALL):
         carry, values = advance(carry)
@@ -48,9 +49,9 @@ def race(loss, params, steps, adam_rate, path):
     trained = {}
     for name, (opt, count, dashes) in entrants.items():
         trained[name], curve = train(opt, loss, params, count)
-        axes.semilogy(*zip(*curve, strict=True), dashes, label=name)
+        axes.semilogy(*zip(*curve, strict=True), linestyle=dashes, label=name)
         print(f"{name:24} loss {curve[-1][1]:.3e} after {curve[-1][0]:.2f} s")
-    axes.set(xlabel="seconds, without compilation", ylabel="training loss")
+    axes.set(xscale="log", xlabel="seconds, without compilation", ylabel="training loss")
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path, dpi=120)
     return trained
