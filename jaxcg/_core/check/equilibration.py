@@ -75,13 +75,13 @@ class Shares(NamedTuple):
         """Whether the user's own unknowns are, since |y_i| goes as the root of H_ii once the shares are even."""
         return self.spread > SPREAD
 
-    def adjusted(self, at: Candidate, growth: Scalar, is_finite: Flag) -> Vector:
+    def adjusted(self, at: Candidate, growth: Scalar, is_usable: Flag) -> Vector:
         """Lengths that even out the shares, and multiply their total by `growth`."""
 
         def length(h: Array, share: Array, size: Array) -> Array:
             correction = xp.where(share > 0, xp.clip(share, self.mean / EVEN, self.mean * EVEN) / share, 1)
             factor = xp.where(self.total > 0, xp.fmin(xp.sqrt(correction * growth), MAX_FACTOR), 1)
-            return xp.maximum(h * xp.where(is_finite, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
+            return xp.maximum(h * xp.where(is_usable, factor, 1 / MAX_FACTOR), RESOLVED * at.eps * size)
 
         return xp.tree_map(length, self.lengths, self.each, vectors.entrywise(abs, at.ends[0]))
 

@@ -61,18 +61,18 @@ class LinearCG(NamedTuple):
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
         # A step that has run up a wall, as of exp, says nothing of the Hessian at x, and would inflate the tolerances.
         meets_wall = ~p.fits(SMOOTH) & (p.size > at.point.size + at.target(old) * WINDOW) & (p.change > at.point.size)
-        shares, is_finite = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit) & ~meets_wall
-        sizes = xp.select(is_finite, shares.sizes, old)
+        shares, is_usable = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit) & ~meets_wall
+        sizes = xp.select(is_usable, shares.sizes, old)
         is_noisy = (p.misfit > (p.size + at.target(sizes) / WINDOW) / 2) & (p.size <= at.target(sizes) * WINDOW)
         # The first step moves frozen unknowns too, which no slope accounts for.
         shows_error = is_noisy & ((self.steps > -MAX_DRAWS) | (not at.autodiff))
         sizes = sizes._replace(error=xp.where(shows_error, xp.maximum(old.error, p.misfit), old.error))
 
         shows_trouble = shares.are_badly_scaled | cancels(at, sizes)
-        is_even = is_finite & shares.are_even(self.ill_conditioned | shows_trouble) & ~is_noisy
+        is_even = is_usable & shares.are_even(self.ill_conditioned | shows_trouble) & ~is_noisy
         is_settled, growth = xp.shared((is_even | (self.steps == -1), at.target(sizes) / shares.total))
         later = self._replace(
-            lengths=xp.select(is_settled, self.lengths, shares.adjusted(at, growth, is_finite)),
+            lengths=xp.select(is_settled, self.lengths, shares.adjusted(at, growth, is_usable)),
             unit=shares.pull / shares.active,
             mean=shares.mean,
             active=shares.active,
