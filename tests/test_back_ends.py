@@ -89,8 +89,8 @@ def types(tree):
     return jax.tree.structure(tree), [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def assert_trees_close(first, second, tolerance):
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=tolerance, atol=tolerance), first, second)
+def assert_trees_close(first, second, tolerance, size=1):
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=tolerance, atol=tolerance * size), first, second)
 
 
 def on_both(fun, x0, **options):
@@ -109,7 +109,10 @@ def test_the_first_steps_and_the_answer(kind, x64):
         if "history" not in options:  # which would be a program of its own
             host, compiled = on_both(fun, x0, **options | {"maxiter": FEW_STEPS})
             assert (host.nit, host.nfev, host.njev) == (compiled.nit, compiled.nfev, compiled.njev) or not x64
-            assert_trees_close((host.x, host.jac), (compiled.x, compiled.jac), 1e-8 if x64 else 2e-2)
+            assert_trees_close(host.x, compiled.x, 1e-8 if x64 else 2e-2)
+            # In float32 a first step can differ by 1%, which changes each slope by a share of the largest.
+            size = 1 if x64 else max(1, *(abs(leaf).max() for leaf in jax.tree.leaves(host.jac)))
+            assert_trees_close(host.jac, compiled.jac, 1e-8 if x64 else 2e-2, size)
         host, compiled = on_both(fun, x0, **options)
     assert host.success and compiled.success
     assert_allclose(host.fun, compiled.fun, rtol=1e-9 if x64 else 1e-4)

@@ -60,8 +60,8 @@ class LinearCG(NamedTuple):
     def equilibrate(self, at: Candidate, old: Sizes, tried: Vector, y: Vector, p: Probe) -> tuple[Self, Sizes, Vector]:
         """After a random step: the lengths, the sizes, and another such step or the first of CG."""
         # A step that has run up a wall, as of exp, says nothing of the Hessian at x, and would inflate the tolerances.
-        meets_wall = ~p.fits(SMOOTH) & (p.size > at.point.size + at.target(old) * WINDOW) & (p.change > at.point.size)
-        shares, is_usable = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit) & ~meets_wall
+        is_wild = ~p.fits(SMOOTH) & (p.size > at.point.size + at.target(old) * WINDOW) & (p.change > at.point.size)
+        shares, is_usable = Shares.of(at, self.lengths, y, old.error), xp.isfinite(p.misfit) & ~is_wild
         sizes = xp.select(is_usable, shares.sizes, old)
         is_noisy = (p.misfit > (p.size + at.target(sizes) / WINDOW) / 2) & (p.size <= at.target(sizes) * WINDOW)
         # The first step moves frozen unknowns too, which no slope accounts for.

@@ -1,6 +1,6 @@
 """A curvature probe: a step s from x, and the change y of the gradient over it."""
 
-from math import inf
+from math import inf, log
 from typing import Any, NamedTuple
 
 from jaxcg._arrays import vectors, xp
@@ -125,7 +125,7 @@ class Tries(NamedTuple):
 
     @classmethod
     def first(cls, like: Scalar) -> "Tries":
-        return cls(xp.int32(0), xp.full_like(like, xp.log(MAX_FACTOR)), xp.bool_(False))
+        return cls(xp.int32(0), xp.full_like(like, log(MAX_FACTOR)), xp.bool_(False))
 
     def classify(self, p: Probe, limits: Limits) -> Count:
         """The first kind that fits the probe."""
@@ -168,7 +168,8 @@ class Tries(NamedTuple):
         wanted = xp.where(xp.isnan(wanted) | ~(limits.target < inf), -inf, wanted)
         overshot = (wanted * self.stride < 0) & (self.made > 0) & ~p.fits(QUADRATIC)
         stride, turns = xp.where(overshot, abs(self.stride) / 2, abs(self.stride)), kind == REVERSED
-        stride = xp.where(kind == NOISY, Tries.first(stride).stride, stride)  # the target has moved out of the bracket
+        # The first error in f moves the target out of the bracket. Errors that grow with the probe are a valley's bend.
+        stride = xp.where((kind == NOISY) & ~limits.noisy, xp.full_like(stride, log(MAX_FACTOR)), stride)
         is_on_rim = (p.curvature < p.slope) & (p.slope < 0)
         most = xp.where(is_on_rim, RIM_FACTOR, xp.fmax(limits.room, 1))
         factor = xp.where(turns, -1, xp.minimum(xp.exp(xp.clip(wanted, -stride, stride)), most))
