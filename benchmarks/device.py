@@ -14,7 +14,8 @@ import numpy as np
 
 import jaxcg
 from benchmarks import known, networks, training
-from benchmarks.measure import show, timed, warm_times
+from benchmarks.measure import first_and_warm, show, timed
+from benchmarks.scaling import cells, swept
 from benchmarks.solvers import optax_loop
 from jaxcg.studies.running.rivals import Stop
 
@@ -44,39 +45,21 @@ def answers(out):
     return false
 
 
-def _race(ours, peer, is_solved):
-    """Cells for two calls that return their points first."""
-    first, points = zip(*map(timed, (ours, peer)), strict=True)
-    warm, peers = warm_times(ours, peer, rounds=2)
-    solved = (int(np.sum(is_solved(each[0]))) for each in points)
-    return [*solved, f"{warm * 1e3:.0f}", f"{peers / warm:.1f}", *(f"{each:.1f}" for each in first)]
-
-
-def _sweep(name, n, count):
-    fun, starts = jaxcg.problems.get(name).fun, jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (count, n)))
-    return _race(
-        lambda: jaxcg.sweep(fun, starts, gtol=Stop().gtol).x,
-        functools.partial(jax.jit(jax.vmap(optax_loop(fun, Stop()))), starts),
-        lambda x: jnp.linalg.norm(jax.vmap(jax.grad(fun))(x), axis=1) <= Stop().gtol,
-    )
-
-
 def _large(name, n=4_000_000):
     problem = jaxcg.problems.get(name)
     x0, gradient = jnp.asarray(problem.start(n)), jax.jit(jax.grad(problem.fun))
     stop = Stop()._replace(gtol=LARGE_REDUCTION * float(jnp.linalg.norm(gradient(x0))))
-    return _race(
-        lambda: [jaxcg.minimize(problem.fun, x0, gtol=stop.gtol).x],
-        functools.partial(jax.jit(optax_loop(problem.fun, stop)), x0),
-        lambda x: jnp.linalg.norm(gradient(x)) <= stop.gtol,
-    )
+    solvers = lambda x: [jaxcg.minimize(problem.fun, x, gtol=stop.gtol).x], jax.jit(optax_loop(problem.fun, stop))
+    first, warm, outputs = first_and_warm(solvers, x0, rounds=2)
+    return [int(jnp.linalg.norm(gradient(x)) <= stop.gtol) for x, *_ in outputs], first, warm
 
 
 def speed(out):
     rows = [["work", "solved", "solved by optax", "warm, ms", "times as fast", "first call, s", "optax's, s"]]
     with jax.enable_x64(True):
-        rows += [[f"{count:,} starts of {name}, n = {n}", *_sweep(name, n, count)] for name, n, count in SWEEPS]
-        rows += [[f"{name}, n = 4,000,000", *_large(name)] for name in LARGE]
+        for name, n, count in SWEEPS:
+            rows.append([f"{count:,} starts of {name}, n = {n}", *cells(*swept(name, n, count, rounds=2))])
+        rows += [[f"{name}, n = 4,000,000", *cells(*_large(name))] for name in LARGE]
     show("speed", rows, out)
 
 

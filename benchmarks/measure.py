@@ -34,6 +34,13 @@ def warm_times(*calls, seconds=0.03, rounds=3):
     return [np.median(found) for found in times]
 
 
+def first_and_warm(functions, *arguments, **effort):
+    """The times of the first calls, the warm times, and the outputs."""
+    calls = [functools.partial(function, *arguments) for function in functions]
+    first, outputs = zip(*map(timed, calls), strict=True)
+    return first, warm_times(*calls, **effort), outputs
+
+
 def geometric_mean(ratios):
     return np.exp(np.mean(np.log(ratios)))
 

@@ -21,9 +21,6 @@ THRESHOLDS = {
     FEW: {
         "_core.bfgs.CORRECTIONS": (1, 1),
         "_core.bfgs.MAX_STRETCH": inf,
-        "_core.broyden.LEAST_MULTIPLE": 1e-30,
-        "_core.broyden.OFF_COURSE": inf,
-        "_core.broyden.SAME_FALL": inf,
         "_core.check.gram_schmidt.MOST_SHARED": inf,
         "_core.check.probe.CONJUGATE": inf,
         "_core.check.probe.MAX_FACTOR": 1e30,
@@ -47,6 +44,9 @@ THRESHOLDS = {
         "_core.setup.ROUTINE_FEW": 10**6,
     },
     MANY: {
+        "_core.broyden.LEAST_MULTIPLE": 1e-30,
+        "_core.broyden.OFF_COURSE": inf,
+        "_core.broyden.SAME_FALL": inf,
         "_core.check.equilibration.EVEN": 1,
         "_core.check.equilibration.CANCELLATION": inf,
         "_core.check.equilibration.OVERSIZED": 1e30,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks.measure import geometric_mean, show, timed, warm_times
+from benchmarks.measure import first_and_warm, geometric_mean, show, timed
 from benchmarks.solvers import optax_loop
 from jaxcg.studies.running.rivals import Stop
 
@@ -27,17 +27,23 @@ def _starts(count, n):
 
 
 def _first_and_warm(function, argument):
-    return [each[0] for each in _first_and_warm_in_turn([function], argument)]
+    return [each[0] for each in first_and_warm([function], argument, seconds=0.2)]
 
 
 def _solved(fun, x):
     return int(jnp.sum(jnp.linalg.norm(jax.vmap(jax.grad(fun))(x), axis=1) <= Stop().gtol))
 
 
-def _first_and_warm_in_turn(functions, *arguments):
-    calls = [functools.partial(function, *arguments) for function in functions]
-    first, outputs = zip(*map(timed, calls), strict=True)
-    return first, warm_times(*calls, seconds=0.2), outputs
+def swept(name, n, count, **effort):
+    """For `sweep` and for optax under `vmap`: the runs solved, the first calls' times and the warm times."""
+    fun = jaxcg.problems.get(name).fun
+    solvers = functools.partial(jaxcg.sweep, fun, gtol=Stop().gtol), jax.jit(jax.vmap(optax_loop(fun, Stop())))
+    first, warm, (runs, (x, *_)) = first_and_warm(solvers, _starts(count, n), **effort)
+    return (_solved(fun, runs.x[0]), _solved(fun, x)), first, warm
+
+
+def cells(solved, first, warm):
+    return [*solved, f"{warm[0] * 1e3:.0f}", f"{warm[1] / warm[0]:.1f}", *(f"{each:.1f}" for each in first)]
 
 
 def sweeps(out):
@@ -45,12 +51,9 @@ def sweeps(out):
     rows = [["function", "n", "solved", "solved by optax", "warm, ms", "times as fast", "first call, s", "optax's, s"]]
     ratios = []
     for name, n in SWEPT:
-        fun = jaxcg.problems.get(name).fun
-        solvers = functools.partial(jaxcg.sweep, fun, gtol=Stop().gtol), jax.jit(jax.vmap(optax_loop(fun, Stop())))
-        first, (warm, peer), (runs, (x, *_)) = _first_and_warm_in_turn(solvers, _starts(10_000, n))
-        solved = _solved(fun, runs.x[0]), _solved(fun, x)
-        ratios.append(peer / warm)
-        rows.append([name, n, *solved, f"{warm * 1e3:.0f}", f"{ratios[-1]:.1f}", *(f"{each:.1f}" for each in first)])
+        solved, first, warm = swept(name, n, 10_000, seconds=0.2)
+        ratios.append(warm[1] / warm[0])
+        rows.append([name, n, *cells(solved, first, warm)])
     show("sweeps", [*rows, ["geometric mean", *[""] * 4, f"{geometric_mean(ratios):.1f}", "", ""]], out)
 
 

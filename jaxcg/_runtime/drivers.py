@@ -49,8 +49,9 @@ def _compiles_at_once(plan: Plan) -> bool:
 
 def _is_away_from_the_host(plan: Plan) -> bool:
     """Our own copies of the user's NumPy arrays are on the default device, which is no sign that theirs are."""
-    is_accelerated = any(each.platform != "cpu" for each in _devices(plan.start, plan.given))
-    is_spread = len(_devices(plan.start, plan.problem, plan.settings)) > 1
+    of_start = _devices(plan.start)
+    is_accelerated = any(each.platform != "cpu" for each in of_start | _devices(plan.given))
+    is_spread = len(of_start | _devices(plan.problem, plan.settings)) > 1
     return is_accelerated or is_spread or not jax.sharding.get_abstract_mesh().empty
 
 

@@ -145,20 +145,24 @@ def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:
         objective, setup, _ = prepare(k)
         return lax.fori_loop(0, PASSES_PER_REFILL, lambda _, solve: _one_pass(objective, setup, solve), solve)
 
+    def lanes_at(places: Array) -> Array:
+        """A place beyond the last lane repeats that one."""
+        return jnp.minimum(places, total - 1)
+
     def refill(carry: tuple) -> tuple:
         places, solves, waiting, results = carry
-        solves = advance(jnp.minimum(places, total - 1), solves)
+        solves = advance(lanes_at(places), solves)
         done = ~solves.state.running & (places < total)
         into = jnp.where(done, places, room)
         results = jax.tree.map(lambda out, new: out.at[into].set(new, mode="drop"), results, result(solves.state))
         places = jnp.where(done, waiting + jnp.cumsum(done, dtype=jnp.int32) - 1, places)
-        solves = jax.vmap(xp.select)(done & (places < total), fresh(jnp.minimum(places, total - 1)), solves)
+        solves = jax.vmap(xp.select)(done & (places < total), fresh(lanes_at(places)), solves)
         return places, solves, waiting + jnp.sum(done, dtype=jnp.int32), results
 
     places = jnp.arange(width, dtype=jnp.int32)
-    solves = fresh(jnp.minimum(places, total - 1))
+    solves = fresh(lanes_at(places))
     if width == room:  # none is waiting
-        carry_on = functools.partial(advance, jnp.minimum(places, total - 1))
+        carry_on = functools.partial(advance, lanes_at(places))
         return result(xp.while_loop(lambda solves: jnp.any(solves.state.running), carry_on, solves).state)
     results = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), result(solves.state))
     start = places, solves, jnp.int32(width), results
