@@ -17,6 +17,7 @@ from benchmarks import (
     scaling,
     single,
     training,
+    trusting,
     waiting,
 )
 from benchmarks.measure import timed
@@ -37,6 +38,9 @@ ALL = (
     training.training,
     scaling.sweeps,
     certified.certified,
+    trusting.rough,
+    trusting.coverage,
+    trusting.intervals,
     fitting.errors,
     fitting.conditioning,
     fitting.sparse,

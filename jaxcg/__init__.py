@@ -7,6 +7,7 @@ import jaxcg._base.version  # noqa: F401  (refuses an old JAX before anything tr
 from jaxcg import manifolds, rules
 from jaxcg._core.state import State
 from jaxcg._input.constraints import Constraint
+from jaxcg._intervals import profile_intervals
 from jaxcg._minimize import least_squares, minimize
 from jaxcg._result import History, Iterate, Result, Status
 from jaxcg._stepwise import Solver, solver
@@ -17,6 +18,7 @@ from jaxcg.rules import Direction, Products
 
 if TYPE_CHECKING:
     from jaxcg import problems
+    from jaxcg._curve_fit import curve_fit
     from jaxcg._optax import cg, scale_by_cg
     from jaxcg._scipy.method import scipy_method
     from jaxcg.studies.compare import compare
@@ -28,14 +30,15 @@ __version__ = "0.2.0"
 __all__ = [
     "ApproximateWolfe", "Armijo", "Comparison", "Constraint", "Direction", "Exact", "GeneralizedWolfe", "History",
     "Iterate", "Products", "Result", "Runs", "Solver", "State", "Status", "StrongWolfe", "WeakWolfe", "cg",
-    "compare", "least_squares", "load_state", "manifolds", "minimize", "plot_history", "problems", "rules",
-    "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
+    "compare", "curve_fit", "least_squares", "load_state", "manifolds", "minimize", "plot_history", "problems",
+    "profile_intervals", "rules", "save_state", "scale_by_cg", "scipy_method", "solver", "sweep",
 ]  # fmt: skip
 
 # These load optax, SciPy, matplotlib or the test functions, so they wait until they are asked for.
 _LAZY = {
     "cg": "_optax",
     "scale_by_cg": "_optax",
+    "curve_fit": "_curve_fit",
     "scipy_method": "_scipy.method",
     "compare": "studies.compare",
     "Comparison": "studies.study",

@@ -50,7 +50,7 @@ def minimize(
         >>> bool(result.success), [round(float(entry), 4) for entry in result.x]
         (True, [1.0, -2.0])
     """
-    _check_driver(jit, callback, progress)
+    check_driver(jit, callback, progress)
     choices = Choices(**constraints.with_defaults(options))
     with devices.beside(x0, args):
         plan = Plan.of(Problem.of(fun, args, choices), as_start(x0, choices.fixed), choices)
@@ -92,7 +92,7 @@ def least_squares(
     return minimize(fun, x0, args, jit=jit, callback=callback, progress=progress, residuals=True, **options)
 
 
-def _check_driver(jit: Any, callback: Any, progress: bool) -> None:
+def check_driver(jit: Any, callback: Any = None, progress: bool = False) -> None:
     if not (isinstance(jit, bool | np.bool_) or (isinstance(jit, str) and jit == "auto")):
         raise ValueError(f'jit must be "auto", True or False, not {jit!r}')
     if not (callback is None or callable(callback)):

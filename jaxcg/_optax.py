@@ -28,7 +28,8 @@ from jaxcg.rules.products import Direction, Products, as_direction
 
 MINIBATCH_MAX_BETA = 0.9  # the usual momentum
 _HINTS = {"fixed": "Put optax.freeze(mask) first in an optax.chain."} | dict.fromkeys(
-    ("residuals", "loss", "f_scale", "covariance", "constraints"), "Use jaxcg.least_squares or jaxcg.minimize."
+    ("residuals", "loss", "f_scale", "absolute_sigma", "covariance", "constraints"),
+    "Use jaxcg.least_squares or jaxcg.minimize.",
 )
 
 

@@ -111,6 +111,7 @@ class Findings(NamedTuple):
     undetermined: int = 0
     unknowns: Tree = None  # a mask of those that are
     rounds_products: bool = False  # as an accelerator does in float32, unless it is told otherwise
+    nan_derivative: str = ""  # which one
 
     @classmethod
     def of(cls, result: "Result") -> "Findings":
@@ -120,6 +121,7 @@ class Findings(NamedTuple):
             is_float64,
             not_finite=int(np.sum(_field(result, "_not_finite"))),
             rounds_products=not is_float64 and devices.rounds_products(result.fun),
+            nan_derivative=_nan_derivative(result),
         )
         if np.ndim(result.status):
             return shared
@@ -130,6 +132,15 @@ class Findings(NamedTuple):
             undetermined=directions,
             unknowns=jax.device_get(vars(result)["_undetermined_unknowns"]) if directions else None,
         )
+
+
+def _nan_derivative(result: "Result") -> str:
+    """Its name, in the first run that met one."""
+    rows = np.asarray(vars(result)["_nan_row"] if vars(result).get("_nan_row") is not None else -1)
+    for run in map(tuple, np.argwhere(rows >= 0)[:1]):
+        columns = jax.tree.map(operator.itemgetter(run), jax.device_get(vars(result)["_nan_columns"]))
+        return f"residual {rows[run]} by {names(columns)}"
+    return ""
 
 
 def _field(result: "Result", name: str) -> np.ndarray:
@@ -150,6 +161,11 @@ def _advice(status: Status, found: Findings) -> str:
     if status == Status.NOT_FINITE and found.not_finite:
         subject = "1 residual is" if found.not_finite == 1 else f"{found.not_finite} residuals are"
         return f"{subject} not finite. Look for NaN or inf in the data, and check that the model is defined at x."
+    if status == Status.NOT_FINITE and found.nan_derivative:
+        return (
+            f"The derivative of {found.nan_derivative} is NaN at or near x. A datum of 0 under a power, a root or a "
+            "logarithm gives autodiff 0 times inf: replace it by a tiny number, such as 1e-30."
+        )
     if status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT):
         return status.message
     message = status.message.replace("Use float64, loosen", "Loosen") if found.is_float64 else status.message
@@ -193,7 +209,14 @@ _INIT_ONLY = (
     "violation",
     "undetermined",
     "_undetermined_unknowns",
+    "dof",
+    "_deviation",
+    "_unfixed",
+    "_at_bound",
+    "_nan_row",
+    "_nan_columns",
 )
+MASKS = "_undetermined_unknowns", "_unfixed", "_at_bound", "_nan_columns"  # which are shaped like `jac`
 
 
 @as_pytree
@@ -215,7 +238,8 @@ class Result:
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: A `History`, with `history=True`.
         covariance: With `covariance=True`, a matrix in the order of `jax.flatten_util.ravel_pytree(x)`. It is
-            s^2 (J'J)^-1 for residuals, and otherwise the inverse Hessian. After a failed solve it is NaN.
+            s^2 (J'J)^-1 for residuals, or a sandwich estimate under a robust loss, and otherwise the inverse Hessian.
+            After a failed solve it is NaN.
         stderr: The roots of its diagonal, shaped like `x`. An unknown that is fixed or held by a bound has 0, and one
             that the data do not determine has inf.
         multipliers: With constraints, a list with an array for each: the derivative of `fun` by the limit that binds,
@@ -224,6 +248,8 @@ class Result:
         undetermined: The number of directions in which the convergence check found no curvature, as on a plateau or
             where the data fix only a product of unknowns. It is 0 at a strict minimum, and a lower bound with many
             unknowns. Those that are fixed or held by a bound do not count. With `gtol` no check runs, and it is None.
+        dof: With residuals and `covariance=True`, the degrees of freedom: the number of residuals less that of the free
+            unknowns. A masked residual does not count. The reduced chi-square is `2 * fun / dof`.
     """
 
     x: Vector
@@ -253,7 +279,16 @@ class Result:
         multipliers: dataclasses.InitVar[list[Array] | None] = None
         violation: dataclasses.InitVar[Array | None] = None
         undetermined: dataclasses.InitVar[Array | None] = None
-    _undetermined_unknowns: dataclasses.InitVar[Tree] = None  # a mask shaped like `jac`, for the message
+    _undetermined_unknowns: dataclasses.InitVar[Tree] = None  # for the message
+    if TYPE_CHECKING:
+        dof: Array | None = None
+    else:
+        dof: dataclasses.InitVar[Array | None] = None
+    _deviation: dataclasses.InitVar[Array | None] = None  # s, by which the errors are scaled
+    _unfixed: dataclasses.InitVar[Tree] = None
+    _at_bound: dataclasses.InitVar[Tree] = None
+    _nan_row: dataclasses.InitVar[Array | None] = None  # of the Jacobian, or -1
+    _nan_columns: dataclasses.InitVar[Tree] = None
 
     def __post_init__(self, *values: Tree) -> None:  # type: ignore[override]
         vars(self).update(zip(_INIT_ONLY, values, strict=True))
@@ -273,13 +308,16 @@ class Result:
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        present = [name for name in ("stderr", "multipliers", "violation") if vars(self).get(name) is not None]
+        present = [name for name in ("stderr", "dof", "multipliers", "violation") if vars(self).get(name) is not None]
         fields = "success", "fun", "x", *present, "grad_norm", "nit", "nfev", "njev"
         shown = {name: getattr(self, name) for name in fields}
         if isinstance(self.status, Array | np.ndarray) and not is_traced(self) and _is_local(self):
             shown = {"message": self.message} | {name: jax.device_get(value) for name, value in shown.items()}
             if "stderr" in shown and self.status.ndim == 0:
-                shown["x"] = with_errors(shown["x"], shown.pop("stderr"))
+                masks = jax.device_get((vars(self).get("_unfixed"), vars(self).get("_at_bound")))
+                shown["x"] = with_errors(shown["x"], shown.pop("stderr"), *masks)
+                if (dof := shown.get("dof", 0)) > 0:
+                    shown["dof"] = f"{dof}, for a reduced chi-square of {2 * float(shown['fun']) / dof:.4g}"
         with np.printoptions(threshold=12, precision=8):
             lines = [f"{name:>11}: " + str(value).replace("\n", "\n" + " " * 13) for name, value in shown.items()]
         return "\n".join([type(self).__name__, *lines])

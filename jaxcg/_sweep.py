@@ -17,7 +17,7 @@ from jaxcg._input import arguments, constraints, covariance, debugging, modules,
 from jaxcg._input.options import Beta, Choices
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
-from jaxcg._input.start import Start, as_start, for_user, is_table
+from jaxcg._input.start import Start, as_start, for_user
 from jaxcg._result import Result, as_pytree
 from jaxcg._runtime import spreading
 from jaxcg._runtime.lanes import Batch
@@ -144,7 +144,7 @@ def _locate_nan(problem: Problem, runs: Runs, batched: tuple) -> None:
 
 def _rows(start: Start, batched_args: Any) -> tuple[Vector, tuple]:
     batched = batched_args if isinstance(batched_args, tuple) else (batched_args,)
-    batched = tuple(np.array(arg) if isinstance(arg, list) and is_table(arg) else arg for arg in batched)
+    batched = tuple(arguments.as_array(arg) for arg in batched)
     batched = jax.tree.map(arguments.as_array, batched)
     arguments.check_numeric(batched, "batched_args")
     lengths = [np.shape(leaf)[:1] for leaf in jax.tree.leaves((start.x, start.constants))]

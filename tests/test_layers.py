@@ -25,7 +25,7 @@ LAYERS = [
     ["_input"],
     ["_runtime", "_storage"],
     ["_minimize", "_sweep", "_stepwise", "_optax", "_scipy"],
-    ["studies"],
+    ["_curve_fit", "_intervals", "studies"],
     ["cli"],
     ["__init__", "__main__"],
 ]

@@ -16,6 +16,7 @@ import numpy as np
 from numpy import (  # noqa: F401
     add,
     arange,
+    arctan,
     concatenate,
     cos,
     diag,
@@ -205,6 +206,11 @@ def max(array: Any, axis: Any = None, keepdims: Any = False) -> Any:
     return np.maximum.reduce(array, axis, keepdims=keepdims)
 
 
+def nanmedian(row: ndarray) -> Any:
+    numbers = row[~np.isnan(row)]
+    return np.median(numbers) if numbers.size else row.dtype.type(np.nan)  # NumPy's own would warn
+
+
 def min(array: Any) -> Any:
     return np.minimum.reduce(array, None)
 
@@ -327,7 +333,7 @@ def solve(a: ndarray, b: ndarray) -> ndarray:
         return np.full_like(b, np.nan)
 
 
-def eigh(a: ndarray) -> tuple[ndarray, ndarray]:
+def eigh(a: ndarray) -> Any:
     try:
         return np.linalg.eigh(a)
     except np.linalg.LinAlgError:

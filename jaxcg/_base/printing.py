@@ -14,9 +14,9 @@ MAX_NAMES = 6
 ERROR_DIGITS = 2
 
 
-def with_errors(x: Tree, stderr: Tree) -> str:
-    """A line for each number in `x`, named by its place."""
-    entries = list(itertools.islice(_entries(x, stderr), MAX_LINES))
+def with_errors(x: Tree, stderr: Tree, unfixed: Tree, at_bound: Tree) -> str:
+    """A line for each number in `x`, named by its place. The last two are masks, or None if they are not known."""
+    entries = list(itertools.islice(_entries(x, stderr, unfixed, at_bound), MAX_LINES))
     widths = [max(map(len, column)) for column in zip(*entries, strict=True)]
     lines = [
         f"{name:{widths[0]}}  {value:>{widths[1]}} +/- {error}".lstrip(" " * (not widths[0]))
@@ -40,11 +40,16 @@ def _place(path: tuple, index: tuple) -> str:
     return jax.tree_util.keystr(path) + (f"[{', '.join(map(str, index))}]" if index else "")
 
 
-def _entries(x: Tree, stderr: Tree) -> Iterator[tuple[str, str, str]]:
-    values = dict(jax.tree.leaves_with_path(x))
+def _entries(x: Tree, stderr: Tree, unfixed: Tree, at_bound: Tree) -> Iterator[tuple[str, str, str]]:
+    values, moving, bound = (dict(jax.tree.leaves_with_path(tree)) for tree in (x, unfixed, at_bound))
     for path, errors in jax.tree.leaves_with_path(stderr):
         for index, error in np.ndenumerate(errors):
-            yield _place(path, index), *_rounded(values[path][index], float(error))
+            value, shown = _rounded(values[path][index], float(error))
+            if moving and not (path in moving and moving[path][index]):  # a fixed integer has no mask
+                shown += " (fixed)"
+            elif path in bound and bound[path][index]:
+                shown += " (at a bound)"
+            yield _place(path, index), value, shown + " (undetermined)" * bool(error == math.inf)
 
 
 def _rounded(value: np.number, error: float) -> tuple[str, str]:

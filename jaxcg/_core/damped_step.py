@@ -2,10 +2,12 @@
 
 The acceleration a solves the same problem for the second derivative of r along d, so that the path t d + t² a / 2
 follows a valley that bends. An a that is large beside d shows that the linear model will not hold, and mu is raised.
+So it is while that second derivative is large beside the radius of the trust region. Where it cannot be had, d itself
+must stay within the radius. Otherwise d may have any length, so that a linear fit takes one step from any start.
 """
 
 from collections.abc import Callable
-from math import inf, nan
+from math import nan
 from typing import NamedTuple
 
 from jax import Array
@@ -13,16 +15,18 @@ from jax import Array
 from jaxcg._arrays import matrices, xp
 from jaxcg._base.types import Count, Flag, Scalar
 
-FIRST_DAMPING = 1e-2  # Marquardt's. It is left out if the whole step is already as short as it would guarantee.
 LEAST_DAMPING = 1.6  # as a power of eps: with less, the rounding of a singular J would move x
 MOST_ACCELERATION = 1.5  # over |d|: with more, unknowns run off to where they have no effect; less wastes steps
+MOST_NONLINEARITY = 0.3  # over the radius: with more, rough starts lose fits; less wastes steps
 SHRINKAGE = 2, 10  # of d, from one try to the next
+NEAR = 1.1  # times the radius will do (Moré 1978)
 MAX_TRIES = 10
 
 
 class Problem(NamedTuple):
     columns: Array  # J', with rows of at most unit length
     r: Array
+    radius: Scalar  # of the trust region
     second_derivative: Callable[[Array], Array | None]  # of r along a step, if it can be had
 
 
@@ -32,31 +36,35 @@ class Step(NamedTuple):
     step: Array
     stiffness: Scalar  # the rise in mu that would halve the step (Nocedal and Wright, algorithm 4.3)
     acceleration: Array
+    nonlinearity: Scalar  # the norm of the second derivative of r along the step, or NaN if it is unknown
     missing: Scalar  # the curvature of f along the path that J'J leaves out, or NaN if it is unknown
     evaluations: Count  # of the second derivative
 
 
 def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int) -> Step:
     """With at least this damping, which is 0 for the first step, and at most `allowance` evaluations."""
-    columns, r, _ = problem
-    longest = xp.where(damping == 0, xp.sum(r * r) / (4 * FIRST_DAMPING), inf)
+    columns, r, radius, _ = problem
+    lengths = matrices.norms(columns)  # by these a and d are compared, since a valley bends in r
 
-    def attempt(carry: tuple[Flag, Step]) -> tuple[Flag, Step]:
-        last = carry[1]
+    def attempt(carry: tuple[Flag, Count, Step]) -> tuple[Flag, Count, Step]:
+        _, tries, last = carry
         rows, step = matrices.damped_least_squares(columns, r, last.damping)
         square = xp.sum(step * step)
         stiffness = xp.where(square > 0, square / xp.sum(xp.matvec(rows, step) ** 2), last.damping)
         d = _accelerated(problem, last._replace(rows=rows, step=step, stiffness=stiffness))
-        excess = xp.sqrt(xp.sum(d.acceleration**2) / square) / MOST_ACCELERATION
-        first = (square > longest) & (d.damping < FIRST_DAMPING)
-        again = (first | (excess > 1)) & (d.evaluations < xp.minimum(allowance, MAX_TRIES))
-        raised = xp.where(first, FIRST_DAMPING, d.damping + (xp.clip(excess, *SHRINKAGE) - 1) * stiffness)
-        damping, acceleration = xp.where(again, raised, d.damping), xp.where(excess <= 1, d.acceleration, 0)
-        return again, d._replace(damping=damping, acceleration=acceleration)
+        bend = xp.sqrt(xp.sum((lengths * d.acceleration) ** 2) / xp.sum((lengths * step) ** 2))
+        strays = xp.sqrt(d.nonlinearity / (MOST_NONLINEARITY * radius))
+        too_far = xp.where(xp.isnan(strays), xp.sqrt(square) / radius, strays)
+        too_bent = xp.where(bend > MOST_ACCELERATION, xp.clip(bend / MOST_ACCELERATION, *SHRINKAGE), 0)
+        excess = xp.fmax(too_bent, too_far)
+        again = (excess > NEAR) & (d.evaluations < allowance) & (tries < MAX_TRIES)
+        raised = d.damping + (excess - 1) * stiffness
+        acceleration = xp.where(bend <= MOST_ACCELERATION, d.acceleration, 0)
+        return again, tries + 1, d._replace(damping=xp.where(again, raised, d.damping), acceleration=acceleration)
 
     rows, damping = xp.zeros_like(columns, shape=(len(columns),) * 2), xp.clip(damping, eps**LEAST_DAMPING, 1 / eps)
-    blank = Step(damping, rows, rows[0], damping, rows[0], damping + nan, xp.int32(0))
-    return xp.while_loop(lambda carry: carry[0], attempt, (xp.bool_(True), blank))[1]
+    blank = Step(damping, rows, rows[0], damping, rows[0], damping + nan, damping + nan, xp.int32(0))
+    return xp.while_loop(lambda carry: carry[0], attempt, (xp.bool_(True), xp.int32(1), blank))[2]
 
 
 def _accelerated(problem: Problem, d: Step) -> Step:
@@ -68,4 +76,5 @@ def _accelerated(problem: Problem, d: Step) -> Step:
     for _ in range(2):
         a -= xp.matvec(d.rows.T, xp.matvec(d.rows, xp.matvec(columns, rest) + d.damping * a))
         rest = second + xp.matvec(columns.T, a)
-    return d._replace(acceleration=a, missing=xp.sum(problem.r * rest), evaluations=d.evaluations + 1)
+    nonlinearity, missing = xp.sqrt(xp.sum(second * second)), xp.sum(problem.r * rest)
+    return d._replace(acceleration=a, nonlinearity=nonlinearity, missing=missing, evaluations=d.evaluations + 1)

@@ -1,7 +1,9 @@
 """Levenberg and Marquardt's method as a metric: M is the inverse of J'J + mu D², and the search sets out along -Mg.
 
-The damping mu follows the step that the search accepts, as the radius of a trust region would. Where the residuals stay
-large, J'J is a poor Hessian and the method slows down, so BFGS then takes over from the same M (Fletcher and Xu 1987).
+The damping mu follows the step that the search accepts. D measures each unknown by its own size, and a trust region of
+a few such sizes limits the step and the search, or a rough start would throw a rate onto a plateau. Where the
+residuals stay large, J'J is a poor Hessian and the method slows down, so BFGS then takes over from the same M
+(Fletcher and Xu 1987).
 """
 
 import dataclasses
@@ -22,6 +24,7 @@ from jaxcg._core.rounding import MARGIN
 POOR, GOOD = 1 / 4, 3 / 4  # of the predicted fall in f (Nocedal and Wright, algorithm 4.1)
 GROWTH = 3  # of the step after a good one (Nielsen 1999)
 MOST_RELIEF = 100  # of the damping in one iteration, since it may uncover directions that the last step did not show
+RADIUS = 2  # in sizes of the unknowns: more loses fits from rough starts, and less wastes steps
 FADE = 3 / 4  # of D in one iteration: it holds back an unknown whose effect is vanishing, but not for ever
 MOST_HELD = 1e3  # D over the length of a column: with more, a frozen unknown would pass for one that has converged
 SMALL_FALL = 0.02  # of f: while it falls by more, the residuals may yet vanish
@@ -33,7 +36,7 @@ class Model(NamedTuple):
     """The linear model at the last Jacobian, and the step d that it proposed."""
 
     basis: Basis
-    norms: Array  # D: the largest that J's columns have lately been (Moré 1978)
+    norms: Array  # D: at least the largest that J's columns have lately been (Moré 1978)
     free: Array  # the unknowns that no bound held
     damping: Scalar
     slope: Scalar  # g·d
@@ -44,6 +47,9 @@ class Model(NamedTuple):
     acceleration: Vector  # this and the next two hold only at the point of that Jacobian
     decrease: Scalar  # the most that the linear model leaves, if J has full rank, and otherwise inf
     evaluations: Count
+    # These are None in a state that an earlier release pickled.
+    start: Array = None  # type: ignore[assignment]  # |x0|
+    longest: Scalar = None  # type: ignore[assignment]  # the multiple of d at the edge of the trust region
 
     def damping_after(self, multiple: Scalar, fall: Scalar) -> Scalar:
         """For the next step, once the search has taken a multiple of d."""
@@ -63,7 +69,8 @@ class GaussNewton(BFGS):
     def blank(self, x: Vector) -> Any:
         norms, zero, none = xp.zeros_like(vectors.flat(x)), vectors.zero(x), xp.int32(0)
         basis, still = super().blank(x), vectors.zeros_like(x)
-        return Model(basis, norms, norms > 0, zero, zero, zero, zero, zero, none, still, zero, none)
+        start = abs(vectors.flat(self.region.sizes(x)))
+        return Model(basis, norms, norms > 0, zero, zero, zero, zero, zero, none, still, zero, none, start, zero + 1)
 
     def apply(self, model: Any, move: Move) -> Applied:
         bfgs, free = super().apply(model.basis, move), self.region.free_entries(move.restrict, move.x)
@@ -99,6 +106,10 @@ class GaussNewton(BFGS):
     def evaluations(self, model: Model) -> Count:
         return model.evaluations
 
+    def longest(self, model: Model) -> Scalar:
+        most = vectors.finfo(model.longest.dtype).max  # a state holds no infinities
+        return xp.where(model.evaluations > 0, xp.minimum(model.longest, most), most)
+
     def floor(self, model: Model) -> Scalar:
         return model.floor
 
@@ -110,8 +121,8 @@ class GaussNewton(BFGS):
         x, axes = move.x, self.region.axes(move.restrict, move.x)
         r, changes = self.fit.linearised(x, xp.vmap(lambda v: self.region.lifted(x, vectors.unflat(v, x)))(axes))
         columns = xp.vmap(r.reweighted)(changes)
-        lengths = matrices.norms(columns)
-        norms = xp.clip(FADE * model.norms, lengths, MOST_HELD * lengths)
+        lengths, sizes = matrices.norms(columns), abs(vectors.flat(self.region.sizes(x)))
+        norms, radius = _trust_region(model, lengths, xp.maximum(sizes, model.start))
         scales = xp.where(lengths > 0, 1 / norms, 0)
 
         def unscaled(step: Array) -> Vector:
@@ -121,25 +132,34 @@ class GaussNewton(BFGS):
             change = self.fit.second_derivative(x, unscaled(step)) if self.accelerates else None
             return None if change is None else r.reweighted(change)
 
-        problem = damped_step.Problem(scales[:, None] * columns, r.reweighted(r.values), second_derivative)
+        problem = damped_step.Problem(scales[:, None] * columns, r.reweighted(r.values), radius, second_derivative)
         d = damped_step.solve(problem, model.damping, vectors.epsilon(x), move.allowance - 1)
         mg, rows = unscaled(-d.step), d.rows * scales[None, :]
         rows = self.region.rotated_rows(rows, axes)
         slope, has_effect = -vectors.dot(move.g, mg), lengths[:, None] > 0
         # The sum is that of mu / (mu + each eigenvalue of J'J). Below 1/2, no damping would at most double the fall.
         undamped = d.damping * xp.sum(xp.where(xp.any(axes != 0, axis=1)[:, None], d.rows**2, 0)) < 1 / 2
-        later = Model(
+        square = xp.sum(d.step * d.step)
+        later = model._replace(
             basis=Basis(xp.where(has_effect, rows, xp.diag(self.scale(model))), xp.bool_(True)),
             norms=norms,
-            free=model.free,
             damping=d.damping,
             slope=slope,
-            curvature=-slope - d.damping * xp.sum(d.step * d.step),
+            curvature=-slope - d.damping * square,
             stiffness=d.stiffness,
-            floor=MARGIN * xp.sum((vectors.epsilon(x) * lengths * vectors.flat(self.region.sizes(x))) ** 2),
+            floor=MARGIN * xp.sum((vectors.epsilon(x) * lengths * sizes) ** 2),
             wait=xp.where(abs(d.missing) <= MISFIT * -slope, 0, xp.int32(BFGS_STEPS * (len(norms) + 4))),
             acceleration=unscaled(d.acceleration),
             decrease=xp.where(undamped, abs(slope), inf),
             evaluations=1 + d.evaluations,
+            longest=xp.fmax(radius / xp.sqrt(square), 1),
         )
         return later, mg
+
+
+def _trust_region(model: Model, lengths: Array, sizes: Array) -> tuple[Array, Scalar]:
+    """D, and the most for |Dd|. An unknown that started at 0 has no size, and is measured by its column's length."""
+    effect = xp.max(lengths * sizes)  # on r, of doubling the unknown that matters most
+    by_size = xp.where(model.start > 0, effect / sizes, 0)
+    norms = xp.clip(xp.maximum(FADE * model.norms, by_size), lengths, MOST_HELD * lengths)
+    return norms, xp.where(effect > 0, RADIUS * effect, inf)

@@ -163,6 +163,8 @@ def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = F
         conditions = conditions._replace(probes=xp.where(sure, 0, conditions.probes))
     accuracy = state.record.errors.accuracy(state.point, conditions.slack, options.noise)
     longest = None if options.max_step is None else setup.region.longest(state.x, descent.direction, options.max_step)
+    if (trusted := setup.metric.longest(descent.kept)) is not None:
+        longest = trusted if longest is None else xp.minimum(longest, trusted)
     eps, allowance = vectors.epsilon(state.x), options.max_evals - state.nfev
     allowance = allowance if options.max_trials is None else xp.minimum(allowance, options.max_trials)
     return state._replace(

@@ -51,6 +51,7 @@ class Options:
     autodiff: bool = _static(True)  # whether the gradient comes from JAX
     joint: bool = _static(False)  # whether every value comes with its gradient
     covariance: int | None = _static(None)  # if it is wanted, the least number of residuals that will do
+    absolute_sigma: bool = _static(False)
 
 
 class Chosen(NamedTuple):

@@ -66,6 +66,10 @@ class Metric:
         """The a of the path x + t d + t² a / 2, if the search is not to follow a line."""
         return None
 
+    def longest(self, kept: Any) -> Scalar | None:
+        """The multiple of the direction at which it leaves a trust region, if there is one."""
+        return None
+
     def straightened(self, kept: Any) -> Tree:
         """`kept` with no acceleration, for a direction that is not this metric's."""
         return kept

@@ -17,21 +17,20 @@ class Loss(NamedTuple):
 
     rho: Callable[[Array], Array]
     slope: Callable[[Array], Array]  # rho'
-    curvature: Callable[[Array], Array]  # rho' + 2 z rho'', which is the second derivative of the loss by r
+    is_convex: bool = True  # in r
 
 
 ROBUST = {
     "huber": Loss(
         lambda z: xp.where(z <= 1, z, 2 * xp.sqrt(xp.where(z <= 1, 1, z)) - 1),
         lambda z: xp.rsqrt(xp.maximum(z, 1)),
-        lambda z: (z <= 1).astype(z.dtype),
     ),
     "soft_l1": Loss(
         lambda z: 2 * z / (xp.sqrt(1 + z) + 1),  # 2 (sqrt(1 + z) - 1), without the cancellation
         lambda z: xp.rsqrt(1 + z),
-        lambda z: xp.rsqrt(1 + z) / (1 + z),
     ),
-    "cauchy": Loss(lambda z: xp.log1p(z), lambda z: 1 / (1 + z), lambda z: (1 - z) / (1 + z) / (1 + z)),
+    "cauchy": Loss(lambda z: xp.log1p(z), lambda z: 1 / (1 + z), is_convex=False),
+    "arctan": Loss(lambda z: xp.arctan(z), lambda z: 1 / (1 + z * z), is_convex=False),
 }
 LOSSES = "linear", *ROBUST
 
@@ -68,20 +67,12 @@ class Residuals:
             return vectors.flat(change)
         return vectors.flat(vectors.weighted([xp.sqrt(ROBUST[self.loss].slope(z)) for z in self._squares], change))
 
-    def by_curvature(self, change: list[Array]) -> Array:
-        """A change of r, weighted so that J'J also has the loss's curvature, where that is positive (Triggs 2000)."""
-        if self.scale is None:
-            return vectors.flat(change)
-
-        def weighted(r: Array, z: Array, change: Array) -> Array:
-            loss = ROBUST[self.loss]
-            across, along = xp.sqrt(loss.slope(z)), xp.sqrt(xp.maximum(loss.curvature(z), 0))
-            if not xp.iscomplexobj(r):
-                return along * change
-            radial = xp.sign(r) * vectors.times(xp.sign(r), change).astype(r.dtype)
-            return vectors.weighted(along, radial) + vectors.weighted(across, change - radial)
-
-        return vectors.flat(list(map(weighted, self.values, self._squares, change)))
+    def slopes(self, shift: Scalar | float) -> Array:
+        """That of a robust loss by each real number in r, once that number alone has been shifted."""
+        assert self.scale is not None
+        own = vectors.flat(self.values) + shift
+        other = vectors.flat([xp.complex(r.imag, r.real) if xp.iscomplexobj(r) else 0 * r for r in self.values])
+        return own * ROBUST[self.loss].slope((own / self.scale) ** 2 + (other / self.scale) ** 2)
 
     @property
     def _squares(self) -> list[Array]:

@@ -61,7 +61,7 @@ def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
     """The state before any evaluation, whose search tries step 0. `aux` holds the place of the second output."""
     x, zero, count = setup.region.start(x0), xp.zeros((), vectors.scalar_type(x0)), xp.int32(0)
     point = setup.region.blank_point(x, aux)
-    longest = None if setup.options.max_step is None else zero
+    longest = None if setup.options.max_step is None and not setup.metric.uses_jacobian else zero
     conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
     standstill = search.begin(conditions, 0, zero, zero, zero, exact, 1, longest)
     length, start = setup.options.history_length, x if setup.region.is_manifold else x0

@@ -1,11 +1,13 @@
-"""Users' further arguments: which are data, and how to read pandas objects."""
+"""Users' further arguments: which are data, and how to read lists and pandas objects."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import checks
 from jaxcg._base.types import Tree
 
 T = TypeVar("T")
@@ -46,16 +48,18 @@ def split(args: Tree) -> tuple[list, Callable[[list], Tree]]:
 
 
 def first_that_works(attempt: Callable[[tuple], T], args: tuple) -> T:
-    """`attempt(args)`. If that fails, pandas objects in `args` become arrays, or dicts of their columns."""
+    """`attempt(args)`. If that fails, lists and pandas objects become arrays, or else tables become dicts."""
     try:
         return attempt(args)
     except Exception as error:  # the function may take the arrays out itself, so it gets the objects first
-        if not any(map(is_pandas, jax.tree.leaves(args))):
+        leaves, errors = jax.tree.leaves(args, is_leaf=is_table), [error]
+        if isinstance(error, FloatingPointError) or not any(is_pandas(leaf) or is_table(leaf) for leaf in leaves):
             raise
-        errors = [error]
+    if not any(map(is_pandas, leaves)):
+        return attempt(with_arrays(args))
     for convert in as_array, _as_columns:
         try:
-            return attempt(jax.tree.map(convert, args))
+            return attempt(jax.tree.map(convert, args, is_leaf=is_table))
         except FloatingPointError:  # from jax_debug_nans
             raise
         except Exception as error:
@@ -66,7 +70,23 @@ def first_that_works(attempt: Callable[[tuple], T], args: tuple) -> T:
     ) from errors[1]
 
 
+def is_table(rows: Any) -> bool:
+    """Whether it is a list, or nested lists, with scalars in a rectangle."""
+    if not isinstance(rows, list):
+        return False
+    if all(isinstance(row, list) for row in rows):
+        return len({len(row) for row in rows}) == 1 and is_table([entry for row in rows for entry in row])
+    return all(isinstance(row, int | float | complex) or getattr(row, "shape", None) == () for row in rows)
+
+
+def with_arrays(tree: Tree) -> Tree:
+    """In place of its lists of numbers and its pandas objects."""
+    return jax.tree.map(as_array, tree, is_leaf=is_table)
+
+
 def as_array(leaf: Any) -> Any:
+    if is_table(leaf):
+        return jnp.array(leaf) if checks.is_traced(leaf) else np.array(jax.device_get(leaf))
     if not is_pandas(leaf):
         return leaf
     array = leaf.to_numpy()

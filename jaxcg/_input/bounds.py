@@ -12,16 +12,21 @@ from jaxcg._arrays import vectors
 from jaxcg._base import checks, internals
 from jaxcg._base.types import Vector
 from jaxcg._core.region import Box, Region
+from jaxcg._input import prefixes
 from jaxcg._input.start import is_stand_in
 
 
-def region(bounds: Any, x0: Vector) -> Region:
+def region(bounds: Any, x0: Vector, of_fit: bool = False) -> Region:
     """Check users' `bounds`, and give each side a leaf for every leaf of `x0`. Scalars stay scalars."""
     if bounds is None:
         return Region()
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, which keeps a scalar in an array
         bounds = tuple(side.reshape(()) if side.size == 1 else side for side in map(np.asarray, (bounds.lb, bounds.ub)))
-    pairs = isinstance(bounds, list) and hasattr(x0, "shape") and all(isinstance(pair, tuple) for pair in bounds)
+    is_listed = isinstance(bounds, list) and hasattr(x0, "shape") and all(isinstance(pair, tuple) for pair in bounds)
+    if isinstance(bounds, np.ndarray | Array) and bounds.ndim:
+        is_listed, bounds = bounds.ndim > 1, list(bounds)
+    # For two unknowns SciPy's minimize reads these spellings as pairs, and its least_squares as we do.
+    pairs = is_listed and vectors.size(x0) == 2 and not of_fit
     if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
             "bounds must be (lower, upper), each None, a scalar or shaped like x0; not one pair per unknown. "
@@ -62,7 +67,7 @@ def _query_pairs(bounds: tuple | list, x0: Vector) -> None:
 
     a, b, c, d = entries
     as_sides, as_pairs = box((a, c), (b, d)), box((a, b), (c, d))
-    if (as_sides == as_pairs).all() or not (as_pairs[:, 0] <= as_pairs[:, 1]).all():
+    if (as_sides == as_pairs).all() or not (as_pairs[:, 0] <= as_pairs[:, 1]).all() or (a == b and c == d):
         return
 
     def shown(ranges: np.ndarray) -> str:
@@ -96,7 +101,7 @@ def _side(bound: Any, x0: Vector, default: float) -> Vector:
         return jax.tree.map(lambda leaf: _side(bound, leaf, default), x0)
     children, structure = jax.tree.flatten(x0, is_leaf=lambda node: node is not x0)
     try:
-        parts = structure.flatten_up_to(bound)  # type: ignore[attr-defined]
+        parts = prefixes.parts(bound, x0)
     except ValueError as error:
         raise ValueError(f"bounds must have the structure of x0: {error}") from None
     return jax.tree.unflatten(

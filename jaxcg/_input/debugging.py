@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jaxcg._base import internals
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._input.problem import Problem
 
-_FAULTS = {"debug_nans": np.isnan, "debug_infs": np.isinf}
+_FAULTS: dict[str, Any] = {"debug_nans": np.isnan, "debug_infs": np.isinf}
 
 
 def off() -> contextlib.AbstractContextManager:
@@ -27,7 +28,7 @@ def is_on() -> bool:
     return any(map(internals.setting, _FAULTS)) and internals.is_plain_call()
 
 
-def is_faulty(values: Tree) -> np.ndarray:
+def is_faulty(values: Tree) -> Any:
     """For each entry, whether JAX has been asked to report it."""
     return np.any([test(jax.device_get(values)) for name, test in _FAULTS.items() if internals.setting(name)], axis=0)
 

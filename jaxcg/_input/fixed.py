@@ -15,7 +15,7 @@ import numpy as np
 from jaxcg._arrays import xp
 from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
-from jaxcg._input import modules
+from jaxcg._input import modules, prefixes
 
 
 @jax.tree_util.register_static
@@ -118,11 +118,11 @@ def _spread(fixed: Tree, x0: Tree, name: str) -> list:
             or (hasattr(node, "shape") and isinstance(fixed, list | tuple))
         ):
             return [fixed] * len(jax.tree.leaves(node))
-        children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
         try:
             if jax.tree_util.all_leaves([node]):
                 raise ValueError(f"it is one leaf, but fixed has a {type(fixed).__name__}")
-            parts = structure.flatten_up_to(fixed)  # type: ignore[attr-defined]
+            parts = prefixes.parts(fixed, node)
         except ValueError as error:
             raise ValueError(f"fixed must be a prefix of {name}, but differs at {where}: {error}") from None
         return [

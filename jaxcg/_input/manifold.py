@@ -54,7 +54,7 @@ class Own(Geometry):
 def region(choices: Choices, x0: Vector) -> Region:
     """Where the unknowns may go. Only the shapes and types of `x0` count."""
     if choices.manifold is None:
-        return bounds.region(choices.bounds, x0)
+        return bounds.region(choices.bounds, x0, choices.residuals)
     if choices.bounds is not None:
         raise ValueError("bounds cannot go with a manifold. Keep an unknown in range by a function of it, such as exp.")
     given, structure = jax.tree.flatten(

@@ -1,6 +1,7 @@
 """The user's functions, with their outputs checked, in the form that the iteration calls."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,18 @@ from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.residuals import Residuals
 from jaxcg._input import fixed, residuals
 from jaxcg._input.modules import Tied
+from jaxcg._input.sigma import Sigma
 from jaxcg._input.start import as_given, as_gradient, is_stand_in
 
 _IF_RESIDUALS = "If these are residuals, use jaxcg.least_squares or residuals=True."
+
+
+class Misfit(NamedTuple):
+    """How residuals make up the value."""
+
+    loss: str
+    scale: Any
+    sigma: Sigma | None
 
 
 class Extras(NamedTuple):
@@ -37,24 +47,25 @@ def called(function: Callable, x: Vector, args: tuple, *between: Tree) -> Any:
 
 
 def outputs(
-    fun: Callable, joint: bool, has_aux: bool, x: Vector, args: tuple, loss: str | None = None, scale: Any = None
+    fun: Callable, jac: bool | Callable, has_aux: bool, x: Vector, args: tuple, misfit: Misfit | None = None
 ) -> Outputs:
-    """`fun` gives residuals if there is a `loss`, and with them their derivative if it is `joint`."""
-    value, aux, derivative, r = called(fun, x, args), None, None, None
-    if joint:
+    """`fun` gives residuals if there is a `misfit`. The derivative comes from `jac`, or with `fun` if that is True."""
+    value, aux, derivative = called(fun, x, args), None, None
+    if jac is True:
         value, derivative = _pair(value, "jac=True", "(value, gradient)")
     if has_aux:
-        value, aux = _pair(value, "has_aux=True", "((value, aux), gradient)" if joint else "(value, aux)")
-    if loss is not None:
-        r = residuals.checked(value, loss, scale, x)
-    derivative = checked_derivative(derivative, r, x, args) if joint else None
-    return _real_scalar(value, vectors.scalar_type(x)) if r is None else r.fun, Extras(aux, derivative, r)
-
-
-def checked_derivative(given: Tree, r: Residuals | None, x: Vector, args: tuple) -> Tree:
-    if r is None:
-        return shaped_like(given, x, "jac")
-    return residuals.given_jacobian(given, r, x, fixed.taken_from(args)[0])
+        value, aux = _pair(value, "has_aux=True", "((value, aux), gradient)" if jac is True else "(value, aux)")
+    if callable(jac):
+        derivative = called(jac, x, args)
+    if misfit is None:
+        gradient = None if jac is False else shaped_like(derivative, x, "jac")
+        return _real_scalar(value, vectors.scalar_type(x)), Extras(aux, gradient, None)
+    r = residuals.checked(value, misfit.loss, misfit.scale, x)
+    jacobian = None if jac is False else residuals.given_jacobian(derivative, r, x, fixed.taken_from(args)[0])
+    if misfit.sigma is not None:
+        r = dataclasses.replace(r, values=misfit.sigma.whitened(r.values, value))
+        jacobian = jacobian and misfit.sigma.whitened(jacobian, value)
+    return r.fun, Extras(aux, jacobian, r)
 
 
 def value_and_grad(function: Callable[[Vector], Outputs], jac: Any, x: Vector) -> tuple[Scalar, Vector, Tree]:

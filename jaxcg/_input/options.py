@@ -93,14 +93,17 @@ class Choices(NamedTuple):
         False
     )
     bounds: Annotated[
-        Any, "`(lower, upper)`, each None, a scalar or shaped like one start; or a `scipy.optimize.Bounds`."
+        Any,
+        """`(lower, upper)`, each None, a scalar or shaped like one start; or a `scipy.optimize.Bounds`. A dict may
+        leave keys out.""",
     ] = None
     manifold: Annotated[
         Any, "One of `jaxcg.manifolds`, or a pytree of them shaped like one start, with None for a free branch."
     ] = None
     fixed: Annotated[
         Any,
-        "True where an unknown keeps its start: booleans or boolean arrays, as a prefix of the pytree of one start.",
+        """True where an unknown keeps its start: booleans or boolean arrays, as a prefix of the pytree of one start.
+        A dict may leave keys out.""",
     ] = None
     history: Annotated[bool, "Whether to record a `History`."] = False
     residuals: Annotated[
@@ -109,9 +112,18 @@ class Choices(NamedTuple):
         gives their Jacobian.""",
     ] = False
     loss: Annotated[
-        str, """With residuals: "linear", or "huber", "soft_l1" or "cauchy", which give outliers less weight."""
+        str,
+        """With residuals: "linear", or "huber", "soft_l1", "cauchy" or "arctan", which give outliers less weight.""",
     ] = "linear"
     f_scale: Annotated[float, "The size of residual beyond which a robust loss gives less weight."] = 1.0
+    sigma: Annotated[
+        Any,
+        """With residuals: their standard deviations, as a scalar or shaped like them, or their covariance matrix. A
+        residual whose deviation is inf is left out.""",
+    ] = None
+    absolute_sigma: Annotated[
+        bool, "Whether `sigma` is the true size of the noise. Otherwise the errors are scaled by that of the residuals."
+    ] = False
     covariance: Annotated[
         bool, "Whether to fill `covariance` and `stderr`, for residuals or for a negative log-likelihood."
     ] = False
@@ -138,6 +150,11 @@ class Choices(NamedTuple):
             raise ValueError(
                 "loss and f_scale act on each residual, so they cannot apply to a scalar objective. "
                 "Return the residuals from fun, and use jaxcg.least_squares or residuals=True."
+            )
+        if not self.residuals and (self.sigma is not None or self.absolute_sigma):
+            raise TypeError(
+                "sigma and absolute_sigma describe the noise of residuals, so they need jaxcg.least_squares or "
+                "residuals=True. For the papers' constant sigma, use line_search=jaxcg.StrongWolfe(c2=...)."
             )
         return loss if self.residuals else None
 
@@ -168,6 +185,7 @@ class Choices(NamedTuple):
             "norm": self.norm,
             "memory": self.memory,
             "covariance": self.covariance,
+            "absolute_sigma": self.absolute_sigma,
             "maxiter, with history=True,": self.history and self.maxiter,
         }
         for name, value in shaping.items():
@@ -203,6 +221,7 @@ class Choices(NamedTuple):
             autodiff=not (self.jac is True or callable(self.jac)),
             joint=self.jac is True,
             covariance=0 if self.covariance else None,
+            absolute_sigma=bool(self.absolute_sigma),
         )
 
     def _built_in_name(self) -> str:

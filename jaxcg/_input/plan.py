@@ -3,19 +3,22 @@
 A plain function is traced at every call, so no answer can be stale. One under `jax.jit` is known by JAX's own trace.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcg._arrays import vectors
 from jaxcg._base import caches, internals
 from jaxcg._base.internals import is_plain_call
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.riemannian import Riemannian
-from jaxcg._input import covariance, debugging, manifold, narrowing
+from jaxcg._core.setup import MAX_MATRIX
+from jaxcg._input import covariance, debugging, manifold, narrowing, residuals
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
 from jaxcg._input.start import Start
@@ -41,6 +44,18 @@ class Plan(NamedTuple):
         region = region_for(choices, start.x, start.mask)
         options = covariance.settled(options, start.x, start.constants, region)
         return cls(given, traced(given, start.x), start, Settings(region, with_traced_rule(method, start.x), options))
+
+    @property
+    def can_mend_jacobian(self) -> bool:
+        x, is_autodiff = self.start.x, self.given.loss is not None and self.settings.options.autodiff
+        return is_autodiff and vectors.real_size(x) == vectors.size(x) <= MAX_MATRIX
+
+    def with_mended_jacobian(self, spent: int) -> "Plan":
+        """For another solve, once one has `spent` so many evaluations."""
+        given, options = self.given._replace(jac=residuals.mended_jacobian), self.settings.options
+        left = jax.device_put(int(jax.device_get(options.max_evals)) - spent)
+        settings = self.settings._replace(options=dataclasses.replace(options, autodiff=False, max_evals=left))
+        return Plan(given, traced(given, self.start.x), self.start, settings)
 
 
 def in_shard_map() -> bool:
@@ -86,7 +101,7 @@ def check_starts(area: Region, starts: Vector, several: bool = False) -> None:
         with debugging.off():
             possible = jax.device_get(_can_start(area, to_device(starts), several))
         for row, factor in np.argwhere(~possible)[:1]:
-            raise manifold.refusal(area, factor, f"starts[{row}]" if several else "x0")
+            raise manifold.refusal(area, int(factor), f"starts[{row}]" if several else "x0")
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -118,6 +133,7 @@ def _numbers(choices: Choices) -> tuple[Method, Options]:
             fixed=None,
             constraints=None,
             f_scale=1.0,
+            sigma=None,
             jac=abs if callable(choices.jac) else choices.jac is True,
         )
         try:

@@ -18,7 +18,9 @@ from jaxcg._core.region import Preconditioner
 from jaxcg._core.residuals import Fit, Residuals
 from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals
 from jaxcg._input.constraints import Constraint
+from jaxcg._input.objective import Misfit
 from jaxcg._input.options import Choices, is_built_in
+from jaxcg._input.sigma import Sigma
 from jaxcg._input.start import as_given, as_gradient
 from jaxcg._input.tracing import Traced, trace
 from jaxcg.rules.products import example_products
@@ -54,8 +56,7 @@ class Problem(NamedTuple):
     precondition: Callable | None = None
     precondition_at: Callable | None = None
     traces: tuple = ()  # JAX's own, if the functions are jitted
-    loss: str | None = None  # None for a scalar objective
-    f_scale: Any = None
+    misfit: Misfit | None = None  # None for a scalar objective
     constraints: tuple[Constraint, ...] = ()
 
     @classmethod
@@ -75,9 +76,15 @@ class Problem(NamedTuple):
         arguments.check_numeric(args, "args")
         loss = choices.checked_loss()
         scale = None if loss in (None, "linear") else checks.real("f_scale", choices.f_scale)
+        sigma = None if choices.sigma is None else Sigma.of(choices.sigma)
+        misfit = None if loss is None else Misfit(loss, scale, sigma)
         if given := constraints.read(choices.constraints):
             constraints.refuse_combinations(choices)
-        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at, (), loss, scale, given)
+        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at, (), misfit, given)
+
+    @property
+    def loss(self) -> str | None:
+        return None if self.misfit is None else self.misfit.loss
 
     def with_args(self, more: tuple) -> "Problem":
         return self._replace(args=self.args + more) if more else self
@@ -85,7 +92,8 @@ class Problem(NamedTuple):
     def with_traces(self, x: Vector, row: tuple = ()) -> "Problem | None":
         """If all the functions are jitted, `jax.jit` decides when they change, and its traces say what they compute."""
         functions = self.fun, self.jac, self.precondition, self.precondition_at
-        if self.constraints or not all(map(internals.is_jitted, filter(callable, functions))):
+        is_weighted = self.misfit is not None and self.misfit.sigma is not None
+        if self.constraints or is_weighted or not all(map(internals.is_jitted, filter(callable, functions))):
             return None
         constants, args = fixed.taken_from(self.args + row)
         whole = x if hasattr(x, "shape") else as_given(x, constants)
@@ -105,14 +113,14 @@ class Problem(NamedTuple):
         arguments.first_that_works(lambda args: self._value_and_grad(x, args + row), self.args)
 
     def _outputs(self, x: Vector, args: tuple) -> objective.Outputs:
-        return objective.outputs(
-            self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args, self.loss, self.f_scale
-        )
+        return objective.outputs(self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args, self.misfit)
 
     def _with_derivative(self, x: Vector, args: tuple) -> objective.Outputs:
-        (value, extras), x = self._outputs(x, args), vectors.as_arrays(x)
-        derivative = objective.checked_derivative(objective.called(self.jac, x, args), extras.residuals, x, args)
-        return value, extras._replace(derivative=derivative)
+        if self.jac is not residuals.mended_jacobian:
+            return objective.outputs(self.fun, self.jac, self.has_aux, vectors.as_arrays(x), args, self.misfit)
+        value, extras = self._outputs(x, args)
+        jacobian = residuals.mended_jacobian(lambda x: self._outputs(x, args)[1].residuals, vectors.as_arrays(x))
+        return value, extras._replace(derivative=jacobian)
 
     def _value_and_grad(self, x: Vector, args: tuple) -> tuple:
         function, jac = (self._with_derivative, True) if callable(self.jac) else (self._outputs, self.jac)

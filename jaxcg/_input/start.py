@@ -10,9 +10,10 @@ from jax import Array
 from jaxcg._arrays import on_numpy, using, vectors
 from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
-from jaxcg._input import covariance
+from jaxcg._input import arguments, covariance
 from jaxcg._input.fixed import Constants, Placeholder, split
 from jaxcg._input.modules import Static, Tied, without_stand_ins
+from jaxcg._result import MASKS
 
 
 class Start(NamedTuple):
@@ -30,8 +31,8 @@ def as_start(x0: Any, fixed: Tree = None, name: str = "x0", rows: bool = False) 
     if fixed is None and isinstance(x0, Array | np.ndarray) and x0.size and getattr(x0.dtype, "kind", None) == "f":
         return Start(x0, None, None)
     leaves = jax.tree.leaves(x0)
-    if isinstance(x0, list) and is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
-        x0 = jnp.array(x0) if checks.is_traced(x0) else np.array(jax.device_get(x0))
+    if arguments.is_table(x0) and not all(isinstance(leaf, Array) for leaf in leaves):
+        x0 = arguments.as_array(x0)
 
     if callable(x0) and jax.tree_util.all_leaves([x0]):
         raise _no_number(name, x0)
@@ -89,8 +90,9 @@ def for_user(outcome: Any, constants: Constants | None = None) -> Any:
 def _with_gradients(outcome: Any, constants: Constants | None) -> Any:
     """`outcome` with all that is shaped like a gradient in the user's own structure."""
     whole = {"jac": as_gradient(outcome.jac, constants)}
-    if (mask := getattr(outcome, "_undetermined_unknowns", None)) is not None:
-        whole["_undetermined_unknowns"] = jax.tree.map(_as_mask, as_gradient(mask, constants))
+    for name in MASKS:
+        if (mask := getattr(outcome, name, None)) is not None:
+            whole[name] = jax.tree.map(_as_mask, as_gradient(mask, constants))
     if getattr(outcome, "covariance", None) is not None:
         errors = {"stderr": outcome.stderr} if constants is None else covariance.with_constants(outcome, constants)
         whole |= errors | {"stderr": as_gradient(errors["stderr"])}
@@ -103,13 +105,6 @@ def _as_mask(leaf: Array) -> Array:
 
 def is_stand_in(node: Any) -> bool:
     return isinstance(node, Static | Tied | Placeholder)
-
-
-def is_table(rows: list) -> bool:
-    """Whether nested lists hold scalars in a rectangle."""
-    if all(isinstance(row, list) for row in rows):
-        return len({len(row) for row in rows}) == 1 and is_table([entry for row in rows for entry in row])
-    return all(isinstance(row, int | float | complex) or getattr(row, "shape", None) == () for row in rows)
 
 
 def _fields(outcome: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Which loop runs a solve: Python's, on NumPy, or a compiled one."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -7,6 +8,7 @@ import jax
 from jaxcg._arrays import vectors
 from jaxcg._base import internals
 from jaxcg._base.types import Tree
+from jaxcg._input import debugging
 from jaxcg._input.plan import Plan
 from jaxcg._result import Result
 from jaxcg._runtime import compiled, live, programs, work
@@ -17,7 +19,20 @@ TO_THE_END = 2**30  # iterations, which leaves an int32 room for those already t
 MAX_FOR_NUMPY = 200_000  # unknowns: with more, the hundred passes of even a short solve cost as much as compiling
 
 
-def solve(plan: Plan, jit: bool | str, callback: Callable | None, progress: bool) -> Result:
+def solve(plan: Plan, jit: bool | str, callback: Callable | None = None, progress: bool = False) -> Result:
+    """A fit that ends on a NaN in its Jacobian starts again, with differences for such entries."""
+    first = _solve(plan, jit, callback, progress)
+    if not (internals.is_plain_call() and plan.can_mend_jacobian and jax.device_get(vars(first)["_nan_row"]) >= 0):
+        return first
+    nfev, njev = jax.device_get((first.nfev, first.njev))
+    if nfev >= jax.device_get(plan.settings.options.max_evals):
+        return first
+    second = _solve(plan.with_mended_jacobian(int(nfev)), jit, callback, progress)
+    with debugging.off(), jax.transfer_guard("allow"):
+        return dataclasses.replace(second, nfev=second.nfev + nfev, njev=second.njev + njev)
+
+
+def _solve(plan: Plan, jit: bool | str, callback: Callable | None, progress: bool) -> Result:
     steps = _numpy_steps(plan, jit, callback is not None)
     if callback is not None or progress:
         if not internals.is_plain_call():

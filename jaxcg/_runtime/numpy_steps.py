@@ -14,7 +14,7 @@ from jaxcg._base.types import Vector
 from jaxcg._core.augmented.outer import unpacked
 from jaxcg._input import debugging
 from jaxcg._input.plan import Plan, to_device
-from jaxcg._result import Iterate, Result
+from jaxcg._result import MASKS, Iterate, Result
 from jaxcg._runtime import evaluations, solving
 from jaxcg._runtime.calls import Call, on_host
 from jaxcg._runtime.evaluations import Evaluations
@@ -107,5 +107,5 @@ def _in_one_row(row: OneRow, precondition: Callable, x: Vector, v: Vector) -> Ve
 
 
 def _with_vectors(change: Callable, found: Result) -> Result:
-    names = [name for name in ("x", "jac", "stderr", "_undetermined_unknowns") if getattr(found, name) is not None]
+    names = [name for name in ("x", "jac", "stderr", *MASKS) if getattr(found, name) is not None]
     return dataclasses.replace(found, **{name: change(getattr(found, name)) for name in names})

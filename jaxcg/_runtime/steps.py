@@ -11,10 +11,12 @@ from jaxcg._base import internals
 from jaxcg._base.types import Number, Vector
 from jaxcg._core.augmented.outer import unpacked
 from jaxcg._core.check.progress import Progress
+from jaxcg._core.gauss_newton import Model
 from jaxcg._core.growing_memory import GrowingMemory
 from jaxcg._core.limited_memory import Pairs
 from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
+from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._input import debugging
 from jaxcg._input.plan import Plan
@@ -72,17 +74,26 @@ def _advance(
     until = state.nit + jnp.asarray(iterations, state.nit.dtype)
     if objective.constraints is not None:  # its state never reaches a user
         return native.loop(lambda outer: compiled.run(objective, setup, outer, until), state)
-    if state.progress is not None and state.progress.undetermined is None:  # an earlier release pickled it
-        blank = Progress.first(state.progress.start, not setup.directions.is_single)
-        state = state._replace(
-            progress=state.progress._replace(ill_conditioned=blank.ill_conditioned, undetermined=blank.undetermined)
-        )
-    if isinstance(setup.metric, GrowingMemory) and isinstance(state.descent.kept, Pairs):  # and that had no matrix
-        setup = setup._replace(metric=setup.metric.limited)
+    setup, state = _unpickled(setup, state)
     # Between iterations a search has no bracket. That is marked by infinities, which `jax_debug_infs` would report.
     state = _with_bracket(state, xp.varying_like(no_bracket(state.fun), state))
     state = native.loop(lambda state: compiled.run(objective, setup, state, until), state)
     return _with_bracket(state, jax.tree.map(jnp.zeros_like, state.search.high))
+
+
+def _unpickled(setup: Setup, state: State) -> tuple[Setup, State]:
+    """A state that an earlier release pickled lacks some fields, and any matrix beside its pairs."""
+    progress, kept = state.progress, state.descent.kept
+    if progress is not None and progress.undetermined is None:
+        blank = Progress.first(progress.start, not setup.directions.is_single)
+        progress = progress._replace(ill_conditioned=blank.ill_conditioned, undetermined=blank.undetermined)
+    if isinstance(kept, Model) and kept.start is None:
+        kept = kept._replace(start=jnp.zeros_like(kept.norms), longest=jnp.ones_like(kept.damping))
+        if state.search.longest is None:
+            state = state._replace(search=state.search._replace(longest=jnp.maximum(state.search.step, 1)))
+    if isinstance(setup.metric, GrowingMemory) and isinstance(kept, Pairs):
+        setup = setup._replace(metric=setup.metric.limited)
+    return setup, state._replace(progress=progress, descent=state.descent._replace(kept=kept))
 
 
 def _with_bracket(state: State, high: Any) -> State:

@@ -47,7 +47,7 @@ class Driver:
     def __init__(self, given: HostObjective, constraints: list[HostConstraint], x0: np.ndarray, settings: Settings):
         self.given, self.errors = given, np.geterr()
         shapes = [each.values(self._inside(x0)).shape for each in constraints]
-        self.dtype = np.dtype(_precision(given, constraints, self._inside(x0)))
+        self.dtype: np.dtype = np.dtype(_precision(given, constraints, self._inside(x0)))
         x0, (region, method, options) = x0.astype(self.dtype), settings
         method = _with_own_rule(method, x0)
         with numpy_alone():

@@ -32,7 +32,17 @@ ITERATIONS_PER_UNKNOWN = 200  # SciPy's default, as are these constants of the s
 C1, C2 = 1e-4, 0.4
 
 _USER = 5  # frames from a helper here up to the caller of SciPy's minimize
-_REFUSED = {"precondition", "precondition_at", "manifold", "fixed", "residuals", "loss", "f_scale"}
+_REFUSED = {
+    "precondition",
+    "precondition_at",
+    "manifold",
+    "fixed",
+    "residuals",
+    "loss",
+    "f_scale",
+    "sigma",
+    "absolute_sigma",
+}
 _OURS = "beta", "line_search", "restart", "memory", "rtol", "xtol", "max_step", "max_evals", "noise"
 _STATUSES = dict.fromkeys(SUCCESSES, 0) | {
     Status.MAX_ITERATIONS: 1,

@@ -1,4 +1,4 @@
-"""What a result says beyond the solve: the covariance of its unknowns, and how many residuals are not finite."""
+"""What a result says beyond the solve: the covariance of its unknowns, and why a fit was not finite."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +15,9 @@ from jaxcg._core.region import Region
 from jaxcg._core.residuals import Fit
 from jaxcg._result import Result, Status
 from jaxcg._sensitivity import hessian
+from jaxcg._sensitivity.diagnosis import Diagnosis
 from jaxcg._sensitivity.inverse_hessian import DAMPING, Factors, Passes, Solution
+from jaxcg._sensitivity.noise import Noise
 
 HessianTimes = Callable[[Vector, Vector], Vector]  # at x, with each of a stack of vectors
 
@@ -26,20 +28,23 @@ def completed(
     """On NumPy it must be handed `hessian.times` for this objective and region, compiled."""
     if (fit := objective.fit) is not None:
         failed = result.status == int(Status.NOT_FINITE)
-        count = xp.when(failed, lambda _: fit.residuals(result.x).not_finite, xp.zeros_like(result.nit))
-        result = dataclasses.replace(result, _not_finite=count)
+        blank = xp.varying_like(Diagnosis.blank(result.x), result.x)
+        count, residual, unknowns = xp.when(failed, lambda _: Diagnosis.at(objective, region, result), blank)
+        result = dataclasses.replace(result, _not_finite=count, _nan_row=residual, _nan_columns=unknowns)
     if options.covariance is None:
         return result
     around = _Around(region, result, options, vectors.epsilon(result.x))
     if fit is not None:
-        factors = _of_residuals(fit, around)
+        factors, noise = _of_residuals(fit, around, options.absolute_sigma)
+        result = dataclasses.replace(result, dof=noise.dof, _deviation=noise.deviation)
     else:
         try:
             factors = _by_autodiff(hessian_times or partial(hessian.times, objective.value_and_grad, region), around)
         except Exception:  # JAX cannot differentiate this gradient, as when it comes from a callback
             factors = _by_differences(objective, around)
-    matrix, stderr = (xp.where(result.success, each, nan) for each in around.in_x(factors).covariance())
-    return dataclasses.replace(result, covariance=matrix, stderr=vectors.unflat(stderr, result.x))
+    errors = around.in_x(factors).covariance(1 if fit is None else noise.deviation)
+    matrix, stderr = (xp.where(result.success, each, nan) for each in errors)
+    return dataclasses.replace(result, covariance=matrix, stderr=vectors.unflat(stderr, result.x), **around.masks())
 
 
 def by_differences(objective: Objective, region: Region, options: Options, result: Result, eps: float) -> Array:
@@ -81,6 +86,13 @@ class _Around:
     def in_x(self, factors: Factors) -> Factors:
         return xp.tree_map(xp.vmap(lambda z: vectors.flat(self.step(z))), factors)
 
+    def masks(self) -> dict[str, Vector]:
+        """Those of a result."""
+        ones = xp.tree_map(xp.ones_like, self.x)
+        unfixed = xp.tree_map(lambda one: one != 0, self.region.unfixed(ones))
+        free = ones if self.region.is_manifold else self.chart.free(ones)
+        return {"_unfixed": unfixed, "_at_bound": xp.tree_map(lambda moves, one: moves & (one == 0), unfixed, free)}
+
     def _from_axes(self, z: Array) -> Vector:
         return vectors.unflat(self.region.rotated(self.axes.T, xp.where(self.free, z, 0)), self.x)
 
@@ -88,19 +100,24 @@ class _Around:
         return vectors.add_scaled(self.chart.origin, 1, self._from_axes(z))
 
 
-def _of_residuals(fit: Fit, around: _Around) -> Factors:
-    """s² (J'J)⁻¹, as `scipy.optimize.curve_fit` has it under each loss."""
-    identity = xp.eye(len(around.free), dtype=around.fun.dtype)
+def _of_residuals(fit: Fit, around: _Around, is_absolute: bool) -> tuple[Factors, Noise]:
+    """s² (J'J)⁻¹, or under a robust loss the sandwich of `noise`. With absolute sigmas it is A⁻¹ alone."""
+    identity, damping = xp.eye(len(around.free), dtype=around.fun.dtype), around.eps**DAMPING
     r, changes = fit.linearised(around.place(0 * identity[0]), xp.vmap(around.step)(identity))
-    columns = xp.vmap(r.by_curvature)(changes)
+    jacobian = xp.vmap(vectors.flat)(changes)
+    noise = Noise.of(r, jacobian, xp.sum(around.free, dtype="int32"))
+    columns = jacobian if noise.curvatures is None else jacobian * noise.curvatures[None, :]
     norms = matrices.norms(columns)
     scales = 1 / xp.where(norms > 0, norms, 1)
-    rows, _ = matrices.damped_least_squares(scales[:, None] * columns, columns[0], around.eps**DAMPING)
-    spare = (fit.count - xp.sum(around.free)).astype(norms.dtype)
-    factors = Factors.of(rows, scales, around.eps, spare > 0)
-    # An exact fit has s = 0, which must not hide the unknowns that it leaves open.
-    s = xp.maximum(xp.sqrt(2 * around.fun / xp.maximum(spare, 1)), float(vectors.finfo(norms.dtype).tiny) ** 0.5)
-    return xp.tree_map(lambda rows: s * rows, factors)
+    rows, _ = matrices.damped_least_squares(scales[:, None] * columns, columns[0], damping)
+    if is_absolute:
+        return Factors.of(rows, scales, around.eps), noise._replace(deviation=xp.ones_like(noise.deviation))
+    factors = Factors.of(rows, scales, around.eps, noise.is_known)
+    if noise.slopes is not None:
+        half = xp.hstack([xp.matmul(rows, scales[:, None] * jacobian * noise.slopes[None, :]), damping**0.5 * rows])
+        middle, _ = xp.cholesky(xp.matmul(half, half.T))  # B, in the coordinates in which A is the identity
+        factors = factors._replace(rows=xp.matmul(middle.T, factors.rows))
+    return factors, noise
 
 
 def _by_autodiff(hessian_times: HessianTimes, around: _Around) -> Factors:

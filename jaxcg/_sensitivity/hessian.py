@@ -1,6 +1,6 @@
 """The linear solve with the Hessian at a solution, whatever the units of f and of each unknown.
 
-Both ways first scale the Hessian, so that its rows are of one size. For few unknowns it is then formed and factored.
+Both ways first scale the Hessian, so that its rows are of one size. For few unknowns `inverse_hessian` then factors it.
 For many, linear CG needs only its products with vectors. Vectors here are pytrees of real arrays.
 """
 
@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._arrays import vectors, xp
+from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._arrays.random_signs import signs_like
 from jaxcg._base.types import Flag, Operator, Scalar, Vector
 from jaxcg._core.region import Region
+from jaxcg._sensitivity.inverse_hessian import AGAIN, Passes, Solution
 
 SINGULAR = 32  # in roundings of the largest eigenvalue: a smaller one may be 0
 RESIDUAL = 10  # times the root of eps: the most for the true relative residual of CG
@@ -37,7 +38,7 @@ class Subspace(NamedTuple):
 
 class _Inverse(NamedTuple):
     times: Callable[[Vector], tuple[Vector, Flag]]  # H⁻¹b, and whether that succeeded
-    valley: Callable[[Operator], Vector]  # from the Hessian nearby to the direction most likely to be a valley's
+    drifts: Callable[[Operator], Flag]  # whether the Hessian nearby differs. A NaN, as of `norm` at 0, says nothing.
     regular: Flag
 
 
@@ -61,9 +62,7 @@ def inverse_of(
 
     # Along a curved valley of solutions the curvature is only as large as the error in u, and a Newton step removes it.
     nearby = jax.linearize(gradient, space.nearest(vectors.subtract(u, inverse.times(g)[0])))[1]
-    valley = inverse.valley(nearby)
-    drift = vectors.dot(valley, nearby(valley)) / vectors.dot(valley, product(valley))
-    in_valley = (drift > DRIFT) | (drift < 1 / DRIFT)  # a NaN, as of `norm` at 0, says nothing
+    in_valley = inverse.drifts(nearby)
 
     def times(b: Vector) -> Vector:
         v, solved = inverse.times(b)
@@ -74,30 +73,34 @@ def inverse_of(
 
 
 def _factored(product: Operator, u: Vector, space: Subspace, eps: float) -> _Inverse:
-    """By the eigenvectors of the matrix with a unit diagonal, which is within a factor n of the best scaling."""
+    """By the passes at the solution. In place of the last, which would move the rows, their drift is only judged."""
     axes = space.axes()
-    columns = lax.map(lambda axis: vectors.flat(product(vectors.unflat(axis, u))), axes, batch_size=COLUMNS_AT_ONCE)
-    matrix, is_free = jnp.matmul(axes, columns.T, precision="highest"), jnp.any(axes != 0, axis=1)
-    scales = jnp.where(is_free, lax.rsqrt(abs(jnp.diag(matrix))), 1)
-    unit = jnp.diag((~is_free).astype(matrix.dtype))
-    values, eigenvectors = jnp.linalg.eigh(scales[:, None] * matrix * scales[None, :] + unit)
-    basis = jnp.matmul(eigenvectors.T, scales[:, None] * axes, precision="highest")
+    zeros, is_free = jnp.zeros_like(axes[0]), jnp.any(axes != 0, axis=1)
+    at = Solution(sizes=zeros, gradient=zeros, free=is_free, fun=zeros[0], noise=0)
+
+    def changes(product: Operator, rows: Array) -> Array:
+        def along(step: Array) -> Array:
+            return vectors.flat(product(vectors.unflat(step, u)))
+
+        return xp.matmul(lax.map(along, xp.matmul(rows, axes), batch_size=COLUMNS_AT_ONCE), axes.T)
+
+    passes = xp.while_loop(
+        lambda passes: passes.stage < AGAIN,
+        lambda passes: passes.after(at, eps, passes.rows, changes(product, passes.rows)),
+        xp.varying_like(Passes.first(at, eps), u),
+    )
+    basis, widths = xp.matmul(passes.rows, axes), matrices.norms(passes.rows / passes.scales[None, :])
 
     def times(b: Vector) -> tuple[Vector, Flag]:
-        coordinates = xp.matvec(basis, vectors.flat(b)) / values
-        return vectors.unflat(xp.matvec(basis.T, coordinates), u), jnp.bool_(True)
+        return vectors.unflat(xp.vecmat(passes.signs * xp.matvec(basis, vectors.flat(b)), basis), u), jnp.bool_(True)
 
-    def most_changed(nearby: Operator) -> Vector:
-        """By the power method. A valley along an axis is not the weakest direction, once that axis is scaled."""
+    def drifts(nearby: Operator) -> Flag:
+        y, identity = jnp.where(is_free[None, :], changes(nearby, passes.rows), passes.rows), jnp.diag(zeros + 1)
+        ratios = matrices.hermitian(passes.signs[:, None] * xp.matmul(passes.rows, y.T))
+        margins, _ = xp.cholesky(jnp.stack([ratios - identity / DRIFT, DRIFT * identity - ratios]))
+        return jnp.all(jnp.isfinite(ratios)) & ~jnp.all(jnp.isfinite(margins))
 
-        def power(v: Vector, _: None) -> tuple[Vector, None]:
-            v = vectors.subtract(times(nearby(v))[0], v)
-            return vectors.scale(1 / jnp.max(abs(xp.matvec(axes, vectors.flat(v))) / scales), v), None
-
-        start = xp.matvec(axes.T, scales * signs_like(scales, jnp.int32(0)))
-        return lax.scan(power, vectors.unflat(start, u), length=POWERS)[0]
-
-    return _Inverse(times, most_changed, jnp.min(abs(values)) > SINGULAR * eps * jnp.max(abs(values)))
+    return _Inverse(times, drifts, jnp.min(widths) ** 2 > SINGULAR * eps * jnp.max(widths) ** 2)
 
 
 def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, precondition: Operator | None) -> _Inverse:
@@ -130,8 +133,14 @@ def _by_cg(product: Operator, u: Vector, space: Subspace, eps: float, preconditi
 
     # A singular system can be consistent by luck; it cannot be for an arbitrary right-hand side.
     w, solved = lax.scan(inverse_iteration, signs_like(u, jnp.int32(-1)), length=POWERS)
-    # The weakest direction must do: among so many unknowns, one that crosses a kink would be the most changed.
-    return _Inverse(times, lambda _: vectors.weighted(scales, w), jnp.asarray(solved)[0])
+
+    def drifts(nearby: Operator) -> Flag:
+        """The weakest direction must do: among so many unknowns, one that crosses a kink would be the most changed."""
+        weakest = vectors.weighted(scales, w)
+        ratio = vectors.dot(weakest, nearby(weakest)) / vectors.dot(weakest, product(weakest))
+        return (ratio > DRIFT) | (ratio < 1 / DRIFT)
+
+    return _Inverse(times, drifts, jnp.asarray(solved)[0])
 
 
 def _normalised(v: Vector) -> tuple[Vector, Scalar]:

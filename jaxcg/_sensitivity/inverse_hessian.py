@@ -3,6 +3,9 @@
 The first pass goes along the axes. Rounding there can drown a narrow valley, so the second goes along the eigenvectors
 that the first found. The third repeats that a Newton step away: a curvature that does not come out the same again is
 only an error, as along a valley of solutions. The caller supplies the changes, by autodiff or by central differences.
+
+Eigenvectors cost many times as much as a Cholesky factor. So with autodiff a matrix that is well conditioned has that
+factor and no second pass, and a last pass that changes little needs no factor at all.
 """
 
 from math import inf, nan
@@ -16,6 +19,7 @@ from jaxcg._base.types import Count, Flag, Scalar
 DAMPING = 1.6  # eps to this power is added to the scaled Hessian; rounding gives a level direction a few eps²
 OPEN = 0.1  # an unknown is not determined if this share of its variance comes from directions of unknown curvature
 SAME = 0.1  # the share by which a curvature may differ in the last pass
+WELL_CONDITIONED = 2 / 3  # as a power of 1 / eps: with a larger inverse the first pass may lose its third digit
 LEAST_MOVE = 2  # in roundings of x, so that the last pass looks at another point
 MOST_STRETCH = 1e3  # of the step of a difference, from one try to the next
 MAX_TRIES = 10  # at those steps, which is enough for units of 1e27
@@ -40,14 +44,15 @@ class Factors(NamedTuple):
         unknown = xp.vstack([from_damping, xp.where(xp.asarray(reliable).reshape(-1, 1), 0, scaled)])
         return cls(scaled * scales[None, :], unknown * scales[None, :])
 
-    def covariance(self) -> tuple[Array, Array]:
-        """And the roots of its diagonal. An unknown that is not determined has inf there, and NaN beside it."""
+    def covariance(self, deviation: Scalar | float = 1) -> tuple[Array, Array]:
+        """Times deviation², and the roots of its diagonal. An undetermined unknown has inf there, and NaN beside it."""
         stderr = matrices.norms(self.rows.T)
         is_open = matrices.norms(self.unknown.T) > OPEN**0.5 * stderr
         undefined = (is_open[:, None] | is_open[None, :]) & (stderr[:, None] != 0) & (stderr[None, :] != 0)
         filler = xp.where(xp.eye(len(stderr), dtype=bool), xp.full_like(stderr[0], inf), nan)
-        matrix = matrices.hermitian(xp.matmul(self.rows.T, self.rows))
-        return xp.where(undefined, filler, matrix), xp.where(is_open, inf, stderr)
+        rows = deviation * self.rows
+        matrix = matrices.hermitian(xp.matmul(rows.T, rows))
+        return xp.where(undefined, filler, matrix), xp.where(is_open, inf, deviation * stderr)
 
 
 class Solution(NamedTuple):
@@ -59,9 +64,12 @@ class Solution(NamedTuple):
 
 
 class Passes(NamedTuple):
+    """The inverse of `hessian` and of `covariance` alike."""
+
     stage: Count
     tries: Count
     rows: Array  # of unit curvature, after the first pass
+    signs: Array  # of those curvatures, after the second
     scales: Array  # that bring the Hessian's diagonal to 1
     lengths: Array  # of the steps for differences, in multiples of the rows
     centre: Array  # of the next pass, from the solution
@@ -70,13 +78,13 @@ class Passes(NamedTuple):
     @classmethod
     def first(cls, at: Solution, eps: float) -> "Passes":
         ones, lengths = xp.ones_like(at.sizes), eps ** (1 / 3) * xp.where(at.sizes > 0, at.sizes, 1)
-        return cls(xp.int32(AXES), xp.int32(1), xp.diag(ones), ones, lengths, 0 * ones, at.free)
+        return cls(xp.int32(AXES), xp.int32(1), xp.diag(ones), ones, ones, lengths, 0 * ones, at.free)
 
     @property
     def running(self) -> Flag:
         return self.stage < DONE
 
-    def after(self, at: Solution, eps: float, s: Array, y: Array, differences: bool) -> "Passes":
+    def after(self, at: Solution, eps: float, s: Array, y: Array, differences: bool = False) -> "Passes":
         """From the changes `y` of the gradient along `s`, which is `rows` but for any rounding and bounds."""
         on_axes = self.stage == AXES
         # A held unknown is given a unit curvature, so that every row has one, however they mix.
@@ -85,21 +93,48 @@ class Passes(NamedTuple):
         roots = xp.sqrt(abs(xp.diag(matrix)))
         weights = xp.where(on_axes & (roots > 0), 1 / roots, 1)
         s, matrix = weights[:, None] * s, weights[:, None] * matrix * weights[None, :]
-        scales = xp.where(on_axes, xp.diag(s), self.scales)
-        scaled = s / scales[None, :]
+        scaled = self._replace(scales=xp.where(on_axes, xp.diag(s), self.scales))
+        if differences:
+            return self._with_lengths(scaled._by_eigenvectors(at, eps, s, matrix, differences), at, eps, roots)
 
+        later = xp.when(on_axes, lambda passes: passes._by_cholesky(at, eps, matrix), scaled)
+        error = matrix - xp.eye(len(matrix), dtype=matrix.dtype)
+        is_repeated = (self.stage == AGAIN) & (xp.sum(error * error) <= SAME**2)
+        later = xp.when(is_repeated, lambda passes: passes._refined(error), later)
+        return xp.when(later.stage == self.stage, lambda passes: passes._by_eigenvectors(at, eps, s, matrix), later)
+
+    def _by_cholesky(self, at: Solution, eps: float, matrix: Array) -> "Passes":
+        """Ready for the last pass if the matrix is positive definite and well conditioned, and otherwise unchanged."""
+        _, inverse = xp.cholesky(matrix)
+        rows = inverse * self.scales[None, :]
+        newton = xp.vecmat(xp.matvec(rows, at.gradient), rows)
+        later = self._replace(stage=xp.int32(AGAIN), rows=rows, centre=_centre(at, eps, newton))
+        return xp.select(xp.max(xp.sum(inverse * inverse, axis=1)) < eps**-WELL_CONDITIONED, later, self)
+
+    def _refined(self, error: Array) -> "Passes":
+        """By a step of Newton and Schulz, from a matrix that is the identity but for this small error."""
+        rows = self.rows - xp.matmul(error, self.rows) / 2
+        return self._replace(stage=xp.int32(DONE), rows=rows, repeated=xp.ones_like(self.repeated))
+
+    def _by_eigenvectors(
+        self, at: Solution, eps: float, s: Array, matrix: Array, differences: bool = False
+    ) -> "Passes":
+        scaled = s / self.scales[None, :]
         values, eigenvectors = xp.eigh(matrix + eps**DAMPING * xp.matmul(scaled, scaled.T))
         directions = xp.matmul(eigenvectors.T, s)
         rows = directions / xp.sqrt(xp.maximum(abs(values), eps**DAMPING))[:, None]
         # Every eigenvalue is now near 1, so the eigenvectors mix wide directions with narrow ones. This undoes that.
-        rows = xp.where(self.stage == EIGENVECTORS, xp.matmul(eigenvectors, rows), rows)
+        rows = xp.either(self.stage == EIGENVECTORS, lambda: xp.matmul(eigenvectors, rows), rows)
         # A level direction has only rounding errors for its slope and its curvature, so it gets little of the step.
         newton = xp.matvec(directions.T, xp.matvec(directions, at.gradient) / xp.maximum(values, eps**0.5))
-        centre = xp.where(on_axes, -newton - LEAST_MOVE * eps * at.sizes * xp.sign(at.gradient), self.centre)
         same = abs(values / (self._curvatures(directions) if differences else 1) - 1) <= SAME
-        rows = xp.where((self.stage == AGAIN) & ~same[:, None], directions, rows)  # or it would magnify errors alone
-        later = Passes(self.stage + 1, self.tries, rows, scales, self.lengths, centre, same)
-        return self._with_lengths(later, at, eps, roots) if differences else later
+        return self._replace(
+            stage=self.stage + 1,
+            rows=xp.where((self.stage == AGAIN) & ~same[:, None], directions, rows),  # or it would magnify errors alone
+            signs=xp.sign(xp.diag(matrix)),
+            centre=xp.where(self.stage == AXES, _centre(at, eps, newton), self.centre),
+            repeated=same,
+        )
 
     def _curvatures(self, directions: Array) -> Array:
         """As the last pass had them. They would be 1, but that a short step is rounded off its row."""
@@ -129,3 +164,7 @@ class Passes(NamedTuple):
     def factors(self, at: Solution, eps: float) -> Factors:
         scaled = xp.where(at.free[None, :], self.rows / self.scales[None, :], 0)
         return Factors.of(scaled, self.scales, eps, self.repeated)
+
+
+def _centre(at: Solution, eps: float, newton: Array) -> Array:
+    return -newton - LEAST_MOVE * eps * at.sizes * xp.sign(at.gradient)

@@ -1,7 +1,8 @@
 """Bring a stored state into today's format.
 
-Format 3 kept no matrix beside the pairs of L-BFGS, no evidence of bad conditioning, and nothing of what the last check
-left undetermined. It counted the Python numbers, bare arrays and tied variables of a module among the unknowns.
+Format 3 kept no matrix beside the pairs of L-BFGS, no trust region for a fit, no evidence of bad conditioning, and
+nothing of what the last check left undetermined. It counted the Python numbers, bare arrays and tied variables of a
+module among the unknowns.
 
 Format 2 had a `watch` in place of `progress`, and no `constants`. Its default method kept a matrix only up to 32
 unknowns, so the pairs of L-BFGS may have to become one.
@@ -21,9 +22,9 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 _INVERSES = ".heading.kept.inverse", ".heading.memory.inverse"
-_UNLEARNT = ".heading.matrix.", ".heading.kept.images."  # zeros say that nothing is known
+_UNLEARNT = ".heading.matrix.", ".heading.kept.images.", ".heading.kept.start"  # zeros say that nothing is known
 # These follow from the options. A state that lacks them takes them from its model, and they are dropped if not wanted.
-_OPTIONAL = ".progress.", ".search.longest", ".heading.kept.scale", *_UNLEARNT
+_OPTIONAL = ".progress.", ".search.longest", ".heading.kept.longest", ".heading.kept.scale", *_UNLEARNT
 
 
 def migrated(stored: Arrays, version: int, model: dict[str, Any], stand_ins: Collection[str]) -> Arrays:

@@ -36,7 +36,7 @@ _KEPT: dict[type, Layout] = {
     | {f"matrix.{name}": f"kept.basis.{name}" for name in _BASIS.split()}
     | {"matrix.steps": "kept.steps"},
     Model: _same("kept.", "basis.rows basis.fitted norms free damping slope curvature stiffness")
-    | _same("kept.", "floor wait acceleration decrease evaluations"),
+    | _same("kept.", "floor wait acceleration decrease evaluations start longest"),
     Scales: _same("kept.", "scale"),
 }
 _STATE = (

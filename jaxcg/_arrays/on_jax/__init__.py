@@ -19,6 +19,7 @@ from jax.numpy import (
     all,
     any,
     arange,
+    arctan,
     asarray,
     bool_,
     broadcast_to,
@@ -46,6 +47,7 @@ from jax.numpy import (
     min,
     minimum,
     nan_to_num,
+    nanmedian,
     nansum,
     ones_like,
     result_type,
@@ -92,15 +94,15 @@ from jaxcg._base import devices
 from jaxcg._base.types import Count, Flag, Scalar, Tree
 
 __all__ = [
-    "add", "all", "all_finite", "any", "any_true", "arange", "as_arrays", "asarray", "bool_", "broadcast_to",
+    "add", "all", "all_finite", "any", "any_true", "arange", "arctan", "as_arrays", "asarray", "bool_", "broadcast_to",
     "cholesky", "clip", "combined", "complex", "concatenate", "cond", "convert_element_type", "cos", "diag", "dots",
     "eigh", "either", "exp", "eye", "first_of", "fmax", "fmin", "full_like", "hstack", "if_needed", "inner_products",
-    "int32", "iota", "is_explicitly_sharded", "iscomplexobj", "isfinite", "isinf", "isnan", "largest",
-    "least_squares", "log", "log1p", "log2", "logical_not", "matmul", "matvec", "max", "maximum", "min", "minimum",
-    "nan_to_num", "nansum", "norm", "ones_like", "overlaps", "placeholder", "put", "qr", "result_type", "ring", "row",
-    "rsqrt", "scalar_zero", "scan", "select", "select_n", "sequential_map", "shape", "shared", "sign", "solve",
-    "split", "sqrt", "stop_gradient", "subtract", "sum", "sums", "tree_map", "triu", "unstack", "updated",
-    "varying_like", "vecmat", "vmap", "vstack", "when", "where", "while_loop", "zeros", "zeros_like",
+    "int32", "iota", "is_explicitly_sharded", "iscomplexobj", "isfinite", "isinf", "isnan", "largest", "least_squares",
+    "log", "log1p", "log2", "logical_not", "matmul", "matvec", "max", "maximum", "min", "minimum", "nan_to_num",
+    "nanmedian", "nansum", "norm", "ones_like", "overlaps", "placeholder", "put", "qr", "result_type", "ring", "row",
+    "rsqrt", "scalar_zero", "scan", "select", "select_n", "sequential_map", "shape", "shared", "sign", "solve", "split",
+    "sqrt", "stop_gradient", "subtract", "sum", "sums", "tree_map", "triu", "unstack", "updated", "varying_like",
+    "vecmat", "vmap", "vstack", "when", "where", "while_loop", "zeros", "zeros_like",
 ]  # fmt: skip
 
 tree_map: Callable = _tree.map

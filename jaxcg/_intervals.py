@@ -1,0 +1,165 @@
+"""`profile_intervals`, which solves again with each unknown fixed in turn."""
+
+import dataclasses
+import functools
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxcg._arrays import vectors, xp
+from jaxcg._base import checks, devices, printing
+from jaxcg._base.internals import is_plain_call
+from jaxcg._base.types import Tree
+from jaxcg._core.region import Box
+from jaxcg._input.options import Choices
+from jaxcg._input.plan import Plan, to_device
+from jaxcg._input.problem import Problem
+from jaxcg._input.signatures import offers
+from jaxcg._input.start import as_given, as_start
+from jaxcg._minimize import check_driver
+from jaxcg._result import Result, Status
+from jaxcg._runtime import drivers
+from jaxcg._runtime.calls import on_host
+from jaxcg._runtime.numpy_steps import NumPySteps
+from jaxcg._runtime.settings import for_numpy
+from jaxcg._sensitivity import profile
+
+ROUNDED = 0.05  # of the rise: where f is rounded by more, or falls by more below the solution, the limits are in doubt
+_REFUSED = {
+    "constraints": "Eliminate an unknown for each equality, and use bounds for the rest.",
+    "manifold": "Its entries cannot be fixed one at a time.",
+}
+
+
+@offers(*(name for name in Choices._fields if name not in _REFUSED), hints=_REFUSED)
+def profile_intervals(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    level: float = 0.6827,
+    jit: bool | Literal["auto"] = "auto",
+    **options: Any,
+) -> tuple[Any, Any]:
+    """Confidence intervals from the profile likelihood, as `(lower, upper)`, each shaped like `x`.
+
+    A limit is where the minimum over the other unknowns has risen by half the chi-square quantile of `level`, or the
+    bound if that comes first, or infinite. With residuals the rise is scaled as the covariance is.
+
+    Args:
+        fun: A negative log-likelihood, or residuals with `residuals=True`.
+        x: The solution. Pass the options of its solve too.
+        args: Further arguments of `fun`.
+        level: The share of such intervals that should hold the truth. The default is that of one standard deviation.
+        jit: As in `minimize`, for each of the solves.
+        **options
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> lower, upper = jaxcg.profile_intervals(lambda rate: rate - 3 * jnp.log(rate), 3.0)  # three counts
+        >>> print(f"{lower:.2f} to {upper:.2f}")
+        1.58 to 5.08
+    """
+    if not is_plain_call():
+        raise ValueError("profile_intervals needs a plain call, outside jit, vmap and grad")
+    check_driver(jit)
+    checks.require("An interval", "0 < level < 1", lambda level: 0 < level < 1, level=level)
+    choices = Choices(**options)._replace(covariance=True, history=False)
+    with devices.beside(x, args):
+        problem, start = Problem.of(fun, args, choices), as_start(x, choices.fixed, "x")
+        if vectors.real_size(start.x) != vectors.size(start.x):
+            raise ValueError("profile_intervals needs real unknowns. Make the real and imaginary parts unknowns.")
+        # A jitted function would have two whole solves compiled, for a few dozen short ones.
+        plan = Plan.of(problem._replace(fun=functools.partial(fun)), start, choices)
+        profiles = _Profiles(plan, jit, statistics.NormalDist().inv_cdf((1 + float(level)) / 2))
+        lower, upper = ([profiles.limit(k, side) for k in range(len(profiles.centre))] for side in (-1, 1))
+        for doubt, mask in profiles.doubts.items():
+            checks.warn(doubt.format(printing.names(as_given(profiles.tree(mask)))))
+        return tuple(
+            as_given(to_device(jax.tree.map(np.asarray, profiles.tree(row))), start.constants) for row in (lower, upper)
+        )
+
+
+class _Profiles:
+    """The unknowns are one row of NumPy's here. One plan serves every solve, so the function is traced once."""
+
+    def __init__(self, plan: Plan, jit: bool | str, quantile: float) -> None:
+        found = on_host(drivers.solve(plan, jit))
+        if not found.success:
+            raise ValueError(f"x must be a solution, but a solve from it failed: {found.message}")
+        region, method, options = plan.settings
+        self.plan = plan._replace(
+            settings=type(plan.settings)(region, method, dataclasses.replace(options, covariance=None))
+        )
+        self.jit, self.found, self.eps, self.doubts = jit, found, vectors.epsilon(found.x), dict[str, np.ndarray]()
+        self.centre, self.is_fixed = self.row(found.x), self.row(vars(found)["_unfixed"]) == 0
+        self.sides = (self.row(region.lower), self.row(region.upper)) if isinstance(region, Box) else None
+        self.first_steps = quantile * self.row(found.stderr)
+        deviation = 1.0 if found.dof is None else float(vars(found)["_deviation"])
+        self.rise = (quantile * deviation) ** 2 / 2
+        if found.dof is not None and found.dof <= 0 and not options.absolute_sigma:
+            raise ValueError("With no degrees of freedom the noise is unknown. Give sigma, with absolute_sigma=True.")
+        moved = abs(self.row(plan.start.x) - self.centre) - self.eps**0.5 * abs(self.centre)
+        if np.any((moved > self.row(found.stderr)) & (self.first_steps > 0) & (self.rise > 0)):
+            raise ValueError("x must be the solution, but is far from it. Pass the args and options of its solve too.")
+        if self.eps * abs(found.fun) > ROUNDED * self.rise:
+            self._doubt("f is so large that its rounding blurs the limits of {}. Use float64.", ~self.is_fixed)
+
+    def row(self, tree: Tree) -> np.ndarray:
+        parts = jax.tree.map(lambda part, leaf: np.broadcast_to(part, leaf.shape).ravel(), on_host(tree), self.found.x)
+        return np.concatenate(jax.tree.leaves(parts)).astype(float)
+
+    def tree(self, row: Any) -> Tree:
+        with for_numpy():
+            return vectors.unflat(xp.asarray(row, vectors.scalar_type(self.found.x)), self.found.x)
+
+    def limit(self, k: int, side: int) -> float:
+        centre, alone = self.centre[k], np.arange(len(self.centre)) == k
+        bound = side * math.inf if self.sides is None else self.sides[side > 0][k]
+        if self.is_fixed[k] or centre == bound or self.rise == 0:
+            return centre
+        with np.errstate(all="ignore"):
+            heading = side * np.nan_to_num(self.found.covariance[k] / self.found.covariance[k, k], nan=0).astype(float)
+        inside, last = (0.0, self.centre), self.found
+
+        def height(distance: float) -> float:
+            nonlocal heading, inside, last
+            value = min(centre + distance, bound) if side > 0 else max(centre - distance, bound)
+            starts = [np.where(alone, value, row) for row in (inside[1] + (distance - inside[0]) * heading, inside[1])]
+            last = self._minimum(starts, alone)
+            share = (float(last.fun) - float(self.found.fun)) / self.rise
+            if share < -ROUNDED:
+                self._doubt(
+                    "Along the profile of {} f falls below its value at x, which is only a local minimum.", alone
+                )
+            if share < 1 and distance > inside[0]:
+                heading, inside = (self.row(last.x) - inside[1]) / (distance - inside[0]), (distance, self.row(last.x))
+            return math.inf if math.isnan(share) else math.sqrt(max(share, 0))
+
+        size = abs(centre) or 1
+        first = self.first_steps[k] if 0 < self.first_steps[k] < math.inf else size
+        room, far = abs(bound - centre), self.eps ** (-1 / 3) * max(size, first)
+        distance = profile.limit(height, first, room, self.eps * abs(centre), far)
+        if distance < room and np.isfinite(last.fun) and not (last.success or last.status == Status.PRECISION_LIMIT):
+            self._doubt("A solve with {} fixed at a limit failed, so the interval may be too narrow.", alone)
+        return bound if distance == room else centre + side * distance
+
+    def _minimum(self, starts: list[np.ndarray], held: np.ndarray) -> Result:
+        """From the lowest of the starts, since the line along which a valley sets out may soon leave it."""
+        mask = jax.tree.map(lambda leaf: np.asarray(leaf != 0), self.tree(held | self.is_fixed))
+        settings = self.plan.settings._replace(region=to_device(self.plan.settings.region.with_fixed(mask)))
+        plans = [
+            self.plan._replace(start=self.plan.start._replace(x=self.tree(row)), settings=settings) for row in starts
+        ]
+        return on_host(drivers.solve(min(plans, key=_first_value), self.jit))
+
+    def _doubt(self, words: str, mask: np.ndarray) -> None:
+        self.doubts[words] = self.doubts.get(words, False) | mask
+
+
+def _first_value(plan: Plan) -> float:
+    return np.nan_to_num(NumPySteps(plan, None).initial().fun, nan=math.inf)
