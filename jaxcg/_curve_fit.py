@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeWarning
 from jaxcg._input import arguments
 from jaxcg._input.sigma import Sigma
 from jaxcg._minimize import least_squares
+from jaxcg._result import Result
 from jaxcg._runtime.settings import in_float64
 
 _METHODS = None, "lm", "trf", "dogbox"
@@ -87,12 +88,15 @@ def curve_fit(
         popt = np.array(fit.x)
         if box is not None and np.any((popt == box[0]) | (popt == box[1])):  # SciPy's covariance knows of no bounds
             errors = least_squares(residuals, popt, args, gtol=np.inf, **options)
-        found = popt, _covariance(errors.covariance, len(popt))
+        pcov = _covariance(errors.covariance, len(popt))
+        if errors.dof is not None and not absolute_sigma and options.get("loss", "linear") == "linear":
+            shape = arguments.first_that_works(lambda args: jax.eval_shape(lambda p: residuals(p, *args), popt), args)
+            pcov *= _dof_over_scipys(errors, shape.size, sigma)
         if not full_output:
-            return found
+            return popt, pcov
         r = arguments.first_that_works(lambda args: residuals(fit.x, *args), args)
         (fvec,) = [r] if sigma is None else Sigma.of(sigma).whitened([r], r)
-        return *found, {"nfev": int(fit.nfev), "fvec": np.array(fvec)}, fit.message, 1
+        return popt, pcov, {"nfev": int(fit.nfev), "fvec": np.array(fvec)}, fit.message, 1
 
 
 def _start_and_bounds(f: Callable, p0: Any, bounds: Any) -> tuple[np.ndarray, tuple | None]:
@@ -161,6 +165,13 @@ def _options(kwargs: dict, **named: Any) -> dict[str, Any]:
     options = {name: value for name, value in kwargs.items() if name not in _IGNORED.split()}
     limits = options.pop("maxfev", None), options.pop("max_nfev", None)
     return {"max_evals": limits[0] or limits[1] or None} | options | named
+
+
+def _dof_over_scipys(fit: Result, count: int, sigma: Any) -> float:
+    """SciPy also counts a point that the model passes through whatever its parameters, as a line may the origin."""
+    left_out = 0 if sigma is None else np.mean(np.isinf(np.asarray(sigma, float))) * count
+    spare = count - round(float(left_out)) - int(np.count_nonzero(vars(fit)["_unfixed"]))
+    return max(int(vars(fit)["dof"]), 1) / max(spare, 1)
 
 
 def _covariance(matrix: Any, count: int) -> np.ndarray:

@@ -74,7 +74,7 @@ def test_pytree_bounds():
     x = jaxcg.minimize(fun, x0, bounds=({"v": [None, -1], "s": None}, 3)).x
     assert_allclose([*x["v"], x["s"]], [1, -1, 3], atol=1e-6)
     with pytest.raises(ValueError, match="structure"):
-        jaxcg.minimize(fun, x0, bounds=({"v": 0}, None))
+        jaxcg.minimize(fun, x0, bounds=({"w": 0}, None))
 
 
 def test_a_linear_function_ends_in_a_corner_in_float32(float32):

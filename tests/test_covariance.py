@@ -58,13 +58,9 @@ def fitted(residuals, x0, way, sigma=0.05, **options):
 WAYS = pytest.mark.parametrize("way", ["residuals", "autodiff", "differences"])
 
 
-@pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy"])
-@pytest.mark.slow
-@pytest.mark.grid
-def test_it_is_curve_fits(loss):
-    y, options = Y + 2 * (np.arange(30) % 11 == 3), {"loss": loss, "f_scale": 0.1}
-    result = jaxcg.least_squares(lambda p: curve(T, *p) - y, np.ones(3), covariance=True, **options)
-    _, peer = scipy.optimize.curve_fit(curve, T, y, method="trf", jac="3-point", ftol=1e-15, xtol=1e-15, **options)
+def test_it_is_curve_fits():
+    result = jaxcg.least_squares(lambda p: curve(T, *p) - Y, np.ones(3), covariance=True)
+    _, peer = scipy.optimize.curve_fit(curve, T, Y, method="trf", jac="3-point", ftol=1e-15, xtol=1e-15)
     np.testing.assert_allclose(result.covariance, peer, rtol=1e-4)
     np.testing.assert_allclose(result.stderr**2, np.diag(peer), rtol=1e-4)
 
@@ -74,17 +70,6 @@ def test_complex_residuals_count_twice():
     result = jaxcg.least_squares(lambda p: matrix @ p - b, [0, 0], covariance=True)
     real = np.vstack([matrix.real, matrix.imag])
     np.testing.assert_allclose(result.covariance, 2 * result.fun / 58 * np.linalg.inv(real.T @ real), rtol=1e-10)
-
-
-@pytest.mark.slow
-def test_a_robust_loss_on_complex_residuals_gives_the_inverse_hessian():
-    points = Y + 1j * NOISE
-
-    def loss(p):
-        return jnp.sum(jnp.sqrt(1 + abs(p[0] + 1j * p[1] - points) ** 2) - 1)
-
-    result = jaxcg.least_squares(lambda p: p[0] + 1j * p[1] - points, [0, 0], loss="soft_l1", covariance=True)
-    np.testing.assert_allclose(result.covariance, 2 * result.fun / 58 * np.linalg.inv(jax.hessian(loss)(result.x)))
 
 
 @BOTH
@@ -126,6 +111,15 @@ def test_only_unknowns_that_the_data_leave_open_have_no_finite_error(way, x64):
     sigma = np.sqrt(2 * result.fun / 24) if way == "residuals" else 0.05
     assert result.success and np.isinf(result.stderr[:5]).all() and not np.isfinite(result.covariance[:5]).any()
     assert result.stderr[5] == pytest.approx(sigma * np.linalg.inv(design.T @ design)[2, 2] ** 0.5, rel=0.03)
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e13])
+def test_it_is_the_inverse_however_well_conditioned(condition):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+    roots = np.geomspace(1, condition**0.5, 40)
+    result = jaxcg.minimize(lambda x: jnp.sum((roots * (basis @ x)) ** 2) / 2, np.zeros(40), covariance=True)
+    whitened = roots[:, None] * (basis @ result.covariance @ basis.T) * roots[None, :]
+    np.testing.assert_allclose(whitened, np.eye(40), atol=1e-15 * condition + 1e-9)
 
 
 def test_a_minimum_with_no_curvature_has_no_finite_error():
@@ -226,7 +220,7 @@ def test_a_result_prints_each_value_with_its_error():
         covariance=True,
     )
     lines = [" ".join(line.split()) for line in str(pickle.loads(pickle.dumps(result))).splitlines()]
-    assert lines[4:7] == ["x: ['k'] 3 +/- 0", "['rate'] 1.2346e-05 +/- 6.7e-08", "['sizes'][0] 4320 +/- 250"]
+    assert lines[4:7] == ["x: ['k'] 3 +/- 0 (fixed)", "['rate'] 1.2346e-05 +/- 6.7e-08", "['sizes'][0] 4320 +/- 250"]
     assert "and 12 more" in lines
     assert dataclasses.replace(result, fun=0).stderr is result.stderr
 

@@ -150,11 +150,18 @@ class GaussNewton(BFGS):
             floor=MARGIN * xp.sum((vectors.epsilon(x) * lengths * sizes) ** 2),
             wait=xp.where(abs(d.missing) <= MISFIT * -slope, 0, xp.int32(BFGS_STEPS * (len(norms) + 4))),
             acceleration=unscaled(d.acceleration),
-            decrease=xp.where(undamped, abs(slope), inf),
+            decrease=xp.where(undamped, _decrease(problem.r, d.step, slope, lengths * sizes), inf),
             evaluations=1 + d.evaluations,
             longest=xp.fmax(radius / xp.sqrt(square), 1),
         )
         return later, mg
+
+
+def _decrease(r: Array, step: Array, slope: Scalar, effects: Array) -> Scalar:
+    """|slope|. If that has underflowed, norms tell whether it is negligible, and only then is it 0."""
+    kind = vectors.finfo(slope.dtype)
+    negligible = float(kind.eps) ** 0.5 * xp.max(abs(r)) + MARGIN * float(kind.eps) * xp.max(effects)
+    return xp.where(xp.max(abs(step)) <= negligible, abs(slope), xp.maximum(abs(slope), float(kind.tiny)))
 
 
 def _trust_region(model: Model, lengths: Array, sizes: Array) -> tuple[Array, Scalar]:

@@ -131,7 +131,9 @@ def _tested(setup: Setup, state: State, moved: Flag) -> tuple[State, Flag, Flag]
     due = ~ends(outcome)[0] & (
         stalled & (verdict == UNCHECKED) | ~stalled & ~spent & moved & setup.schedule.is_routine(state.nit)
     )
-    failure = failure_if(stalled)
+    failure, left = failure_if(stalled), setup.metric.decrease(state.descent.kept)
+    if left is not None:  # a fit's Jacobian shows a minimum even where f is too small to
+        verdict = xp.where((verdict == UNDERFLOW) & (left == 0), MINIMUM, verdict)
     status = first_of(
         ends(outcome),
         (due, Status.RUNNING),

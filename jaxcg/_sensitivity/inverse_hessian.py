@@ -122,9 +122,10 @@ class Passes(NamedTuple):
         scaled = s / self.scales[None, :]
         values, eigenvectors = xp.eigh(matrix + eps**DAMPING * xp.matmul(scaled, scaled.T))
         directions = xp.matmul(eigenvectors.T, s)
-        rows = directions / xp.sqrt(xp.maximum(abs(values), eps**DAMPING))[:, None]
-        # Every eigenvalue is now near 1, so the eigenvectors mix wide directions with narrow ones. This undoes that.
-        rows = xp.either(self.stage == EIGENVECTORS, lambda: xp.matmul(eigenvectors, rows), rows)
+        root = eigenvectors.T / xp.sqrt(xp.maximum(abs(values), eps**DAMPING))[:, None]
+        # Every eigenvalue is now near 1, so the eigenvectors mix wide directions with narrow ones. The rows of s narrow
+        # from first to last, and with a triangular root none takes anything from a wider one.
+        rows = xp.matmul(xp.when(self.stage == EIGENVECTORS, lambda root: xp.qr(root, mode="r"), root), s)
         # A level direction has only rounding errors for its slope and its curvature, so it gets little of the step.
         newton = xp.matvec(directions.T, xp.matvec(directions, at.gradient) / xp.maximum(values, eps**0.5))
         same = abs(values / (self._curvatures(directions) if differences else 1) - 1) <= SAME

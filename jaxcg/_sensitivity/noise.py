@@ -15,6 +15,7 @@ from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg._core.residuals import ROBUST, Residuals
 
 OUTLIER = 6  # times the median |r|, which is four standard deviations of normal noise
+PEAK = 1.5  # in f_scale, the width of the peak of psi' under a loss that is not convex
 
 
 class Noise(NamedTuple):
@@ -54,6 +55,6 @@ def _smoothed_curvatures(r: Residuals, scale: Scalar, median: Scalar) -> Array:
     The mean psi' of a loss that is not convex is what is left of a peak between two troughs, and that needs a finer
     look. The cube root gave the best coverage.
     """
-    finest = median if ROBUST[r.loss].is_convex else xp.minimum(median, 2 * scale)
+    finest = median if ROBUST[r.loss].is_convex else xp.minimum(median, PEAK * scale)
     width = xp.fmax(median ** (2 / 3) * finest ** (1 / 3), vectors.epsilon(median) ** 0.5 * scale)
     return (r.slopes(width) - r.slopes(-width)) / (2 * width)
