@@ -218,6 +218,11 @@ def test_a_datum_at_0_is_solved_as_by_scipys_differences(x64, h):
     assert_allclose(fit.covariance, peer[1], rtol=1e-2)
 
 
+def test_a_datum_of_0_below_the_line():
+    fit = jaxcg.least_squares(lambda p: p[0] / (1 + p[1] / DOSES) - 80 * DOSES / (DOSES + 4), [1, 1])
+    assert_allclose(fit.x, [80, 4], rtol=1e-7)
+
+
 def test_both_solves_of_such_a_fit_count_and_share_one_budget():
     start = {"top": 90, "mid": 3, "h": 0.5}
     whole, second = (jaxcg.least_squares(hill, start, history=True, max_evals=limit) for limit in (None, 9))

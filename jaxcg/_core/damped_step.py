@@ -24,7 +24,8 @@ MAX_TRIES = 10
 
 
 class Problem(NamedTuple):
-    columns: Array  # J', with rows of at most unit length
+    columns: Array  # J'
+    lengths: Array  # of its rows, at most 1. They weigh a against d, since it is in r that a valley bends.
     r: Array
     radius: Scalar  # of the trust region
     second_derivative: Callable[[Array], Array | None]  # of r along a step, if it can be had
@@ -43,8 +44,7 @@ class Step(NamedTuple):
 
 def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int) -> Step:
     """With at least this damping, which is 0 for the first step, and at most `allowance` evaluations."""
-    columns, r, radius, _ = problem
-    lengths = matrices.norms(columns)  # by these a and d are compared, since a valley bends in r
+    columns, lengths, r, radius, _ = problem
 
     def attempt(carry: tuple[Flag, Count, Step]) -> tuple[Flag, Count, Step]:
         _, tries, last = carry

@@ -132,7 +132,8 @@ class GaussNewton(BFGS):
             change = self.fit.second_derivative(x, unscaled(step)) if self.accelerates else None
             return None if change is None else r.reweighted(change)
 
-        problem = damped_step.Problem(scales[:, None] * columns, r.reweighted(r.values), radius, second_derivative)
+        values = r.reweighted(r.values)
+        problem = damped_step.Problem(scales[:, None] * columns, scales * lengths, values, radius, second_derivative)
         d = damped_step.solve(problem, model.damping, vectors.epsilon(x), move.allowance - 1)
         mg, rows = unscaled(-d.step), d.rows * scales[None, :]
         rows = self.region.rotated_rows(rows, axes)
@@ -150,7 +151,7 @@ class GaussNewton(BFGS):
             floor=MARGIN * xp.sum((vectors.epsilon(x) * lengths * sizes) ** 2),
             wait=xp.where(abs(d.missing) <= MISFIT * -slope, 0, xp.int32(BFGS_STEPS * (len(norms) + 4))),
             acceleration=unscaled(d.acceleration),
-            decrease=xp.where(undamped, _decrease(problem.r, d.step, slope, lengths * sizes), inf),
+            decrease=xp.where(undamped, _decrease(values, d.step, slope, lengths * sizes), inf),
             evaluations=1 + d.evaluations,
             longest=xp.fmax(radius / xp.sqrt(square), 1),
         )

@@ -90,3 +90,4 @@ class Fit:
     second_derivative: Callable[[Vector, Vector], list[Array] | None]  # along a vector, if JAX can take it
     count: int = dataclasses.field(metadata={"static": True})  # of residuals, a complex one being two
     by_columns: bool = dataclasses.field(metadata={"static": True})  # or else J takes a pass for each residual
+    has_roots: bool = dataclasses.field(metadata={"static": True})  # or anything else whose slope is infinite at 0

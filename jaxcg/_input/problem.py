@@ -26,6 +26,7 @@ from jaxcg._input.tracing import Traced, trace
 from jaxcg.rules.products import example_products
 
 WITH_GRADIENT = 3  # times the cost of a value alone, as a rule
+ROOTS = frozenset(["pow", "sqrt", "rsqrt", "cbrt", "log"])
 
 
 class Functions(NamedTuple):
@@ -233,7 +234,8 @@ def _fit(outputs: Traced, with_jacobian: Traced | None, data: list, row: tuple, 
     else:
         linearised = Partial(residuals.linearised, function)
         by_columns = not outputs.code.has_rules or residuals.has_forward_mode(function, x)
-    return Fit(function, linearised, Partial(residuals.second_derivative, linearised), count, by_columns)
+    has_roots = any(each.primitive.name in ROOTS for each in internals.equations(outputs.code.jaxpr))
+    return Fit(function, linearised, Partial(residuals.second_derivative, linearised), count, by_columns, has_roots)
 
 
 def _residuals(outputs: Traced, data: list, row: tuple, x: Vector) -> Residuals:

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from jaxcg._arrays import vectors
 from jaxcg._base import internals
 from jaxcg._base.types import Tree
 from jaxcg._input import debugging
 from jaxcg._input.plan import Plan
-from jaxcg._result import Result
+from jaxcg._result import Result, Status
 from jaxcg._runtime import compiled, live, programs, work
 from jaxcg._runtime.numpy_steps import NumPySteps
 from jaxcg._runtime.steps import CompiledSteps
@@ -22,7 +23,7 @@ MAX_FOR_NUMPY = 200_000  # unknowns: with more, the hundred passes of even a sho
 def solve(plan: Plan, jit: bool | str, callback: Callable | None = None, progress: bool = False) -> Result:
     """A fit that ends on a NaN in its Jacobian starts again, with differences for such entries."""
     first = _solve(plan, jit, callback, progress)
-    if not (internals.is_plain_call() and plan.can_mend_jacobian and jax.device_get(vars(first)["_nan_row"]) >= 0):
+    if not (internals.is_plain_call() and plan.can_mend_jacobian and _blames_jacobian(first)):
         return first
     nfev, njev = jax.device_get((first.nfev, first.njev))
     if nfev >= jax.device_get(plan.settings.options.max_evals):
@@ -30,6 +31,15 @@ def solve(plan: Plan, jit: bool | str, callback: Callable | None = None, progres
     second = _solve(plan.with_mended_jacobian(int(nfev)), jit, callback, progress)
     with debugging.off(), jax.transfer_guard("allow"):
         return dataclasses.replace(second, nfev=second.nfev + nfev, njev=second.njev + njev)
+
+
+def _blames_jacobian(result: Result) -> bool:
+    """With no root in it, a model has no edge to its domain either, so finite residuals leave no other cause."""
+    with jax.transfer_guard("allow"):
+        if np.asarray(result.status) != Status.NOT_FINITE:
+            return False
+        row, count = vars(result)["_nan_row"], vars(result)["_not_finite"]
+        return bool(np.asarray(count) == 0 if row is None else np.asarray(row) >= 0)
 
 
 def _solve(plan: Plan, jit: bool | str, callback: Callable | None, progress: bool) -> Result:

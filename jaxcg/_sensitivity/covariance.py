@@ -13,9 +13,9 @@ from jaxcg._core.method import Options
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.residuals import Fit
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
 from jaxcg._sensitivity import hessian
-from jaxcg._sensitivity.diagnosis import Diagnosis
+from jaxcg._sensitivity.diagnosis import diagnosed
 from jaxcg._sensitivity.inverse_hessian import DAMPING, Factors, Passes, Solution
 from jaxcg._sensitivity.noise import Noise
 
@@ -27,10 +27,7 @@ def completed(
 ) -> Result:
     """On NumPy it must be handed `hessian.times` for this objective and region, compiled."""
     if (fit := objective.fit) is not None:
-        failed = result.status == int(Status.NOT_FINITE)
-        blank = xp.varying_like(Diagnosis.blank(result.x), result.x)
-        count, residual, unknowns = xp.when(failed, lambda _: Diagnosis.at(objective, region, result), blank)
-        result = dataclasses.replace(result, _not_finite=count, _nan_row=residual, _nan_columns=unknowns)
+        result = diagnosed(objective, fit, region, result)
     if options.covariance is None:
         return result
     around = _Around(region, result, options, vectors.epsilon(result.x))

@@ -1,36 +1,39 @@
-"""Why a fit ended with NOT_FINITE."""
+"""Why a fit ended with NOT_FINITE: for its residuals, or for their derivatives."""
 
-from typing import NamedTuple
+import dataclasses
 
 from jaxcg._arrays import vectors, xp
-from jaxcg._base.types import Count, Tree, Vector
+from jaxcg._base.types import Count, Tree
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
-from jaxcg._result import Result
+from jaxcg._core.residuals import Fit
+from jaxcg._result import Result, Status
 
 NEARBY = 0.01  # of each unknown: a solve stops just short of where the derivative fails, as at an exponent of 1
 
 
-class Diagnosis(NamedTuple):
-    not_finite: Count  # the number of such residuals
-    residual: Count  # the first whose derivative is NaN, or -1
-    unknowns: Tree  # a mask of those by which it is
+def diagnosed(objective: Objective, fit: Fit, region: Region, result: Result) -> Result:
+    failed = result.status == int(Status.NOT_FINITE)
+    count = xp.when(failed, lambda _: fit.residuals(result.x).not_finite, xp.zeros_like(result.nit))
+    result = dataclasses.replace(result, _not_finite=count)
+    if not fit.has_roots:  # the rest would add a sixth to the time of compiling
+        return result
+    blank = xp.zeros_like(result.nit) - 1, xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), result.x)
+    row, columns = xp.when(failed & (count == 0), lambda _: _nan_derivative(objective, fit, region, result), blank)
+    return dataclasses.replace(result, _nan_row=row, _nan_columns=columns)
 
-    @classmethod
-    def blank(cls, x: Vector) -> "Diagnosis":
-        return cls(xp.int32(0), xp.int32(-1), xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), x))
 
-    @classmethod
-    def at(cls, objective: Objective, region: Region, result: Result) -> "Diagnosis":
-        fit, x = objective.fit, result.x
-        assert fit is not None
-        is_here = ~xp.isfinite(result.fun) | vectors.any_of(xp.tree_map(xp.isnan, result.jac))
-        nearby = xp.select(is_here, x, region.start(vectors.scale(1 - NEARBY, x)))
-        r, rows = fit.residuals(nearby), fit.second_derivative(nearby, x)
-        unknowns = xp.tree_map(xp.isnan, region.unfixed(objective.value_and_grad(nearby)[1]))
-        residual = xp.int32(-1)
-        if rows is not None:
-            failed = xp.concatenate([xp.isnan(leaf).reshape(-1) for leaf in rows])
-            is_cause = (r.not_finite == 0) & vectors.any_of(unknowns) & xp.any(failed)
-            residual = xp.where(is_cause, failed.argmax().astype("int32"), residual)
-        return cls(xp.where(is_here, r.not_finite, 0), residual, unknowns)
+def _nan_derivative(objective: Objective, fit: Fit, region: Region, result: Result) -> tuple[Count, Tree]:
+    """The first residual whose derivative is NaN, or -1; and a mask of the unknowns by which it is.
+
+    Forward mode spreads a NaN along its row of the Jacobian, and reverse mode down its column, so each shows one.
+    """
+    is_here = vectors.any_of(xp.tree_map(xp.isnan, result.jac))
+    x = xp.select(is_here, result.x, region.start(vectors.scale(1 - NEARBY, result.x)))
+    value, grad, _ = objective.value_and_grad(x)
+    columns, changes = xp.tree_map(xp.isnan, region.unfixed(grad)), fit.second_derivative(x, x)
+    if changes is None:
+        return xp.int32(-1), columns
+    rows = xp.concatenate([xp.isnan(leaf).reshape(-1) for leaf in changes])
+    is_cause = xp.isfinite(value) & vectors.any_of(columns) & xp.any(rows)
+    return xp.where(is_cause, rows.argmax().astype("int32"), -1), columns
