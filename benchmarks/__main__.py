@@ -41,6 +41,7 @@ ALL = (
     trusting.rough,
     trusting.coverage,
     trusting.intervals,
+    trusting.many_errors,
     fitting.errors,
     fitting.conditioning,
     fitting.sparse,

@@ -1,5 +1,6 @@
 """Fits as people make them: from rough starts, with intervals that should hold the truth."""
 
+import functools
 import itertools
 import subprocess
 import sys
@@ -13,13 +14,14 @@ import scipy.stats
 
 import jaxcg
 from benchmarks.curves import CURVES
-from benchmarks.measure import show
+from benchmarks.measure import show, timed
 
 STARTS = 40
 SAME_FIT = 1e-3  # of the best value
 FITS, POINTS, REAL_ROWS = 4000, 60, 12
 OUTLIERS = 0.1  # their share. Each is 10 to 50 standard deviations out.
 PROCESSES = 5
+UNKNOWNS = 3000
 
 
 def rough(out):
@@ -101,3 +103,18 @@ def intervals(out):
         fit, rest = np.median([np.array(subprocess.check_output(command).split(), float) for _ in range(PROCESSES)], 0)
         rows.append([kind, f"{fit:.2f}", f"{rest:.2f}", f"{rest / fit:.1f}"])
     show("intervals", rows, out)
+
+
+def many_errors(out):
+    """A first call with covariance=True on a smoothing problem of 3,000 unknowns."""
+    data = np.random.default_rng(0).normal(size=UNKNOWNS)
+
+    def residuals(x):
+        return jnp.concatenate([x + jnp.tanh(x) / 10 - data, 2 * jnp.diff(x)])
+
+    rows = [["objective", "first call, s"]]
+    for name, fun in ("residuals", residuals), ("scalar", lambda x: jnp.sum(residuals(x) ** 2) / 2):
+        options = {"residuals": name == "residuals", "covariance": True}
+        seconds, result = timed(functools.partial(jaxcg.minimize, fun, 0 * data, **options))
+        rows.append([name + ("" if np.isfinite(result.stderr).all() else " (failed)"), f"{seconds:.0f}"])
+    show("many_errors", rows, out)

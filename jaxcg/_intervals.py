@@ -16,7 +16,7 @@ from jaxcg._base.internals import is_plain_call
 from jaxcg._base.types import Tree
 from jaxcg._core.region import Box
 from jaxcg._input.options import Choices
-from jaxcg._input.plan import Plan, to_device
+from jaxcg._input.plan import Plan, Settings, to_device
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_given, as_start
@@ -29,6 +29,11 @@ from jaxcg._runtime.settings import for_numpy
 from jaxcg._sensitivity import profile
 
 ROUNDED = 0.05  # of the rise: where f is rounded by more, or falls by more below the solution, the limits are in doubt
+FAR = 1 / 3  # as a power of 1 / eps, in sizes of an unknown: much further, rounding would pass for a rise in f
+
+_BLURRED = "The intervals of {} are so narrow that rounding errors blur them. In float32, use float64 instead."
+_LOCAL = "Along the profile of {} f falls below its value at x, which is only a local minimum."
+_FAILED = "A solve with {} fixed at a limit failed, so the interval may be too narrow."
 _REFUSED = {
     "constraints": "Eliminate an unknown for each equality, and use bounds for the rest.",
     "manifold": "Its entries cannot be fixed one at a time.",
@@ -76,38 +81,33 @@ def profile_intervals(
         # A jitted function would have two whole solves compiled, for a few dozen short ones.
         plan = Plan.of(problem._replace(fun=functools.partial(fun)), start, choices)
         profiles = _Profiles(plan, jit, statistics.NormalDist().inv_cdf((1 + float(level)) / 2))
-        lower, upper = ([profiles.limit(k, side) for k in range(len(profiles.centre))] for side in (-1, 1))
+        limits = [[profiles.limit(k, side) for k in range(len(profiles.centre))] for side in (-1, 1)]
         for doubt, mask in profiles.doubts.items():
             checks.warn(doubt.format(printing.names(as_given(profiles.tree(mask)))))
-        return tuple(
-            as_given(to_device(jax.tree.map(np.asarray, profiles.tree(row))), start.constants) for row in (lower, upper)
-        )
+        lower, upper = (as_given(to_device(profiles.tree(row)), start.constants) for row in limits)
+        return lower, upper
 
 
 class _Profiles:
     """The unknowns are one row of NumPy's here. One plan serves every solve, so the function is traced once."""
 
     def __init__(self, plan: Plan, jit: bool | str, quantile: float) -> None:
-        found = on_host(drivers.solve(plan, jit))
-        if not found.success:
-            raise ValueError(f"x must be a solution, but a solve from it failed: {found.message}")
         region, method, options = plan.settings
-        self.plan = plan._replace(
-            settings=type(plan.settings)(region, method, dataclasses.replace(options, covariance=None))
-        )
-        self.jit, self.found, self.eps, self.doubts = jit, found, vectors.epsilon(found.x), dict[str, np.ndarray]()
-        self.centre, self.is_fixed = self.row(found.x), self.row(vars(found)["_unfixed"]) == 0
+        self.plan = plan._replace(settings=Settings(region, method, dataclasses.replace(options, covariance=None)))
+        self.jit, self.found, self.eps = jit, _solution(plan, jit), vectors.epsilon(plan.start.x)
+        self.centre, self.errors = self.row(self.found.x), self.row(self.found.stderr)
+        self.covariance = np.asarray(self.found.covariance, float)
+        self.is_fixed = self.row(vars(self.found)["_unfixed"]) == 0
         self.sides = (self.row(region.lower), self.row(region.upper)) if isinstance(region, Box) else None
-        self.first_steps = quantile * self.row(found.stderr)
-        deviation = 1.0 if found.dof is None else float(vars(found)["_deviation"])
-        self.rise = (quantile * deviation) ** 2 / 2
-        if found.dof is not None and found.dof <= 0 and not options.absolute_sigma:
-            raise ValueError("With no degrees of freedom the noise is unknown. Give sigma, with absolute_sigma=True.")
-        moved = abs(self.row(plan.start.x) - self.centre) - self.eps**0.5 * abs(self.centre)
-        if np.any((moved > self.row(found.stderr)) & (self.first_steps > 0) & (self.rise > 0)):
+        deviation = 1.0 if self.found.dof is None else float(vars(self.found)["_deviation"])
+        self.quantile, self.rise = quantile, (quantile * deviation) ** 2 / 2
+
+        sizes, has_error = abs(self.centre), self.errors > 0
+        is_f_coarse = self.eps * abs(float(self.found.fun)) > ROUNDED * self.rise
+        self.is_blurred = is_f_coarse or np.any(has_error & (self.eps * sizes > ROUNDED * self.errors))
+        self.doubts = {_BLURRED: ~self.is_fixed} if self.is_blurred else {}
+        if not self.is_blurred and np.any(has_error & (abs(self.row(plan.start.x) - self.centre) > self.errors)):
             raise ValueError("x must be the solution, but is far from it. Pass the args and options of its solve too.")
-        if self.eps * abs(found.fun) > ROUNDED * self.rise:
-            self._doubt("f is so large that its rounding blurs the limits of {}. Use float64.", ~self.is_fixed)
 
     def row(self, tree: Tree) -> np.ndarray:
         parts = jax.tree.map(lambda part, leaf: np.broadcast_to(part, leaf.shape).ravel(), on_host(tree), self.found.x)
@@ -115,7 +115,8 @@ class _Profiles:
 
     def tree(self, row: Any) -> Tree:
         with for_numpy():
-            return vectors.unflat(xp.asarray(row, vectors.scalar_type(self.found.x)), self.found.x)
+            parts = vectors.unflat(xp.asarray(row, vectors.scalar_type(self.found.x)), self.found.x)
+        return jax.tree.map(np.asarray, parts)
 
     def limit(self, k: int, side: int) -> float:
         centre, alone = self.centre[k], np.arange(len(self.centre)) == k
@@ -123,42 +124,47 @@ class _Profiles:
         if self.is_fixed[k] or centre == bound or self.rise == 0:
             return centre
         with np.errstate(all="ignore"):
-            heading = side * np.nan_to_num(self.found.covariance[k] / self.found.covariance[k, k], nan=0).astype(float)
-        inside, last = (0.0, self.centre), self.found
+            heading = side * np.nan_to_num(self.covariance[k] / self.covariance[k, k])
+        reached, point, last = 0.0, self.centre, self.found  # the furthest so far within the interval, and the latest
 
         def height(distance: float) -> float:
-            nonlocal heading, inside, last
+            nonlocal heading, reached, point, last
             value = min(centre + distance, bound) if side > 0 else max(centre - distance, bound)
-            starts = [np.where(alone, value, row) for row in (inside[1] + (distance - inside[0]) * heading, inside[1])]
+            starts = [np.where(alone, value, row) for row in (point + (distance - reached) * heading, point)]
             last = self._minimum(starts, alone)
             share = (float(last.fun) - float(self.found.fun)) / self.rise
-            if share < -ROUNDED:
-                self._doubt(
-                    "Along the profile of {} f falls below its value at x, which is only a local minimum.", alone
-                )
-            if share < 1 and distance > inside[0]:
-                heading, inside = (self.row(last.x) - inside[1]) / (distance - inside[0]), (distance, self.row(last.x))
+            if share < -ROUNDED and not self.is_blurred:
+                self._doubt(_LOCAL, alone)
+            if share < 1 and distance > reached:
+                heading, reached, point = (self.row(last.x) - point) / (distance - reached), distance, self.row(last.x)
             return math.inf if math.isnan(share) else math.sqrt(max(share, 0))
 
-        size = abs(centre) or 1
-        first = self.first_steps[k] if 0 < self.first_steps[k] < math.inf else size
-        room, far = abs(bound - centre), self.eps ** (-1 / 3) * max(size, first)
-        distance = profile.limit(height, first, room, self.eps * abs(centre), far)
-        if distance < room and np.isfinite(last.fun) and not (last.success or last.status == Status.PRECISION_LIMIT):
-            self._doubt("A solve with {} fixed at a limit failed, so the interval may be too narrow.", alone)
+        size, room = abs(centre) or 1, abs(bound - centre)
+        first = self.quantile * self.errors[k] if 0 < self.errors[k] < math.inf else size
+        distance = profile.limit(height, first, room, self.eps * abs(centre), self.eps**-FAR * max(size, first))
+        if distance < room and math.isfinite(last.fun) and not (last.success or last.status == Status.PRECISION_LIMIT):
+            self._doubt(_FAILED, alone)
         return bound if distance == room else centre + side * distance
 
     def _minimum(self, starts: list[np.ndarray], held: np.ndarray) -> Result:
         """From the lowest of the starts, since the line along which a valley sets out may soon leave it."""
-        mask = jax.tree.map(lambda leaf: np.asarray(leaf != 0), self.tree(held | self.is_fixed))
-        settings = self.plan.settings._replace(region=to_device(self.plan.settings.region.with_fixed(mask)))
-        plans = [
-            self.plan._replace(start=self.plan.start._replace(x=self.tree(row)), settings=settings) for row in starts
-        ]
+        start, settings = self.plan.start, self.plan.settings
+        mask = jax.tree.map(lambda leaf: leaf.astype(bool), self.tree(held | self.is_fixed))
+        settings = settings._replace(region=to_device(settings.region.with_fixed(mask)))
+        plans = [self.plan._replace(start=start._replace(x=self.tree(row)), settings=settings) for row in starts]
         return on_host(drivers.solve(min(plans, key=_first_value), self.jit))
 
     def _doubt(self, words: str, mask: np.ndarray) -> None:
         self.doubts[words] = self.doubts.get(words, False) | mask
+
+
+def _solution(plan: Plan, jit: bool | str) -> Result:
+    found = on_host(drivers.solve(plan, jit))
+    if not found.success:
+        raise ValueError(f"x must be a solution, but a solve from it failed: {found.message}")
+    if found.dof is not None and found.dof <= 0 and not plan.settings.options.absolute_sigma:
+        raise ValueError("With no degrees of freedom the noise is unknown. Give sigma, with absolute_sigma=True.")
+    return found
 
 
 def _first_value(plan: Plan) -> float:

@@ -11,6 +11,7 @@ import jaxcg
 PATH = Path(__file__).parent.parent / "docs" / "api.md"
 SECTIONS = {
     "Solving": "minimize least_squares sweep Constraint Result Runs Status History Iterate plot_history",
+    "Fitting": "curve_fit profile_intervals",
     "Owning the loop": "solver Solver State save_state load_state",
     "Rules": "Products Direction rules.get rules.names rules.Rule",
     "Line searches": "ApproximateWolfe StrongWolfe WeakWolfe GeneralizedWolfe Exact Armijo",

@@ -232,7 +232,7 @@ def test_a_thread_has_its_own_back_end():
 def test_the_derivatives_of_a_loss(loss):
     r = jnp.array([0.0, 0.3, 0.9, 1.1, 30])
     assert_allclose(loss.slope(r**2), jax.vmap(jax.grad(loss.rho))(r**2))
-    assert_allclose(loss.curvature(r**2), jax.vmap(jax.hessian(lambda r: loss.rho(r**2) / 2))(r), atol=1e-15)
+    assert loss.is_convex == (jax.vmap(jax.hessian(lambda r: loss.rho(r**2)))(r) > -1e-15).all()
 
 
 @pytest.mark.parametrize("manifold", [Sphere(), Sphere(None), Stiefel(), PositiveDefinite()], ids=repr)

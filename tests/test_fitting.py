@@ -223,6 +223,18 @@ def test_a_datum_of_0_below_the_line():
     assert_allclose(fit.x, [80, 4], rtol=1e-7)
 
 
+def test_those_differences_stay_within_the_bounds():
+    seen = []
+
+    def watched(p):
+        jax.debug.callback(lambda h: seen.append(np.max(h)), p["h"])
+        return hill(p)
+
+    fit = jaxcg.least_squares(watched, {"top": 90, "mid": 3, "h": 0.4}, bounds=(None, {"h": 0.5}))
+    jax.effects_barrier()
+    assert fit.success and fit.x["h"] == max(seen) == 0.5
+
+
 def test_both_solves_of_such_a_fit_count_and_share_one_budget():
     start = {"top": 90, "mid": 3, "h": 0.5}
     whole, second = (jaxcg.least_squares(hill, start, history=True, max_evals=limit) for limit in (None, 9))

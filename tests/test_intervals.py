@@ -90,6 +90,14 @@ def test_the_edge_of_the_domain_is_a_limit():
     assert 0 <= lower < 1e-3
 
 
+def test_a_start_outside_the_domain_is_not_taken_for_its_edge():
+    def fun(p):  # a narrow valley that bends, with NaN beside it
+        return p[0] ** 2 / 2 - jnp.log(1 - (p[1] - p[0] ** 2) ** 2 / 0.04)
+
+    lower, upper = jaxcg.profile_intervals(fun, [0, 0])
+    assert_allclose([lower[0], upper[0]], [-1, 1], rtol=2e-3)
+
+
 def test_a_lower_minimum_gets_a_warning():
     def wells(x):
         return (x**2 - 1) ** 2 / 5 + x / 10

@@ -53,7 +53,7 @@ def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int)
         stiffness = xp.where(square > 0, square / xp.sum(xp.matvec(rows, step) ** 2), last.damping)
         d = _accelerated(problem, last._replace(rows=rows, step=step, stiffness=stiffness))
         bend = xp.sqrt(xp.sum((lengths * d.acceleration) ** 2) / xp.sum((lengths * step) ** 2))
-        strays = xp.sqrt(d.nonlinearity / (MOST_NONLINEARITY * radius))
+        strays = xp.minimum(xp.sqrt(d.nonlinearity / (MOST_NONLINEARITY * radius)), eps**-0.5)  # it may overflow
         too_far = xp.where(xp.isnan(strays), xp.sqrt(square) / radius, strays)
         too_bent = xp.where(bend > MOST_ACCELERATION, xp.clip(bend / MOST_ACCELERATION, *SHRINKAGE), 0)
         excess = xp.fmax(too_bent, too_far)

@@ -18,7 +18,8 @@ from jaxcg._core.method import Method, Options
 from jaxcg._core.region import Region
 from jaxcg._core.riemannian import Riemannian
 from jaxcg._core.setup import MAX_MATRIX
-from jaxcg._input import covariance, debugging, manifold, narrowing, residuals
+from jaxcg._input import covariance, debugging, manifold, narrowing
+from jaxcg._input.mended_jacobian import MendedJacobian
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Functions, Problem, traced_rule
 from jaxcg._input.start import Start
@@ -48,11 +49,15 @@ class Plan(NamedTuple):
     @property
     def can_mend_jacobian(self) -> bool:
         x, is_autodiff = self.start.x, self.given.loss is not None and self.settings.options.autodiff
-        return is_autodiff and vectors.real_size(x) == vectors.size(x) <= MAX_MATRIX
+        return (
+            is_autodiff
+            and not self.settings.region.is_manifold
+            and vectors.real_size(x) == vectors.size(x) <= MAX_MATRIX
+        )
 
     def with_mended_jacobian(self, spent: int) -> "Plan":
         """For another solve, once one has `spent` so many evaluations."""
-        given, options = self.given._replace(jac=residuals.mended_jacobian), self.settings.options
+        given, options = self.given._replace(jac=MendedJacobian(self.settings.region)), self.settings.options
         left = jax.device_put(int(jax.device_get(options.max_evals)) - spent)
         settings = self.settings._replace(options=dataclasses.replace(options, autodiff=False, max_evals=left))
         return Plan(given, traced(given, self.start.x), self.start, settings)

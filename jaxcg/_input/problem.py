@@ -18,6 +18,7 @@ from jaxcg._core.region import Preconditioner
 from jaxcg._core.residuals import Fit, Residuals
 from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals
 from jaxcg._input.constraints import Constraint
+from jaxcg._input.mended_jacobian import MendedJacobian
 from jaxcg._input.objective import Misfit
 from jaxcg._input.options import Choices, is_built_in
 from jaxcg._input.sigma import Sigma
@@ -117,10 +118,10 @@ class Problem(NamedTuple):
         return objective.outputs(self.fun, self.jac is True, self.has_aux, vectors.as_arrays(x), args, self.misfit)
 
     def _with_derivative(self, x: Vector, args: tuple) -> objective.Outputs:
-        if self.jac is not residuals.mended_jacobian:
+        if not isinstance(self.jac, MendedJacobian):
             return objective.outputs(self.fun, self.jac, self.has_aux, vectors.as_arrays(x), args, self.misfit)
         value, extras = self._outputs(x, args)
-        jacobian = residuals.mended_jacobian(lambda x: self._outputs(x, args)[1].residuals, vectors.as_arrays(x))
+        jacobian = self.jac(lambda x: self._outputs(x, args)[1].residuals, vectors.as_arrays(x))
         return value, extras._replace(derivative=jacobian)
 
     def _value_and_grad(self, x: Vector, args: tuple) -> tuple:

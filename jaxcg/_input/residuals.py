@@ -92,27 +92,6 @@ def linearised(function: Callable[[Vector], Residuals], x: Vector, directions: V
     return _forward(function, x, directions, None)
 
 
-def mended_jacobian(function: Callable, x: Vector) -> list[Array]:
-    """As a `given_jacobian`, with differences where autodiff gives NaN, as it does for (t / c) ** 0.7 at a t of 0."""
-    row = vectors.flat(x)
-    axes = jnp.eye(len(row), dtype=row.dtype)
-    r, exact = linearised(function, x, jax.vmap(lambda axis: vectors.unflat(axis, x))(axes))
-
-    def differences(steps: Array) -> list[Array]:
-        ends = jax.vmap(lambda end: function(vectors.unflat(end, x)).values)(row[None, :] + jnp.diag(steps))
-        changes = ((end - here[None]).reshape(len(row), -1).T for end, here in zip(ends, r.values, strict=True))
-        return [change / steps[None, :].astype(change.dtype) for change in changes]
-
-    def mended(exact: Array, forward: Array, backward: Array) -> Array:
-        central = (forward + backward) / 2
-        is_smooth = abs(forward - backward) <= abs(central)  # at a kink, 0 would pass for a stationary point
-        columns = exact.reshape(len(row), -1).T
-        return jnp.where(jnp.isnan(columns), jnp.where(is_smooth, central, forward), columns)
-
-    steps = vectors.epsilon(x) ** (1 / 3) * jnp.where(row == 0, 1, abs(row))
-    return list(map(mended, exact, differences(steps), differences(-steps)))
-
-
 def second_derivative(linearised: Callable[[Vector, Vector], Linearised], x: Vector, v: Vector) -> list[Array] | None:
     """Of the residuals along v, if JAX can take it."""
 

@@ -29,7 +29,7 @@ def _nan_derivative(objective: Objective, fit: Fit, region: Region, result: Resu
     Forward mode spreads a NaN along its row of the Jacobian, and reverse mode down its column, so each shows one.
     """
     is_here = vectors.any_of(xp.tree_map(xp.isnan, result.jac))
-    x = xp.select(is_here, result.x, region.start(vectors.scale(1 - NEARBY, result.x)))
+    x = xp.select(is_here, result.x, region.start(vectors.add_scaled(result.x, -NEARBY, region.unfixed(result.x))))
     value, grad, _ = objective.value_and_grad(x)
     columns, changes = xp.tree_map(xp.isnan, region.unfixed(grad)), fit.second_derivative(x, x)
     if changes is None:

@@ -16,6 +16,7 @@ from jaxcg._core.residuals import ROBUST, Residuals
 
 OUTLIER = 6  # times the median |r|, which is four standard deviations of normal noise
 PEAK = 1.5  # in f_scale, the width of the peak of psi' under a loss that is not convex
+PLENTY = 60  # residuals: with more, the width of the smoothing shrinks slowly, and its bias with it
 
 
 class Noise(NamedTuple):
@@ -40,7 +41,7 @@ class Noise(NamedTuple):
             return cls(dof, dof > 0, root_mean_square(values, counts))
         median = xp.nanmedian(xp.where(counts, abs(values), nan))
         inlier = counts & (abs(values) <= xp.maximum(OUTLIER * median, r.scale))
-        psi, curvatures = r.slopes(0), _smoothed_curvatures(r, r.scale, median)
+        psi, curvatures = r.slopes(0), _smoothed_curvatures(r, r.scale, median, dof)
         mean = xp.sum(xp.where(inlier, curvatures, 0)) / xp.sum(inlier, dtype=values.dtype)
         is_known, mean = (dof > 0) & (mean > 0), xp.where(mean > 0, mean, 1)
         deviation = root_mean_square(psi, inlier) / xp.sqrt(mean)
@@ -49,12 +50,13 @@ class Noise(NamedTuple):
         return cls(dof, is_known, deviation, xp.sqrt(curvatures), slopes)
 
 
-def _smoothed_curvatures(r: Residuals, scale: Scalar, median: Scalar) -> Array:
+def _smoothed_curvatures(r: Residuals, scale: Scalar, median: Scalar, dof: Count) -> Array:
     """psi' over the width of the noise. A fit draws residuals to 0, and at each one alone it would come out too high.
 
     The mean psi' of a loss that is not convex is what is left of a peak between two troughs, and that needs a finer
     look. The cube root gave the best coverage.
     """
     finest = median if ROBUST[r.loss].is_convex else xp.minimum(median, PEAK * scale)
-    width = xp.fmax(median ** (2 / 3) * finest ** (1 / 3), vectors.epsilon(median) ** 0.5 * scale)
+    width = median ** (2 / 3) * finest ** (1 / 3) / xp.maximum(dof.astype(median.dtype) / PLENTY, 1) ** (1 / 7)
+    width = xp.fmax(width, vectors.epsilon(median) ** 0.5 * scale)
     return (r.slopes(width) - r.slopes(-width)) / (2 * width)

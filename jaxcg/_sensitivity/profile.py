@@ -18,12 +18,15 @@ class Trial(NamedTuple):
     height: float  # the root of the rise, over that at the limit. It is inf outside the function's domain.
 
 
+NONE = Trial(math.inf, math.inf)
+
+
 def limit(height: Callable[[float], float], first: float, room: float, least: float, far: float) -> float:
     """The distance at which `height` is 1; or `room`, which may be inf, if it stays below that.
 
     A step shorter than `least` is lost to rounding. Beyond `far`, a profile that has levelled off is taken to stay so.
     """
-    inside, outside, last = Trial(0, 0), Trial(math.inf, math.inf), Trial(0, 0)
+    inside, outside, last = Trial(0, 0), NONE, Trial(0, 0)
     distance = max(first, least)
     for left in range(MAX_STEPS, 0, -1):
         distance = min(distance, room)
@@ -32,11 +35,13 @@ def limit(height: Callable[[float], float], first: float, room: float, least: fl
         is_level = trial.height + left * (trial.height - last.height) < 1
         if inside.distance == room or (outside.distance == math.inf and distance > far and is_level):
             return room
-        if outside.distance - inside.distance <= max(TOLERANCE * inside.distance, least):
-            return inside.distance
         distance, last = _next(_secant(last, trial), inside.distance, outside.distance), trial
         if abs(trial.height - 1) <= TOLERANCE and abs(distance / trial.distance - 1) <= TOLERANCE:
             return min(distance, room)
+        if outside.distance - inside.distance <= max(TOLERANCE * inside.distance, least):
+            if trial is outside:
+                return inside.distance
+            distance, outside = outside.distance, NONE  # the jump may only be that of a solve from too far away
     return room if outside.distance == math.inf else inside.distance
 
 
@@ -44,7 +49,7 @@ def _secant(last: Trial, trial: Trial) -> float:
     """Where the power law through the two reaches 1, or NaN if none does."""
     if not 0 < trial.height < math.inf:
         return math.nan
-    if not 0 < last.height < math.inf:
+    if not 0 < last.height < math.inf or last.distance == trial.distance:
         return trial.distance / trial.height
     power = math.log(trial.height / last.height) / math.log(trial.distance / last.distance)
     if not power > 0:
