@@ -2,8 +2,8 @@
 
 The acceleration a solves the same problem for the second derivative of r along d, so that the path t d + t² a / 2
 follows a valley that bends. An a that is large beside d shows that the linear model will not hold, and mu is raised.
-So it is while that second derivative is large beside the radius of the trust region. Where it cannot be had, d itself
-must stay within the radius. Otherwise d may have any length, so that a linear fit takes one step from any start.
+So it is while that second derivative is large beside both r and the radius of the trust region, so a linear fit takes
+one step from any start. Where the second derivative cannot be had, d itself must stay within the radius.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxcg._base.types import Count, Flag, Scalar
 
 LEAST_DAMPING = 1.6  # as a power of eps: with less, the rounding of a singular J would move x
 MOST_ACCELERATION = 1.5  # over |d|: with more, unknowns run off to where they have no effect; less wastes steps
-MOST_NONLINEARITY = 0.3  # over the radius: with more, rough starts lose fits; less wastes steps
+MOST_NONLINEARITY = 0.3  # over the radius or |r|: with more, rough starts lose fits; less wastes steps
 SHRINKAGE = 2, 10  # of d, from one try to the next
 NEAR = 1.1  # times the radius will do (Moré 1978)
 MAX_TRIES = 10
@@ -45,6 +45,7 @@ class Step(NamedTuple):
 def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int) -> Step:
     """With at least this damping, which is 0 for the first step, and at most `allowance` evaluations."""
     columns, lengths, r, radius, _ = problem
+    allowed = MOST_NONLINEARITY * xp.maximum(radius, xp.sqrt(xp.sum(r * r)))
 
     def attempt(carry: tuple[Flag, Count, Step]) -> tuple[Flag, Count, Step]:
         _, tries, last = carry
@@ -53,7 +54,7 @@ def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int)
         stiffness = xp.where(square > 0, square / xp.sum(xp.matvec(rows, step) ** 2), last.damping)
         d = _accelerated(problem, last._replace(rows=rows, step=step, stiffness=stiffness))
         bend = xp.sqrt(xp.sum((lengths * d.acceleration) ** 2) / xp.sum((lengths * step) ** 2))
-        strays = xp.minimum(xp.sqrt(d.nonlinearity / (MOST_NONLINEARITY * radius)), eps**-0.5)  # it may overflow
+        strays = xp.minimum(xp.sqrt(d.nonlinearity / allowed), eps**-0.5)  # it may overflow
         too_far = xp.where(xp.isnan(strays), xp.sqrt(square) / radius, strays)
         too_bent = xp.where(bend > MOST_ACCELERATION, xp.clip(bend / MOST_ACCELERATION, *SHRINKAGE), 0)
         excess = xp.fmax(too_bent, too_far)

@@ -25,6 +25,7 @@ POOR, GOOD = 1 / 4, 3 / 4  # of the predicted fall in f (Nocedal and Wright, alg
 GROWTH = 3  # of the step after a good one (Nielsen 1999)
 MOST_RELIEF = 100  # of the damping in one iteration, since it may uncover directions that the last step did not show
 RADIUS = 2  # in sizes of the unknowns: more loses fits from rough starts, and less wastes steps
+SEVERAL = 3  # unknowns: if more matter alike, as in a field, the region grows so that they can move together
 FADE = 3 / 4  # of D in one iteration: it holds back an unknown whose effect is vanishing, but not for ever
 MOST_HELD = 1e3  # D over the length of a column: with more, a frozen unknown would pass for one that has converged
 SMALL_FALL = 0.02  # of f: while it falls by more, the residuals may yet vanish
@@ -170,4 +171,5 @@ def _trust_region(model: Model, lengths: Array, sizes: Array) -> tuple[Array, Sc
     effect = xp.max(lengths * sizes)  # on r, of doubling the unknown that matters most
     by_size = xp.where(model.start > 0, effect / sizes, 0)
     norms = xp.clip(xp.maximum(FADE * model.norms, by_size), lengths, MOST_HELD * lengths)
-    return norms, xp.where(effect > 0, RADIUS * effect, inf)
+    together = xp.maximum(effect, xp.sum(lengths * sizes) / SEVERAL)
+    return norms, xp.where(effect > 0, RADIUS * together, inf)
