@@ -260,10 +260,13 @@ def _until_done(method, problem):
 
 def engineering(out):
     """Portfolios, chains and controls of 400 to 1,200 unknowns under constraints."""
+    race_peers("engineering", [(make.__name__, make(n)) for make, n in LARGE], out)
+
+
+def race_peers(part, problems, out):
     peers = [heading for method in PEERS for heading in (method, "its excess in f")]
     rows = [["problem", "n", "gradients", "warm, ms", "under jit", *peers, "first call, s"]]
-    for make, n in track(LARGE, description="engineering", auto_refresh=False):
-        problem = make(n)
+    for name, problem in track(problems, description=part, auto_refresh=False):
         jitted = jax.jit(lambda x0, problem=problem: _ours(problem._replace(x0=x0)))
         calls = functools.partial(_ours, problem), functools.partial(jitted, problem.x0)
         (first, (x, success, njev)), _ = map(timed, calls)
@@ -273,9 +276,9 @@ def engineering(out):
             feasible = _violation(problem, theirs) <= FEASIBLE[True]
             cells.append(("" if ended else "over ") + f"{seconds / warm[0]:.1f}")
             cells.append(f"{(problem.fun(theirs) - value) / abs(value):.0e}" if feasible else "not feasible")
-        name = make.__name__ + ("" if success and _violation(problem, x) <= FEASIBLE[True] else " (failed)")
-        rows.append([name, n, njev, f"{warm[0] * 1e3:.0f}", f"{warm[1] / warm[0]:.2f}", *cells, f"{first:.1f}"])
-    show("engineering", rows, out)
+        name += "" if success and _violation(problem, x) <= FEASIBLE[True] else " (failed)"
+        rows.append([name, len(x), njev, f"{warm[0] * 1e3:.0f}", f"{warm[1] / warm[0]:.2f}", *cells, f"{first:.1f}"])
+    show(part, rows, out)
 
 
 def allocations(out):

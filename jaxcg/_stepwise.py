@@ -30,7 +30,7 @@ class Solver(NamedTuple):
 
 
 @offers(
-    *(name for name in Choices._fields if name != "constraints"),
+    *(name for name in Choices._fields if name not in ("constraints", "multipliers")),
     hints={"constraints": "Use jaxcg.minimize, with a callback to see each step."},
 )
 def solver(fun: Callable[..., Any], args: Any = (), **options: Any) -> Solver:

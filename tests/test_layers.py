@@ -95,7 +95,7 @@ def test_each_front_end_shows_its_options(name):
     assert shared and [option for option in shared if f"\n    {option}: " not in function.__doc__] == []
     if name in ("minimize", "sweep", "solver"):
         assert shared >= set(Choices._fields) - {"beta", "jac", "bounds"} - (
-            {"constraints"} if name == "solver" else set()
+            {"constraints", "multipliers"} if name == "solver" else set()
         )
 
 

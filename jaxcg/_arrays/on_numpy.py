@@ -43,6 +43,7 @@ from numpy.linalg import norm, qr  # noqa: F401
 from jaxcg._base.types import Tree
 
 _CACHED = 2**15  # entries of a matrix, which then need no trip to the memory between two operations
+_INVERTED = 128  # rows: NumPy has no triangular solve, but up to here an inverse costs little
 _WEAK = frozenset([bool, int, float])  # as in JAX, they take the type of what they meet
 
 
@@ -346,6 +347,25 @@ def cholesky(a: ndarray) -> tuple[ndarray, ndarray]:
         return lower, np.linalg.inv(lower.mT).mT  # LU leaves an upper triangle as it is
     except np.linalg.LinAlgError:
         return sequential_map(cholesky, a) if a.ndim > 2 else (np.full_like(a, np.nan),) * 2
+
+
+def positive_factor(a: ndarray, diagonal: ndarray) -> tuple[ndarray, Any]:
+    a = a + diag(diagonal)
+    if len(a) <= _INVERTED:
+        inverse = cholesky(a)[1]
+        return inverse, all(isfinite(diag(inverse)))
+    from scipy.linalg import get_lapack_funcs  # a tenth of a second, which only a large solve is worth
+
+    upper, failure = get_lapack_funcs("potrf", [a])(a.T, overwrite_a=True, clean=False)
+    return upper, np.bool_(failure == 0) & all(isfinite(diag(upper)))
+
+
+def factor_solve(factor: ndarray, b: ndarray) -> ndarray:
+    if len(factor) <= _INVERTED:
+        return factor.dot(b).dot(factor)
+    from scipy.linalg import cho_solve
+
+    return cho_solve((factor, False), b, check_finite=False)
 
 
 def least_squares(stacked: ndarray, root: Any) -> tuple[ndarray, ndarray]:

@@ -17,6 +17,7 @@ class Constraints:
 
     lower: Array
     upper: Array
+    y: Array  # the multipliers to start from
     shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})  # that the user gave the pieces
 
     def values(self, x: Vector) -> Array:

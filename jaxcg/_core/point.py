@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from jax import Array
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Scalar, Tree, Vector
@@ -29,6 +30,8 @@ class Objective:
     costs: Costs = dataclasses.field(metadata={"static": True})
     fit: Fit | None = None
     constraints: Constraints | None = None
+    # From x and y to f, its gradient, c, J' and the Hessian of f + y·c, all flat. None where they do not pay.
+    second_order: Callable[[Vector, Array], tuple] | None = None
 
 
 class Point(NamedTuple):

@@ -47,6 +47,15 @@ class Region:
         """A point of the region near x."""
         return x
 
+    def flat_bounds(self, x: Vector) -> tuple[Array, Array]:
+        """On the real numbers of x. Those of a fixed unknown meet."""
+        row, is_free = vectors.flat(x), self.free_entries(self.unfixed, x)
+        lower, upper = self._sides(x)
+        return xp.where(is_free, lower, row), xp.where(is_free, upper, row)
+
+    def _sides(self, x: Vector) -> Any:
+        return -np.inf, np.inf
+
     def moved(self, x: Vector, step: Vector) -> Vector:
         return vectors.add(x, step)
 
@@ -244,6 +253,12 @@ class Box(Region):
             return place(u, Box(vectors.zeros_like(x), vectors.zeros_like(x)))
 
         return Chart(beside(x, grad), place, free, lambda _, grad, __: free(grad), box.start)
+
+    def _sides(self, x: Vector) -> Any:
+        whole = (
+            xp.tree_map(lambda x, side: xp.broadcast_to(side, x.shape), x, side) for side in (self.lower, self.upper)
+        )
+        return map(vectors.flat, whole)
 
     def _outward(self, x: Vector, direction: Vector) -> Vector:
         return self._map(lambda x, d, lower, upper: (x <= lower) & (d < 0) | (x >= upper) & (d > 0), x, direction)

@@ -49,6 +49,7 @@ class Setup(NamedTuple):
     schedule: Schedule
     rescales: bool  # whether the metric can take back what the check measures
     earlier: Count | int = 0  # the iterations of earlier inner solves, which also show how hard the problem is
+    interior: bool = False  # whether the interior-point method goes first, under constraints
 
     @classmethod
     def of(

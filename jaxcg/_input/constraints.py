@@ -1,8 +1,9 @@
 """Users' constraints, ours or SciPy's, checked and put into one form."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base import checks
-from jaxcg._base.types import Vector
+from jaxcg._base.types import Tree, Vector
 from jaxcg._core.constraints import Constraints
+from jaxcg._input import residuals
 from jaxcg._input.options import Choices
 
 MAXITER = 100_000  # for all the inner solves, of which there are some ten
@@ -68,11 +70,21 @@ class Differentiable(Constraints):
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    return {"maxiter": MAXITER} | options if listed(options.get("constraints")) else options
+    """And with the constraints in a list, since an iterator can be read only once."""
+    if options.get("constraints") is None:
+        return options
+    given = listed(options["constraints"])
+    return ({"maxiter": MAXITER} if given else {}) | options | {"constraints": given}
 
 
 def listed(given: Any) -> list:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    return (
+        []
+        if given is None
+        else list(given)
+        if isinstance(given, Iterable) and not isinstance(given, Mapping | str)
+        else [given]
+    )
 
 
 def name_of(position: int) -> str:
@@ -82,6 +94,25 @@ def name_of(position: int) -> str:
 def read(given: Any) -> tuple[Constraint, ...]:
     """Each as a Constraint whose limits are arrays."""
     return tuple(_checked(_converted(each, name_of(k)), name_of(k)) for k, each in enumerate(listed(given)))
+
+
+def first_multipliers(given: Any, count: int) -> tuple:
+    """An array or None for each of so many constraints."""
+    if given is None:
+        return (None,) * count
+    if not count:
+        raise ValueError("multipliers are those of constraints, but there are none")
+    pieces = list(given) if isinstance(given, list | tuple) else [given]
+    if len(pieces) != count:
+        raise ValueError(
+            f"multipliers must be a list with an array for each of {count} constraints, as result.multipliers is, "
+            f"but has {len(pieces)}"
+        )
+    arrays = tuple(_numbers(piece, 0, f"The multipliers of {name_of(k)}") for k, piece in enumerate(pieces))
+    for k, array in enumerate(arrays):
+        if not (checks.is_traced(array) or np.isfinite(array).all()):
+            raise ValueError(f"The multipliers of {name_of(k)} must be finite")
+    return arrays
 
 
 def refuse_combinations(choices: Choices) -> None:
@@ -111,7 +142,7 @@ def _converted(given: Any, name: str) -> Constraint:
             f"{name} must be a jaxcg.Constraint(fun, lower, upper), or SciPy's LinearConstraint, NonlinearConstraint "
             f"or dict, not {given!r}"
         )
-    if np.any(given.keep_feasible):
+    if np.any(given.keep_feasible & np.not_equal(given.lb, given.ub)):  # SciPy too ignores it for an equality
         raise ValueError(
             f"{name} has keep_feasible=True, but the iterates meet constraints only at the end. They do keep to bounds."
         )
@@ -147,7 +178,8 @@ def _checked(constraint: Constraint, name: str) -> Constraint:
         raise ValueError(
             f"{name} has no limit. Give lower, upper or both; for fun(x) = 0, write Constraint(fun, 0, 0)."
         )
-    lower, upper = _limit(constraint.lower, -np.inf, name), _limit(constraint.upper, np.inf, name)
+    limits = f"The limits of {name}"
+    lower, upper = _numbers(constraint.lower, -np.inf, limits), _numbers(constraint.upper, np.inf, limits)
     try:
         np.broadcast_shapes(lower.shape, upper.shape)
     except ValueError:
@@ -157,15 +189,34 @@ def _checked(constraint: Constraint, name: str) -> Constraint:
     return Constraint(constraint.fun, lower, upper)
 
 
-def _limit(limit: Any, default: float, name: str) -> Any:
+def _numbers(limit: Any, default: float, name: str) -> Any:
     if limit is None or isinstance(limit, list | tuple):
         limit = jax.tree.map(lambda entry: default if entry is None else entry, limit, is_leaf=lambda e: e is None)
     if checks.is_traced(limit):
         return jnp.asarray(limit)
     array = np.asarray(jax.device_get(limit))
     if array.dtype.kind not in "biufV":
-        raise TypeError(f"The limits of {name} must be real numbers, not {limit!r}")
+        raise TypeError(f"{name} must be real numbers, not {limit!r}")
     return array.astype(float)
+
+
+def called(fun: Callable, x: Tree, args: tuple, name: str) -> Any:
+    try:
+        return fun(x, *args)
+    except Exception as error:
+        if not (args and _works(fun, x)):
+            raise
+        raise TypeError(
+            f"{name} works on x alone, but constraints receive args as fun does. Write it as lambda x, *args: ..."
+        ) from error
+
+
+def _works(fun: Callable, x: Tree) -> bool:
+    try:
+        fun(x)
+    except Exception:
+        return False
+    return True
 
 
 def checked_values(output: Any, x: Vector, name: str) -> Array:
@@ -183,8 +234,8 @@ def checked_values(output: Any, x: Vector, name: str) -> Array:
     return values.astype(vectors.scalar_type(x))
 
 
-def joined(shapes: list[tuple], limits: list[tuple], dtype: Any) -> tuple[Array, Array, tuple]:
-    """The fields of `Constraints`, from the shape of each constraint's values and its pair of limits."""
+def joined(shapes: list[tuple], limits: list[tuple], dtype: Any) -> tuple[Array, Array, Array, tuple]:
+    """The fields of `Constraints`, from the shape of each constraint's values, and its limits and multipliers."""
 
     def row(side: int) -> Array:
         pieces = []
@@ -200,4 +251,31 @@ def joined(shapes: list[tuple], limits: list[tuple], dtype: Any) -> tuple[Array,
 
     if not sum(map(math.prod, shapes)):
         raise ValueError("The constraints return only empty arrays. Leave them out.")
-    return row(0), row(1), tuple(shapes)
+    lower, upper = row(0), row(1)
+    y = xp.concatenate([_first_y(*each, dtype) for each in zip(itertools.count(), shapes, (own[2] for own in limits))])
+    has_limit = xp.isfinite(y) & xp.isfinite(xp.where(y > 0, upper, lower))
+    return lower, upper, xp.where(has_limit, y, 0), tuple(shapes)
+
+
+def _first_y(position: int, shape: tuple, multipliers: Any, dtype: Any) -> Array:
+    if multipliers is None:
+        return xp.zeros((math.prod(shape),), dtype)
+    if multipliers.shape != shape and not multipliers.size == math.prod(shape) == 1:
+        raise ValueError(
+            f"{name_of(position)} returns shape {shape}, but its multipliers have shape {multipliers.shape}"
+        )
+    return -xp.asarray(multipliers, dtype).ravel()
+
+
+def second_order(value_and_grad: Callable, limits: Constraints, x: Vector, y: Array) -> tuple:
+    """As `Objective.second_order`, by forward mode over reverse mode."""
+
+    def first_order(row: Array) -> tuple:
+        point = vectors.unflat(row, x)
+        (fun, grad, _), (c, transposed) = value_and_grad(point), limits.linearised(point)
+        return (c, vectors.flat(vectors.add_scaled(grad, 1, transposed(y)))), (fun, vectors.flat(grad))
+
+    row = vectors.flat(x)
+    (c, _), product, (fun, grad) = jax.linearize(first_order, row, has_aux=True)
+    columns, hessian = residuals.in_batches(product, jnp.eye(len(row), dtype=row.dtype), first_order, row)
+    return fun, grad, c, columns, hessian

@@ -131,6 +131,10 @@ class Choices(NamedTuple):
         Any,
         "A `Constraint`, or SciPy's `LinearConstraint`, `NonlinearConstraint` or dict; or a list of any of these.",
     ] = None
+    multipliers: Annotated[
+        Any,
+        "With constraints: a start for their multipliers, shaped as `result.multipliers`, as from a like solve.",
+    ] = None
 
     @property
     def is_default(self) -> bool:

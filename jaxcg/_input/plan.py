@@ -137,6 +137,7 @@ def _numbers(choices: Choices) -> tuple[Method, Options]:
             manifold=None,
             fixed=None,
             constraints=None,
+            multipliers=None,
             f_scale=1.0,
             sigma=None,
             jac=abs if callable(choices.jac) else choices.jac is True,

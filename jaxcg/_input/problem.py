@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from jaxcg._arrays import vectors
-from jaxcg._arrays.on_jax.control import vary, varying_axes
+from jaxcg._arrays import on_jax, using, vectors
+from jaxcg._arrays.on_jax.control import is_explicitly_sharded, vary, varying_axes
 from jaxcg._base import checks, internals
 from jaxcg._base.types import Scalar, Tree, Vector
+from jaxcg._core.augmented.loop import matrices_pay
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.method import Options
 from jaxcg._core.point import Costs, Objective
@@ -40,7 +41,7 @@ class Functions(NamedTuple):
     precondition: Traced | None
     with_jacobian: Traced | None  # `outputs` with the user's Jacobian of residuals
     loss: str | None
-    constraints: tuple[tuple[Traced, tuple], ...]  # each with its limits
+    constraints: tuple[tuple[Traced, tuple], ...]  # each with its limits and multipliers
 
     def traced(self, x: Vector, row: tuple = ()) -> "Functions":
         return self
@@ -60,6 +61,7 @@ class Problem(NamedTuple):
     traces: tuple = ()  # JAX's own, if the functions are jitted
     misfit: Misfit | None = None  # None for a scalar objective
     constraints: tuple[Constraint, ...] = ()
+    multipliers: tuple = ()  # for each of them
 
     @classmethod
     def of(cls, fun: Callable, args: Any, choices: Choices) -> "Problem":
@@ -82,7 +84,8 @@ class Problem(NamedTuple):
         misfit = None if loss is None else Misfit(loss, scale, sigma)
         if given := constraints.read(choices.constraints):
             constraints.refuse_combinations(choices)
-        return cls(fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at, (), misfit, given)
+        functions = fun, args, jac, bool(choices.has_aux), precondition, choices.precondition_at
+        return cls(*functions, (), misfit, given, constraints.first_multipliers(choices.multipliers, len(given)))
 
     @property
     def loss(self) -> str | None:
@@ -143,7 +146,7 @@ class Problem(NamedTuple):
         limited = tuple(
             (
                 traced(constraints.name_of(k), functools.partial(self._constraint, k), pure=True),
-                (each.lower, each.upper),
+                (each.lower, each.upper, self.multipliers[k]),
             )
             for k, each in enumerate(self.constraints)
         )
@@ -155,8 +158,11 @@ class Problem(NamedTuple):
         return functions
 
     def _constraint(self, position: int, x: Vector, args: tuple) -> jax.Array:
-        output = objective.called(self.constraints[position].fun, vectors.as_arrays(x), args)
-        return constraints.checked_values(output, x, constraints.name_of(position))
+        (constants, args), name = fixed.taken_from(args), constraints.name_of(position)
+        output = constraints.called(
+            self.constraints[position].fun, as_given(vectors.as_arrays(x), constants), args, name
+        )
+        return constraints.checked_values(output, x, name)
 
     def _preconditioner(self, merge: Callable, data: list, x: Vector, row: tuple) -> Traced | None:
         if self.precondition is None and self.precondition_at is None:
@@ -211,7 +217,21 @@ def bind(
         both, data = differentiate(functions, x0, row), (outputs, data)  # type: ignore[assignment]
     more = sum(cost.of(function.code.jaxpr) for function, _ in limited)
     costs = Costs(cost.of(outputs.code.jaxpr) + more, cost.of(both.code.jaxpr) + WITH_GRADIENT * more)
-    return Objective(value, Partial(_call, both, data, row), costs, fit, rows), precondition, x0
+    gradient = Partial(_call, both, data, row)
+    codes = [outputs.code, *(function.code for function, _ in limited)]
+    second = None if rows is None else _second_order(gradient, rows, x0, any(code.has_rules for code in codes))
+    return Objective(value, gradient, costs, fit, rows, second), precondition, x0
+
+
+def _second_order(gradient: Callable, limits: Constraints, x: Vector, has_rules: bool) -> Callable | None:
+    if not matrices_pay(vectors.real_size(x), len(limits.y)) or is_explicitly_sharded(x):
+        return None
+    function = Partial(constraints.second_order, gradient, limits)
+    try:
+        with using(on_jax):
+            return function if not has_rules or jax.eval_shape(function, x, limits.y) else None
+    except Exception:  # a custom derivative may have none of its own, and JAX has no one type for that
+        return None
 
 
 def _constraints(limited: tuple, data: list, row: tuple, x: Vector) -> Constraints:

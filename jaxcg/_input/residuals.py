@@ -82,14 +82,23 @@ def products(r: Residuals, jacobian: list[Array], directions: Vector) -> Lineari
 
 def linearised(function: Callable[[Vector], Residuals], x: Vector, directions: Vector) -> Linearised:
     """The same by autodiff: forward mode if it works, and several passes at once if `vmap` does."""
-    largest = max(math.prod(getattr(each.aval, "shape", ())) for each in _results(jax.make_jaxpr(function)(x)))
-    at_once = max(MAX_AT_ONCE // largest, 1)
+    at_once = _at_once(function, x)
     for mode, width in (_forward, at_once), (_reverse, at_once), (_reverse, None):
         try:
             return mode(function, x, directions, width)
         except Exception:  # JAX has no one type for a rule that is missing
             continue
     return _forward(function, x, directions, None)
+
+
+def in_batches(product: Callable, stack: Tree, function: Callable, x: Vector) -> Tree:
+    """`product`, which is the derivative of `function` at x, with each of a stack of vectors."""
+    return _mapped(product, stack, _at_once(function, x))
+
+
+def _at_once(function: Callable, x: Vector) -> int:
+    largest = max(math.prod(getattr(each.aval, "shape", ())) for each in _results(jax.make_jaxpr(function)(x)))
+    return max(MAX_AT_ONCE // largest, 1)
 
 
 def second_derivative(linearised: Callable[[Vector, Vector], Linearised], x: Vector, v: Vector) -> list[Array] | None:

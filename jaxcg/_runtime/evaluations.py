@@ -52,6 +52,7 @@ class Evaluations(NamedTuple):
     second_derivative: Any = None  # and a vector
     constraint_values: Any = None
     transposed: Any = None  # and a weight for each entry of the constraints
+    second_order: Any = None  # likewise
 
     @classmethod
     def of(cls, objective: Objective, region: Region, x: Vector) -> "Evaluations":
@@ -74,6 +75,7 @@ class Evaluations(NamedTuple):
             found = found._replace(
                 constraint_values=call(type(limits).values, limits, x),
                 transposed=call(_transposed, limits, x, limits.lower),
+                second_order=objective.second_order and call(operator.call, objective.second_order, x, limits.y),
             )
         return found
 
@@ -81,12 +83,13 @@ class Evaluations(NamedTuple):
         """Compile those that such a solve is sure to need, the largest first."""
         metric, has_errors = setup.metric, setup.options.covariance is not None
         needed = [
+            self.second_order if setup.interior else None,
             self.second_derivative if isinstance(metric, GaussNewton) and metric.accelerates else None,
             self.value_and_grad,
             self.linearised if metric.uses_jacobian or has_errors else None,
             self.hessian_times if has_errors and self.linearised is None and self.hessian_times.is_possible else None,
             self.transposed,
-            self.value if setup.method.search.probes is not None else None,
+            self.value if setup.method.search.probes is not None or setup.interior else None,
             self.constraint_values,
         ]
         compile_together(filter(None, needed))
@@ -123,8 +126,8 @@ class Evaluations(NamedTuple):
                 fit, residuals=self.residuals, linearised=self.linearised, second_derivative=self.second_derivative
             )
         if limits is not None:
-            limits = _Constraints(limits.lower, limits.upper, limits.shapes, self)
-        return Objective(self.value, self.value_and_grad, objective.costs, fit, limits)
+            limits = _Constraints(limits.lower, limits.upper, limits.y, limits.shapes, self)
+        return Objective(self.value, self.value_and_grad, objective.costs, fit, limits, self.second_order)
 
 
 class _Gradient(Call):

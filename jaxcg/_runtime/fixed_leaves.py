@@ -34,7 +34,7 @@ class Freed:
     @classmethod
     def of(cls, plan: Plan, own: Evaluations, setup: Setup, x: Vector) -> "Freed | None":
         """With its functions compiled, or None if the problem's own must serve."""
-        if plan.start.constants is None or plan.given.jac is not None or setup.region.is_manifold:
+        if plan.start.constants is None or plan.given.jac is not None or setup.region.is_manifold or setup.interior:
             return None
         start, constants, is_free = fixed.freed(x, plan.start.constants)
         freed = vectors.size(start) - vectors.size(x)

@@ -20,14 +20,14 @@ from jaxcg._result import Iterate, Result
 def setup_for(objective: Objective, x: Vector, method: Method, options: Options, region: Region, inverse: Any) -> Setup:
     check_residuals(objective.fit, options, x)
     if objective.constraints is not None:
-        return outer_loop.setup_for(x, method, options, region, inverse, objective.costs)
+        return outer_loop.setup_for(objective, x, method, options, region, inverse)
     return Setup.of(x, method, options, region, inverse, objective.costs, objective.fit)
 
 
 def blank(objective: Objective, setup: Setup, x0: Vector) -> Any:
     """A State, or an Outer if there are constraints."""
     aux, limits = xp.placeholder(lambda: objective.value_and_grad(x0)[2]), objective.constraints
-    first = state.blank(setup, x0, aux) if limits is None else Outer.blank(setup, x0, aux, limits)
+    first = state.blank(setup, x0, aux) if limits is None else Outer.blank(setup, x0, aux, limits.y)
     return xp.varying_like(first, x0)
 
 

@@ -18,13 +18,14 @@ class HostConstraint:
     constraint: Constraint
     jac: Callable | None  # of x alone
     differences: HostObjective  # of the weighted sum of the entries, with steps of its own
+    multipliers: np.ndarray | None
 
     @classmethod
-    def all_of(cls, given: Any, objective: HostObjective) -> list["HostConstraint"]:
-        pairs = zip(constraints.listed(given), constraints.read(given), strict=True)
+    def all_of(cls, given: list, objective: HostObjective, multipliers: Any) -> list["HostConstraint"]:
+        parts = zip(given, constraints.read(given), constraints.first_multipliers(multipliers, len(given)), strict=True)
         return [
-            cls(name_of(k), read, _jacobian(each), dataclasses.replace(objective, jac=None, mapper=map))
-            for k, (each, read) in enumerate(pairs)
+            cls(name_of(k), read, _jacobian(each), dataclasses.replace(objective, jac=None, mapper=map), first)
+            for k, (each, read, first) in enumerate(parts)
         ]
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -53,6 +54,10 @@ class HostConstraint:
 def _weighted(fun: Callable, c: np.ndarray, weights: np.ndarray, size: float, x: np.ndarray, *args: Any) -> float:
     used = weights != 0
     return size + weights[used] @ (np.ravel(np.asarray(fun(x, *args), float))[used] - c[used])
+
+
+def has_jacobian(given: Any) -> bool:
+    return _jacobian(given) is not None
 
 
 def _jacobian(given: Any) -> Callable | None:

@@ -53,9 +53,8 @@ class Driver:
         with numpy_alone():
             limits = None
             if constraints:
-                rows = joined(
-                    shapes, [(each.constraint.lower, each.constraint.upper) for each in constraints], x0.dtype
-                )
+                own = [(each.constraint.lower, each.constraint.upper, each.multipliers) for each in constraints]
+                rows = joined(shapes, own, x0.dtype)
                 limits = _Constraints(*rows, constraints, self._as_caller, np.zeros_like(rows[0]))
             self.objective = Objective(self._value, self._value_and_grad, Costs(), constraints=limits)
             self.setup = solving.setup_for(self.objective, x0, method, options, region, None)

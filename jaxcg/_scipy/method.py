@@ -22,7 +22,7 @@ from jaxcg._input.plan import Settings
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start
 from jaxcg._result import SUCCESSES, Status, explained
-from jaxcg._scipy.constraints import HostConstraint
+from jaxcg._scipy.constraints import HostConstraint, has_jacobian
 from jaxcg._scipy.differences import HostObjective
 from jaxcg._scipy.driver import Driver, Report
 from jaxcg._scipy.stops import SciPyStops
@@ -84,6 +84,7 @@ def scipy_method(
     maxcor: int | None = None,
     maxls: int | None = None,
     covariance: bool = False,
+    multipliers: Any = None,
     **options: Any,
 ) -> OptimizeResult:
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG", "L-BFGS-B" or "SLSQP".
@@ -93,7 +94,8 @@ def scipy_method(
 
     Args:
         constraints: As for "SLSQP" or "trust-constr". The result then has `multipliers` and `violation`, as in
-            `jaxcg.minimize`, and status 4 if they cannot be met. `ftol` and `maxls` then apply to each inner solve.
+            `jaxcg.minimize`, and status 4 if they cannot be met. `ftol` and `maxls` then apply to each inner solve,
+            `xtol` is ignored, and so is `tol` if any derivative comes from differences.
         gtol: Converged when the gradient's norm is at most this, or else `tol`. With neither, success is as in
             `jaxcg.minimize`; but if the values are float32, SciPy's 1e-5 is enough.
         norm: The order of that norm.
@@ -109,6 +111,7 @@ def scipy_method(
         maxcor: Another name for `memory`.
         maxls: The most trials in a search. Two searches in a row that need more end the solve.
         covariance: Whether to fill `hess_inv` with the inverse Hessian, by differences of the gradient.
+        multipliers: A start for those of the constraints, shaped as `result.multipliers`.
         **options
 
     Examples:
@@ -124,12 +127,17 @@ def scipy_method(
     lower, upper = _sides(bounds, len(x0))
     if covariance:
         check_size(len(x0))
-    constrained = bool(listed(constraints))
+    constraints = listed(constraints)
+    constrained = bool(constraints)
     if maxiter is None:
         maxiter = MAXITER if constrained else ITERATIONS_PER_UNKNOWN * len(x0)
+    if constrained:
+        options.pop("xtol", None)  # trust-constr's, for its radius
     choices = _choices(options, c1, c2, maxcor, maxiter)
     if choices.max_evals is not None and jac is None:
         raise ValueError("max_evals needs jac: finite differences cost a varying number of evaluations. Use maxfun.")
+    if constrained and (jac is None or not all(map(has_jacobian, constraints))):
+        tol = None  # SLSQP's callers mean it for f, and differences could not show so small a gradient
     gtol, norm = tol if gtol is None else gtol, math.inf if norm == "inf" else norm
     stops = SciPyStops(gtol, choices.rtol, norm, ftol, maxfun, maxls, constrained)
     if constrained:
@@ -145,7 +153,9 @@ def scipy_method(
     nit = -1
     with _mapper(workers) as mapper:
         objective = HostObjective(fun, args, jac, lower, upper, eps, finite_diff_rel_step, mapper)
-        driver = Driver(objective, HostConstraint.all_of(constraints, objective), x0, Settings(area, method, settings))
+        driver = Driver(
+            objective, HostConstraint.all_of(constraints, objective, multipliers), x0, Settings(area, method, settings)
+        )
         for now in driver.reports():
             moved, nit = now.nit > nit, now.nit
             status = stops.status(now, objective, moved)
@@ -217,14 +227,22 @@ def _mapper(workers: Any) -> Iterator[Callable]:
 
 
 def _stops(callback: Callable, now: Report) -> bool:
-    """As in SciPy, only StopIteration stops, and a parameter's name decides what the callback gets."""
+    """As in SciPy, its parameters decide what the callback gets. Only trust-constr's may stop by returning True."""
     try:
-        modern = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = dict(inspect.signature(callback).parameters)
     except ValueError:  # a built-in without a signature
-        modern = False
+        parameters = {}
+    needed = [
+        each for each in parameters.values() if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+    state = OptimizeResult(x=now.x.copy(), fun=now.fun, nit=now.nit)
+    if now.extras is not None:
+        state.update(now.extras, grad=now.jac.copy(), constr_violation=now.extras["violation"])
     try:
-        if modern:
-            callback(intermediate_result=OptimizeResult(x=now.x.copy(), fun=now.fun, nit=now.nit))
+        if set(parameters) == {"intermediate_result"}:
+            callback(intermediate_result=state)
+        elif len(needed) == 2:
+            return bool(callback(now.x.copy(), state))
         else:
             callback(now.x.copy())
     except StopIteration:

@@ -26,7 +26,6 @@ from jax.numpy import (
     clip,
     concatenate,
     cos,
-    diag,
     exp,
     eye,
     fmax,
@@ -81,11 +80,14 @@ from jaxcg._arrays.on_jax.control import (
 from jaxcg._arrays.on_jax.linalg import (
     cholesky,
     combined,
+    diag,
     dots,
+    factor_solve,
     least_squares,
     matmul,
     matvec,
     overlaps,
+    positive_factor,
     updated,
     vecmat,
 )
@@ -96,13 +98,14 @@ from jaxcg._base.types import Count, Flag, Scalar, Tree
 __all__ = [
     "add", "all", "all_finite", "any", "any_true", "arange", "arctan", "as_arrays", "asarray", "bool_", "broadcast_to",
     "cholesky", "clip", "combined", "complex", "concatenate", "cond", "convert_element_type", "cos", "diag", "dots",
-    "eigh", "either", "exp", "eye", "first_of", "fmax", "fmin", "full_like", "hstack", "if_needed", "inner_products",
-    "int32", "iota", "is_explicitly_sharded", "iscomplexobj", "isfinite", "isinf", "isnan", "largest", "least_squares",
-    "log", "log1p", "log2", "logical_not", "matmul", "matvec", "max", "maximum", "min", "minimum", "nan_to_num",
-    "nanmedian", "nansum", "norm", "ones_like", "overlaps", "placeholder", "put", "qr", "result_type", "ring", "row",
-    "rsqrt", "scalar_zero", "scan", "select", "select_n", "sequential_map", "shape", "shared", "sign", "solve", "split",
-    "sqrt", "stop_gradient", "subtract", "sum", "sums", "tree_map", "triu", "unstack", "updated", "varying_like",
-    "vecmat", "vmap", "vstack", "when", "where", "while_loop", "zeros", "zeros_like",
+    "eigh", "either", "exp", "eye", "factor_solve", "first_of", "fmax", "fmin", "full_like", "hstack", "if_needed",
+    "inner_products", "int32", "iota", "is_explicitly_sharded", "iscomplexobj", "isfinite", "isinf", "isnan", "largest",
+    "least_squares", "log", "log1p", "log2", "logical_not", "matmul", "matvec", "max", "maximum", "min", "minimum",
+    "nan_to_num", "nanmedian", "nansum", "norm", "ones_like", "overlaps", "placeholder", "positive_factor", "put", "qr",
+    "result_type", "ring", "row", "rsqrt", "scalar_zero", "scan", "select", "select_n", "sequential_map", "shape",
+    "shared", "sign", "solve", "split", "sqrt", "stop_gradient", "subtract", "sum", "sums", "tree_map", "triu",
+    "unstack", "updated", "varying_like", "vecmat", "vmap", "vstack", "when", "where", "while_loop", "zeros",
+    "zeros_like",
 ]  # fmt: skip
 
 tree_map: Callable = _tree.map

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg._arrays.on_jax.control import is_explicitly_sharded, shared, while_loop
 from jaxcg._arrays.on_jax.sums import MAX_REDUCED
 from jaxcg._base import devices
-from jaxcg._base.types import Scalar
+from jaxcg._base.types import Flag, Scalar
 
 MOST_SLABS = 40
 SLAB_SHAPE = 20  # the least rows for each column in one
@@ -80,6 +80,29 @@ def cholesky(a: Array) -> tuple[Array, Array]:
     start = jnp.int32(0), jnp.concatenate([a, identity], axis=-1)
     rows = while_loop(lambda c: c[0] < n, lambda c: (c[0] + 1, eliminate(*c)), start)[1]
     return jnp.tril(rows[..., :n].mT.conj()), rows[..., n:]
+
+
+def positive_factor(a: Array, diagonal: Array) -> tuple[Array, Flag]:
+    """What `factor_solve` needs of a plus this diagonal, and whether that is positive definite."""
+    a = a + jnp.diag(diagonal)
+    factor = lax.linalg.cholesky(a, symmetrize_input=False) if _needs_library(a.size * len(a)) else cholesky(a)[1]
+    return factor, jnp.isfinite(jnp.sum(0 * diag(factor)))
+
+
+def factor_solve(factor: Array, b: Array) -> Array:
+    if not _needs_library(factor.size * len(factor)):
+        return vecmat(matvec(factor, b), factor)
+    half = lax.linalg.triangular_solve(factor, b[:, None], left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
+
+
+def diag(a: Array) -> Array:
+    """As `jnp.diag`, which would gather the diagonal of a small matrix, and so keep a loop from being native."""
+    return (
+        jnp.diag(a)
+        if a.ndim == 1 or a.size > MAX_REDUCED
+        else jnp.sum(jnp.where(jnp.eye(len(a), dtype=bool), a, 0), axis=0)
+    )
 
 
 def least_squares(stacked: Array, root: Scalar) -> tuple[Array, Array]:

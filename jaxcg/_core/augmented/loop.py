@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Vector
-from jaxcg._core.augmented import scaling, updates
-from jaxcg._core.augmented.outer import MINIMISE, START, Outer
+from jaxcg._core.augmented import newton_phase, scaling, updates
+from jaxcg._core.augmented.outer import MINIMISE, NEWTON, START, Outer
 from jaxcg._core.constraints import Constraints, Lagrangian, Parts, violations
 from jaxcg._core.method import Method, Options
 from jaxcg._core.point import Objective
@@ -18,13 +18,24 @@ from jaxcg._core.state import State
 
 LOOSE = 0.03  # an inner solve may end once it gains less between reviews than this share of what an update would
 WAIT, WAIT_SHARE = 3, 4  # iterations between reviews, and one more for each so many that have passed
+FEW = 100  # unknowns, whose matrices cost less than the hundreds of gradients that inner solves would take
+TIED = 1 / 4  # constraints for each unknown: with fewer, as in a portfolio, L-BFGS soon learns their penalties
+MAX_TIED = 2048  # unknowns, for which an iteration takes about a second
 
 
-def setup_for(x: Vector, method: Method, options: Options, *rest: Any) -> Setup:
+def setup_for(objective: Objective, x: Vector, method: Method, options: Options, region: Region, inverse: Any) -> Setup:
     """As `Setup.of`. A Lagrangian always has noise, from the rounding of c."""
-    return Setup.of(
-        x, method, dataclasses.replace(options, noise=0.0 if options.noise is None else options.noise), *rest
-    )
+    noisy = dataclasses.replace(options, noise=0.0 if options.noise is None else options.noise)
+    is_default = options.memory is None and not options.own_search and inverse is None and options.autodiff
+    is_exact = options.noise is None and options.ftol is None and options.max_step is None
+    interior = objective.second_order is not None and is_default and is_exact
+    return Setup.of(x, method, noisy, region, inverse, objective.costs)._replace(interior=interior)
+
+
+def matrices_pay(unknowns: int, constraints: int) -> bool:
+    """Whether the Jacobian and the Hessian are worth forming."""
+    are_tied = unknowns <= MAX_TIED and constraints >= TIED * unknowns
+    return (unknowns <= FEW or are_tied) and unknowns * constraints <= MAX_TIED**2
 
 
 def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, until: Count | None = None) -> Outer:
@@ -46,9 +57,20 @@ def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, u
             function, outer.inner_setup(setup), outer.inner, nit, functools.partial(_suffices, limits, outer)
         )
         outer, is_over = _reviewed(setup, limits, outer._replace(inner=inner))
+        if setup.interior:
+            is_due = newton_phase.is_due(setup, limits, outer)
+            outer, is_over = (
+                xp.when(is_due, functools.partial(newton_phase.begun, setup, limits), outer),
+                is_over & ~is_due,
+            )
         return xp.when(is_over, next_solve, outer)
 
-    return xp.while_loop(goes_on, to_review, outer)
+    def by_either(outer: Outer) -> Outer:
+        iterate = functools.partial(newton_phase.after, objective, limits, setup)
+        outer = xp.while_loop(lambda outer: goes_on(outer) & (outer.phase == NEWTON), iterate, outer)
+        return xp.when(goes_on(outer), to_review, outer)
+
+    return xp.while_loop(goes_on, by_either if setup.interior else to_review, outer)
 
 
 def _augmented(objective: Objective, limits: Constraints, region: Region, function: Lagrangian) -> Objective:

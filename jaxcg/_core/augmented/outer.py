@@ -9,15 +9,17 @@ from jax import Array
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core import state
-from jaxcg._core.augmented.scaling import Sizes
+from jaxcg._core.augmented.scaling import Sizes, least_sizes
 from jaxcg._core.check.decrement import Undetermined
-from jaxcg._core.check.tolerances import negligible
+from jaxcg._core.check.tolerances import loose_share, negligible
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
+from jaxcg._core.interior.iteration import Iterate
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._result import Result, Status
 
 # What an inner solve is for.
+NEWTON = -1  # there is none, while the interior-point method runs
 START = 0  # to evaluate the start
 MINIMISE = 1  # to minimise the augmented Lagrangian
 VERIFY = 2  # to evaluate it after a projection
@@ -46,6 +48,22 @@ class Dual(NamedTuple):
     undetermined: Undetermined | None
 
 
+class Best(NamedTuple):
+    """The lowest feasible point so far, or else that of the least violation."""
+
+    x: Vector
+    missed: Array
+    fun: Scalar  # or inf, if it is not feasible
+
+    def after(self, other: "Best", unit: Array) -> "Best":
+        is_nearer = ~(vectors.max_abs(other.missed / unit) > vectors.max_abs(self.missed / unit))
+        return xp.select((other.fun < self.fun) | (self.fun == inf) & is_nearer, other, self)
+
+    def beats(self, fun: Scalar, size: Scalar) -> Flag:
+        """Whether it is clearly below this value of an objective of this size."""
+        return self.fun < fun - loose_share(vectors.epsilon(self.x)) * (abs(fun) + size)
+
+
 class Outer(NamedTuple):
     inner: State
     phase: Count
@@ -57,36 +75,38 @@ class Outer(NamedTuple):
     errors: Array  # of the constraints, at the last update of y
     keeps_active: Flag  # whether inequalities that have a multiplier count as equalities, which is smoother
     held: Vector  # the unknowns that a projection must leave on their bounds
-    best: tuple[Vector, Array]  # the point of least violation, and its violations
-    was_feasible: Flag
+    best: Best
     dual: Dual
     failures: Count  # failed verifications, restorations, and inner solves that ran off
     solves: Count
     spent: tuple[Count, Count, Count]  # nit, nfev and njev of earlier inner solves
     status: Count
+    interior: Iterate | None
+    start: tuple[Vector, Array] | None  # x and y, in case that fails
 
     @classmethod
-    def blank(cls, setup: Setup, x0: Vector, aux: Tree, limits: Constraints) -> "Outer":
-        row, zero, count = xp.zeros_like(limits.lower), xp.zeros((), limits.lower.dtype), xp.int32(0)
+    def blank(cls, setup: Setup, x0: Vector, aux: Tree, y: Array) -> "Outer":
+        row, zero, count = xp.zeros_like(y), xp.zeros((), y.dtype), xp.int32(0)
         inner, no = state.blank(setup, x0, Parts(zero, vectors.zeros_like(x0), aux, row)), xp.bool_(False)
         return cls(
             inner=inner,
             phase=xp.int32(START),
             review=Review(count, zero, count),
-            y=row,
-            rho=row + 1,
+            y=y,
+            rho=row + float(vectors.finfo(row.dtype).tiny) ** 0.5,  # so that the start is that of the Lagrangian itself
             stiffness=row + STIFFNESS,
             sizes=Sizes.blank(inner.x, row),
             errors=row + inf,
             keeps_active=no,
             held=xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), x0),
-            best=(inner.x, row + inf),
-            was_feasible=no,
+            best=Best(inner.x, row + inf, zero + inf),
             dual=Dual(zero, zero, count, inner.progress and inner.progress.findings),
             failures=count,
             solves=count,
             spent=(count, count, count),
             status=inner.status,
+            interior=Iterate.first(vectors.flat(inner.x), y, least_sizes(inner.x)) if setup.interior else None,
+            start=(inner.x, y) if setup.interior else None,
         )
 
     @property
@@ -126,6 +146,10 @@ class Outer(NamedTuple):
         return self.inner.grad_norm
 
     @property
+    def was_feasible(self) -> Flag:
+        return self.best.fun < inf
+
+    @property
     def with_f(self) -> Flag:
         return self.phase < PROJECT
 
@@ -134,7 +158,7 @@ class Outer(NamedTuple):
         y, sizes, is_start = self.y, self.sizes, self.phase == START
         lower = xp.where(self.keeps_active & (y > 0), limits.upper, limits.lower)
         upper = xp.where(self.keeps_active & (y < 0), limits.lower, limits.upper)
-        lower, upper = xp.where(is_start, -inf, lower), xp.where(is_start, inf, upper)
+        lower, upper = xp.where(is_start & (y == 0), -inf, lower), xp.where(is_start & (y == 0), inf, upper)
         unit = xp.where(sizes.terms > SHRUNK * sizes.largest, sizes.terms, sizes.unit)
         unit = xp.where(self.phase == APPROACH, vectors.max_abs(unit), unit)
         rho = xp.where(self.phase >= RESTORE, 1 / unit / unit, self.rho)

@@ -1,7 +1,7 @@
 """The sizes of f and of each constraint, in whatever units.
 
 A constraint's size is that of its terms, the sum of |J_ij x_j|. No row of J is formed: a few short steps in random
-directions show it for all the constraints at once, and their second differences show the rounding errors.
+directions show it for all the constraints at once, and their third differences show the rounding errors.
 """
 
 import functools
@@ -29,24 +29,24 @@ def are_many(x: Vector) -> bool:
 
 
 def at_probes(function: Callable[[Vector], Array], region: Region, x: Vector, is_start: Flag) -> Array:
-    """`function` at two points along each direction. Many unknowns take two rounds."""
+    """`function` at three points along each direction. Many unknowns take two rounds."""
     directions, extent = DIRECTIONS * (1 + are_many(x)), _extent(x, is_start)
 
     def at(k: Count) -> Array:
-        lengths = xp.select(k < 2 * directions, extent, vectors.entrywise(abs, x))
-        return function(_probe(region, x, lengths, k // 2 % directions, 1 + k % 2))
+        lengths = xp.select(k < 3 * directions, extent, vectors.entrywise(abs, x))
+        return function(_probe(region, x, lengths, k // 3 % directions, 1 + k % 3))
 
-    return xp.sequential_map(at, xp.arange(2 * directions * (1 + are_many(x)), dtype="int32"))
+    return xp.sequential_map(at, xp.arange(3 * directions * (1 + are_many(x)), dtype="int32"))
 
 
 def _probe(region: Region, x: Vector, lengths: Vector, draw: Count, multiple: Count) -> Vector:
-    """x + s or x + 2s, within the bounds. The first s has one sign, so that a sum adds up."""
+    """x + s, x + 2s or x + 3s, within the bounds. The first s has one sign, so that a sum adds up."""
     weights = signs_like(x, draw)
     weights = xp.select(draw == 0, xp.tree_map(lambda leaf: abs(leaf).astype(leaf.dtype), weights), weights)
     s = region.unfixed(vectors.scale(_step_share(x), vectors.weighted(lengths, weights)))
-    far = vectors.add_scaled(x, 2, s)
+    far = vectors.add_scaled(x, 3, s)
     s = xp.tree_map(lambda s, far, inside: xp.where(far == inside, s, -s), s, far, region.start(far))
-    s = vectors.subtract(xp.shared(vectors.add_scaled(x, 1, s)), x)  # as it is rounded, so that 2s is exact
+    s = vectors.subtract(xp.shared(vectors.add_scaled(x, 1, s)), x)  # as it is rounded, so that its multiples are exact
     return region.moved(x, vectors.scale(multiple, s))
 
 
@@ -91,7 +91,7 @@ class Sizes(NamedTuple):
         largest = xp.maximum(terms, missed)
         if are_many(x):
             terms, largest = _evened(limits, terms), _evened(limits, largest)
-        first_fun = xp.where(is_start, sloped, self.first_fun)
+        first_fun = xp.where(is_start, xp.maximum(sloped, self.first_fun), self.first_fun)
         fun = sloped + xp.minimum(curved, eps * vectors.finfo(curved.dtype).max) + eps * first_fun
         return Sizes(terms, rounding, noise, xp.maximum(self.largest, largest), fun, curved, first_fun, x, parts.grad)
 
@@ -126,6 +126,12 @@ class Sizes(NamedTuple):
         return ROUNDINGS * xp.maximum(self.rounding, others)
 
 
+def least_sizes(x0: Vector) -> Array:
+    """Of the unknowns, in one row."""
+    sizes = _extent(x0, xp.bool_(True))
+    return vectors.flat(xp.tree_map(lambda x, size: xp.complex(size, size) if xp.iscomplexobj(x) else size, x0, sizes))
+
+
 def _step_share(x: Vector) -> float:
     """Of x, for a step that is far above its rounding, while the step's square is below it."""
     return vectors.epsilon(x) ** (2 / 3)
@@ -148,10 +154,11 @@ def _differences(x: Vector, changes: Array) -> tuple[Array, Array, Array]:
         sizes = xp.where(xp.isfinite(differences), abs(differences), 0)
         return functools.reduce(xp.maximum, xp.unstack(sizes, axis=1))
 
-    near, far = xp.unstack(changes.reshape(1 + are_many(x), -1, 2, changes.shape[1]), axis=2)
+    near, far, furthest = xp.unstack(changes.reshape(1 + are_many(x), -1, 3, changes.shape[1]), axis=2)
     first, second = largest(2 * near - far / 2), largest(far - 2 * near)
     terms = xp.where(first[0] > second[0], first[0], 0)  # or the slope is 0, and the probes saw only curvature
-    return terms / _step_share(x), first[-1] / _step_share(x), second[-1]
+    # Far from the origin even these steps show curvature. A third difference has none, and twice the rounding errors.
+    return terms / _step_share(x), first[-1] / _step_share(x), largest(furthest - 3 * (far - near))[-1] / 2
 
 
 def _products(u: Vector, v: Vector) -> Vector:

@@ -14,7 +14,7 @@ from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag
 from jaxcg._core import state, stopping
 from jaxcg._core.augmented import scaling
-from jaxcg._core.augmented.outer import APPROACH, MINIMISE, PROJECT, RESTORE, START, VERIFY, Dual, Outer, Review
+from jaxcg._core.augmented.outer import APPROACH, MINIMISE, PROJECT, RESTORE, START, VERIFY, Best, Dual, Outer, Review
 from jaxcg._core.check.tolerances import loose_share
 from jaxcg._core.constraints import Constraints, violations
 from jaxcg._core.rounding import MARGIN
@@ -51,7 +51,7 @@ class Step(NamedTuple):
     factors: Array  # for the penalties
     eases: Flag  # whether they may also fall, where f has become flatter or the terms larger
     afresh: Flag  # whether the metric that was learnt is of no use
-    goes_back: Flag  # to the point of least violation
+    goes_back: Flag  # to the best point
 
 
 def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Outer:
@@ -63,7 +63,8 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
     is_feasible = outer._replace(sizes=sizes).is_feasible(function, slack=2)  # the sizes may have changed since
     diverged = (outer.inner.status == int(Status.UNBOUNDED)) | ~outer.inner.point.is_finite
     diverged |= vectors.any_of((missed > FAR * last) & (last > 0))
-    is_best = vectors.max_abs(missed / sizes.unit) <= vectors.max_abs(outer.best[1] / sizes.unit)
+    here = Best(outer.x, xp.nan_to_num(missed, nan=inf, posinf=inf), xp.where(is_feasible, outer.fun, inf))
+    is_beaten = (phase == VERIFY) & is_feasible & outer.best.beats(outer.fun - outer.dual.error, sizes.fun)
 
     later = outer._replace(
         phase=xp.where(phase == PROJECT, VERIFY, xp.int32(MINIMISE)),
@@ -71,8 +72,7 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
         sizes=sizes,
         keeps_active=no,
         held=xp.tree_map(xp.zeros_like, outer.held),
-        best=xp.select(is_best | (phase == START), (outer.x, missed), outer.best),
-        was_feasible=outer.was_feasible | is_feasible,
+        best=outer.best.after(here, sizes.unit),
         solves=outer.solves + 1,
         spent=outer.counts,
     )
@@ -82,7 +82,8 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
         (phase == START, _started),
         ((phase == MINIMISE) & ~diverged, _updated),
         ((phase == MINIMISE) & diverged, _retried),
-        (phase == VERIFY, _verified),
+        ((phase == VERIFY) & ~is_beaten, _verified),
+        (is_beaten, _beaten),
         (phase >= RESTORE, _restored),
     ):
         step = xp.when(applies, functools.partial(change, ended), step)
@@ -147,18 +148,23 @@ def _retried(ended: Ended, step: Step) -> Step:
     outer, share, failures = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.failures + 1
     strayed = ended.missed > share * step.outer.sizes.terms
     unbounded = (outer.inner.status == int(Status.UNBOUNDED)) & ~vectors.any_of(strayed)
-    status = xp.where(outer.inner.point.is_finite, int(Status.UNBOUNDED), int(Status.NOT_FINITE))
+    has_bottom = outer.inner.point.is_finite & (outer.inner.status != int(Status.UNBOUNDED))
+    status = first_of(
+        (~outer.inner.point.is_finite, Status.NOT_FINITE),
+        (has_bottom, Status.LINE_SEARCH_FAILED),
+        (True, Status.UNBOUNDED),
+    )
     status = first_of((unbounded & outer.was_feasible | (failures >= 2 * MAX_FAILURES), status))
     restores = ~outer.was_feasible & (unbounded | (failures >= MAX_FAILURES // 2))
     later = step.outer._replace(
         phase=xp.where(restores, RESTORE, step.outer.phase),
         sizes=outer.sizes,
         best=outer.best,
-        was_feasible=outer.was_feasible,
         failures=failures,
         status=status,
     )
-    factors = xp.where((ended.missed > 0) & ~unbounded, JUMP, step.factors)
+    jump = JUMP ** xp.where(has_bottom, failures, 1).astype(ended.missed.dtype)  # that may lie ever so deep
+    factors = xp.where((ended.missed > 0) & ~unbounded, jump, step.factors)
     return step._replace(outer=later, factors=factors, goes_back=xp.bool_(True))
 
 
@@ -179,6 +185,14 @@ def _verified(ended: Ended, step: Step) -> Step:
     later = step.outer._replace(errors=missed + inf, keeps_active=xp.bool_(True), failures=failures, status=status)
     factors = xp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, step.factors)
     return step._replace(outer=later, factors=factors)
+
+
+def _beaten(ended: Ended, step: Step) -> Step:
+    """Weak penalties have led from a feasible point to a higher one, such as a box with no volume."""
+    y, failures = xp.zeros_like(ended.outer.y), ended.outer.failures + 1
+    status = first_of((failures >= MAX_FAILURES, Status.LINE_SEARCH_FAILED))
+    later = step.outer._replace(y=y, errors=y + inf, failures=failures, status=status)
+    return step._replace(outer=later, factors=JUMP ** failures.astype(y.dtype) * step.factors, goes_back=xp.bool_(True))
 
 
 def _restored(ended: Ended, step: Step) -> Step:
@@ -202,7 +216,7 @@ def _taken(ended: Ended, step: Step) -> Outer:
     later, factors, learnt = step.outer, step.factors, ended.outer.inner.descent
     if scaling.are_many(later.x):  # the entries of one constraint keep their penalties in proportion
         factors = scaling.by_constraint(ended.limits, vectors.max_abs, factors)
-    inner = state.blank(ended.setup, xp.select(step.goes_back, later.best[0], later.x), later.parts)
+    inner = state.blank(ended.setup, xp.select(step.goes_back, later.best.x, later.x), later.parts)
     carried = inner.descent._replace(kept=learnt.kept, unit=learnt.unit)
     inner = inner._replace(descent=xp.select(step.afresh | step.goes_back, inner.descent, carried))
     return _raised(later, factors, step.eases)._replace(inner=inner)
