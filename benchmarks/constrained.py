@@ -71,7 +71,9 @@ def _peer(method, problem, *args, **options):
     return found.x, found.success, found.njev
 
 
-SOLVERS = {"jaxcg": _ours} | {method: functools.partial(_peer, method) for method in PEERS}
+SOLVERS = {"jaxcg": functools.partial(_ours, jit=False)} | {
+    method: functools.partial(_peer, method) for method in PEERS
+}
 
 
 @np.errstate(all="ignore")

@@ -88,14 +88,15 @@ class TestInThePlane:
         result = jaxcg.minimize(noisy, [0.3, 0.1], constraints=Constraint(lambda x: x @ x, upper=1), noise=1e-2)
         assert result.success and result.violation < 1e-6 and result.fun < -(5**0.5) + 1e-2
 
-    def test_the_budgets_cover_the_whole_solve(self):
+    @pytest.mark.parametrize(("options", "iterations", "evaluations"), [({}, 3, 10), ({"memory": 5}, 12, 30)])
+    def test_the_budgets_cover_the_whole_solve(self, options, iterations, evaluations):
         limits = [1, -INF, -INF], [1, INF, INF]
-        for most in 0, 5, 12:
-            result = planar([0, 0], *limits, maxiter=most)
+        for most in range(iterations):
+            result = planar([0, 0], *limits, maxiter=most, **options)
             assert result.status == Status.MAX_ITERATIONS and result.nit == most
             assert_allclose(result.violation, abs(result.x.sum() - 1), atol=1e-6)
-        for most in range(1, 30):
-            result = planar([0, 0], *limits, max_evals=most)
+        for most in range(1, evaluations):
+            result = planar([0, 0], *limits, max_evals=most, **options)
             assert result.status == Status.MAX_EVALUATIONS and result.nfev <= most
 
 

@@ -17,6 +17,7 @@ from jaxcg._core.residuals import Residuals
 from jaxcg._input.fixed import Constants, places
 
 MAX_AT_ONCE = 2**24  # entries in one intermediate array, over the passes that run side by side
+IN_TURN = 15  # unknowns: side by side their passes may call a library, and a small solve would no longer be native
 
 Linearised = tuple[Residuals, list[Array]]
 
@@ -93,7 +94,7 @@ def linearised(function: Callable[[Vector], Residuals], x: Vector, directions: V
 
 def in_batches(product: Callable, stack: Tree, function: Callable, x: Vector) -> Tree:
     """`product`, which is the derivative of `function` at x, with each of a stack of vectors."""
-    return _mapped(product, stack, _at_once(function, x))
+    return _mapped(product, stack, None if vectors.size(x) <= IN_TURN else _at_once(function, x))
 
 
 def _at_once(function: Callable, x: Vector) -> int:

@@ -11,7 +11,7 @@ from jaxcg._core.augmented.outer import NEWTON, START, Best, Outer
 from jaxcg._core.constraints import Constraints, Parts, violations
 from jaxcg._core.interior import iteration
 from jaxcg._core.interior.barrier import Bounds
-from jaxcg._core.interior.iteration import CONVERGED, FAILED, MAX_ENDINGS, NEARLY, RUNNING
+from jaxcg._core.interior.iterate import CONVERGED, FAILED, NEARLY, RUNNING, late_stiffness
 from jaxcg._core.interior.newton import Model
 from jaxcg._core.point import Objective
 from jaxcg._core.setup import Setup
@@ -70,7 +70,7 @@ def after(objective: Objective, limits: Constraints, setup: Setup, outer: Outer)
     outcome = xp.first_of(
         (is_minimum & is_beaten, FAILED),
         (interior.outcome != CONVERGED, interior.outcome),
-        (interior.endings >= MAX_ENDINGS, NEARLY),
+        (interior.endings >= iteration.MAX_ENDINGS, NEARLY),
         otherwise=RUNNING,
     )
     interior = interior._replace(outcome=outcome)
@@ -109,4 +109,15 @@ def _handed_over(setup: Setup, outer: Outer) -> Outer:
     first, last = outer.interior.first_scales, outer.interior.scales
     known = fresh.sizes._replace(largest=last.terms, curved=last.worth, first_fun=first.worth)
     sizes, best = xp.select(has_failed, fresh.sizes, known), xp.select(outer.was_feasible, outer.best, fresh.best)
-    return fresh._replace(sizes=sizes, best=best, interior=outer.interior, start=outer.start, spent=outer.counts)
+    stiffness = xp.minimum(outer.interior.stiffness, late_stiffness(y))  # or a weak penalty may lead away again
+    stiff = outer.interior._replace(stiffness=stiffness).rho, 0 * y + stiffness
+    rho, stiffness = xp.select(has_failed, (fresh.rho, fresh.stiffness), stiff)
+    return fresh._replace(
+        rho=rho,
+        stiffness=stiffness,
+        sizes=sizes,
+        best=best,
+        interior=outer.interior,
+        start=outer.start,
+        spent=outer.counts,
+    )

@@ -13,7 +13,7 @@ from jaxcg._core.augmented.scaling import Sizes, least_sizes
 from jaxcg._core.check.decrement import Undetermined
 from jaxcg._core.check.tolerances import loose_share, negligible
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
-from jaxcg._core.interior.iteration import Iterate
+from jaxcg._core.interior.iterate import Iterate
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 from jaxcg._result import Result, Status
@@ -93,7 +93,7 @@ class Outer(NamedTuple):
             phase=xp.int32(START),
             review=Review(count, zero, count),
             y=y,
-            rho=row + float(vectors.finfo(row.dtype).tiny) ** 0.5,  # so that the start is that of the Lagrangian itself
+            rho=row + float(vectors.finfo(row.dtype).tiny),  # so that the start is that of the Lagrangian itself
             stiffness=row + STIFFNESS,
             sizes=Sizes.blank(inner.x, row),
             errors=row + inf,

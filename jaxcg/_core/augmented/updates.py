@@ -104,7 +104,8 @@ def _started(ended: Ended, step: Step) -> Step:
         (~ended.outer.inner.point.is_finite | vectors.any_of(~xp.isfinite(ended.missed)), Status.NOT_FINITE),
         (vectors.any_of(ended.limits.lower > ended.limits.upper), Status.INFEASIBLE),
     )
-    later = step.outer._replace(rho=RAISE * step.outer.sizes.balance(step.outer.sizes.unit), status=status)
+    rho = xp.maximum(RAISE * step.outer.sizes.balance(step.outer.sizes.unit), ended.outer.rho)
+    later = step.outer._replace(rho=rho, status=status)
     return step._replace(outer=later, afresh=xp.bool_(True))
 
 

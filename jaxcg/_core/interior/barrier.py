@@ -8,7 +8,6 @@ from jaxcg._arrays import xp
 from jaxcg._base.types import Scalar
 
 SPREAD = 1e10  # a multiplier stays within this factor of mu over its distance (Wächter and Biegler 2006)
-ACTIVE = 0.9  # a bound is active if Newton's step would cover this share of the distance to it
 
 
 class Bounds(NamedTuple):
@@ -81,7 +80,3 @@ class Barrier(NamedTuple):
     def near_path(self, bounds: Bounds, mu: Scalar) -> "Barrier":
         central = mu / self.distances
         return self._replace(z=xp.where(bounds.exist, xp.clip(self.z, central / SPREAD, central * SPREAD), 0))
-
-    def are_active(self, change: "Barrier") -> Array:
-        """By Newton's `change` for a target of 0."""
-        return change.distances < -ACTIVE * self.distances

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcg._arrays import xp
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Scalar
 from jaxcg._core.interior.barrier import Barrier, Bounds
 
@@ -26,6 +26,13 @@ class Model(NamedTuple):
     c: Array
     columns: Array  # J'
     hessian: Array
+
+    def without(self, held: Array) -> "Model":
+        """The slopes of unknowns that cannot move do not matter, and may not be finite."""
+        hessian = xp.where(held[:, None] | held[None, :], 0, self.hessian)
+        return self._replace(
+            grad=xp.where(held, 0, self.grad), columns=xp.where(held[:, None], 0, self.columns), hessian=hessian
+        )
 
 
 class Step(NamedTuple):
@@ -50,12 +57,8 @@ class System(NamedTuple):
         cls, model: Model, bounds: Bounds, barrier: Barrier, y: Array, rho: Array, damping: Scalar, scales: Array
     ) -> "System":
         """With at least this damping, in multiples of the `scales`."""
-        n, zero = len(scales), xp.zeros_like(damping)
         blank = cls(model, bounds, barrier, y, rho, damping, None, xp.bool_(False))
-        moves, (_, weights) = ~bounds.is_held[:n], blank._slacks
-        matrix = model.hessian + xp.matmul(model.columns * weights[None, :], model.columns.T)
-        matrix = xp.where(moves[:, None] & moves[None, :], matrix, 0)
-        diagonal = xp.where(moves, barrier.curvature[:n], 1)
+        matrix, diagonal = blank.matrix
 
         def attempt(carry: tuple) -> tuple:
             damping = carry[1]
@@ -63,11 +66,20 @@ class System(NamedTuple):
             return damping, xp.maximum(DAMPING_GROWTH * damping, LEAST_DAMPING), factor, is_solved
 
         is_finite = xp.isfinite(xp.sum(0 * matrix))
-        start = zero, damping, xp.zeros_like(matrix), xp.bool_(False)
+        start = damping, damping, xp.zeros_like(matrix), xp.bool_(False)
         damping, _, factor, is_solved = xp.while_loop(
             lambda carry: ~carry[3] & is_finite & (carry[1] < MOST_DAMPING), attempt, xp.varying_like(start, model)
         )
         return blank._replace(damping=damping, factor=factor, is_solved=is_solved)
+
+    @property
+    def matrix(self) -> tuple[Array, Array]:
+        """H + J'WJ, and the barrier's diagonal. An unknown that is held is given an enormous one."""
+        columns, n = self.model.columns, len(self.model.grad)
+        matrix = self.model.hessian + xp.matmul(columns * self._slacks[1][None, :], columns.T)
+        return matrix, xp.where(
+            self.bounds.is_held[:n], vectors.finfo(columns.dtype).max / 2, self.barrier.curvature[:n]
+        )
 
     @property
     def gradient(self) -> Array:
