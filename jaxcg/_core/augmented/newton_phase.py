@@ -100,24 +100,26 @@ def _at(objective: Objective, limits: Constraints, setup: Setup, outer: Outer, x
 
 
 def _handed_over(setup: Setup, outer: Outer) -> Outer:
-    """To start again: from here if that is nearly a minimum, and otherwise from the user's own start."""
-    assert outer.interior is not None
-    has_failed = outer.interior.outcome == FAILED
-    x, y = xp.select(has_failed, outer.start, (outer.x, outer.y))
-    fresh = Outer.blank(setup, x, outer.parts.aux, y)
-    # Near a solution the gradient may have vanished, and no longer show the size of f.
-    first, last = outer.interior.first_scales, outer.interior.scales
-    known = fresh.sizes._replace(largest=last.terms, curved=last.worth, first_fun=first.worth)
-    sizes, best = xp.select(has_failed, fresh.sizes, known), xp.select(outer.was_feasible, outer.best, fresh.best)
-    stiffness = xp.minimum(outer.interior.stiffness, late_stiffness(y))  # or a weak penalty may lead away again
-    stiff = outer.interior._replace(stiffness=stiffness).rho, 0 * y + stiffness
-    rho, stiffness = xp.select(has_failed, (fresh.rho, fresh.stiffness), stiff)
-    return fresh._replace(
-        rho=rho,
-        stiffness=stiffness,
-        sizes=sizes,
-        best=best,
-        interior=outer.interior,
-        start=outer.start,
+    """To start again: from here if that is nearly a minimum, and otherwise from the user's own start.
+
+    A warm start that has not worked out gets a cold one first.
+    """
+    assert outer.interior is not None and outer.start is not None
+    interior, (x0, y0) = outer.interior, outer.start
+    was_warm, is_near = xp.any(y0 != 0), interior.outcome == NEARLY
+    resumes = is_near & ~was_warm
+    fresh = Outer.blank(setup, xp.select(is_near, outer.x, x0), outer.parts.aux, xp.where(resumes, outer.y, 0))
+
+    # Near a solution the gradient may no longer show the size of f, and a weak penalty may lead away again.
+    scales, stiffness = interior.scales, xp.minimum(interior.stiffness, late_stiffness(y0))
+    resumed = fresh._replace(
+        sizes=fresh.sizes._replace(largest=scales.terms, curved=scales.worth, first_fun=interior.first_scales.worth),
+        rho=interior._replace(stiffness=stiffness).rho,
+        stiffness=xp.zeros_like(y0) + stiffness,
+    )
+    return xp.select(resumes, resumed, fresh)._replace(
+        best=xp.select(outer.was_feasible, outer.best, fresh.best),
+        interior=xp.select(was_warm, fresh.interior, interior),
+        start=(x0, xp.zeros_like(y0)),
         spent=outer.counts,
     )
