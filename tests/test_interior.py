@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxcg
@@ -148,6 +149,15 @@ def test_functions_with_no_second_derivative_go_to_the_inner_solves():
     result = jaxcg.minimize(square, [3, 0], constraints=Constraint(jnp.sum, 1, 1))
     assert result.success
     assert_allclose(result.x, 0.5, atol=1e-6)
+
+
+def test_so_does_a_primitive_with_none():
+    def fun(x):
+        return (jax.scipy.special.gammainc(x[0], 2.0) - 0.5) ** 2 + x[1] ** 2
+
+    result = jaxcg.minimize(fun, [2, 2], bounds=(0.1, None), constraints=Constraint(lambda x: x[1], 1))
+    assert result.success
+    assert_allclose([scipy.special.gammainc(result.x[0], 2), result.x[1]], [0.5, 1], atol=1e-5)
 
 
 def volume(x):

@@ -16,7 +16,6 @@ from jaxcg._arrays import vectors, xp
 from jaxcg._base import checks
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.constraints import Constraints
-from jaxcg._input import residuals
 from jaxcg._input.options import Choices
 
 MAXITER = 100_000  # for all the inner solves, of which there are some ten
@@ -265,17 +264,3 @@ def _first_y(position: int, shape: tuple, multipliers: Any, dtype: Any) -> Array
             f"{name_of(position)} returns shape {shape}, but its multipliers have shape {multipliers.shape}"
         )
     return -xp.asarray(multipliers, dtype).ravel()
-
-
-def second_order(value_and_grad: Callable, limits: Constraints, x: Vector, y: Array) -> tuple:
-    """As `Objective.second_order`, by forward mode over reverse mode."""
-
-    def first_order(row: Array) -> tuple:
-        point = vectors.unflat(row, x)
-        (fun, grad, _), (c, transposed) = value_and_grad(point), limits.linearised(point)
-        return (c, vectors.flat(vectors.add_scaled(grad, 1, transposed(y)))), (fun, vectors.flat(grad))
-
-    row = vectors.flat(x)
-    (c, _), product, (fun, grad) = jax.linearize(first_order, row, has_aux=True)
-    columns, hessian = residuals.in_batches(product, jnp.eye(len(row), dtype=row.dtype), first_order, row)
-    return fun, grad, c, columns, hessian

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import jax
 from jax.tree_util import Partial
 
-from jaxcg._arrays import on_jax, using, vectors
-from jaxcg._arrays.on_jax.control import is_explicitly_sharded, vary, varying_axes
+from jaxcg._arrays import vectors
+from jaxcg._arrays.on_jax.control import vary, varying_axes
 from jaxcg._base import checks, internals
 from jaxcg._base.types import Scalar, Tree, Vector
-from jaxcg._core.augmented.loop import matrices_pay
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.method import Options
 from jaxcg._core.point import Costs, Objective
 from jaxcg._core.region import Preconditioner
 from jaxcg._core.residuals import Fit, Residuals
-from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals
+from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals, second_order
 from jaxcg._input.constraints import Constraint
 from jaxcg._input.mended_jacobian import MendedJacobian
 from jaxcg._input.objective import Misfit
@@ -218,20 +217,9 @@ def bind(
     more = sum(cost.of(function.code.jaxpr) for function, _ in limited)
     costs = Costs(cost.of(outputs.code.jaxpr) + more, cost.of(both.code.jaxpr) + WITH_GRADIENT * more)
     gradient = Partial(_call, both, data, row)
-    codes = [outputs.code, *(function.code for function, _ in limited)]
-    second = None if rows is None else _second_order(gradient, rows, x0, any(code.has_rules for code in codes))
+    codes = both.code, *(function.code for function, _ in limited)
+    second = None if rows is None else second_order.if_it_pays(gradient, rows, x0, codes)
     return Objective(value, gradient, costs, fit, rows, second), precondition, x0
-
-
-def _second_order(gradient: Callable, limits: Constraints, x: Vector, has_rules: bool) -> Callable | None:
-    if not matrices_pay(vectors.real_size(x), len(limits.y)) or is_explicitly_sharded(x):
-        return None
-    function = Partial(constraints.second_order, gradient, limits)
-    try:
-        with using(on_jax):
-            return function if not has_rules or jax.eval_shape(function, x, limits.y) else None
-    except Exception:  # a custom derivative may have none of its own, and JAX has no one type for that
-        return None
 
 
 def _constraints(limited: tuple, data: list, row: tuple, x: Vector) -> Constraints:

@@ -18,9 +18,6 @@ from jaxcg._core.state import State
 
 LOOSE = 0.03  # an inner solve may end once it gains less between reviews than this share of what an update would
 WAIT, WAIT_SHARE = 3, 4  # iterations between reviews, and one more for each so many that have passed
-FEW = 100  # unknowns, whose matrices cost less than the hundreds of gradients that inner solves would take
-TIED = 1 / 4  # constraints for each unknown: with fewer, as in a portfolio, L-BFGS soon learns their penalties
-MAX_TIED = 2048  # unknowns, for which an iteration takes about a second
 
 
 def setup_for(objective: Objective, x: Vector, method: Method, options: Options, region: Region, inverse: Any) -> Setup:
@@ -30,12 +27,6 @@ def setup_for(objective: Objective, x: Vector, method: Method, options: Options,
     is_exact = options.noise is None and options.ftol is None and options.max_step is None
     interior = objective.second_order is not None and is_default and is_exact
     return Setup.of(x, method, noisy, region, inverse, objective.costs)._replace(interior=interior)
-
-
-def matrices_pay(unknowns: int, constraints: int) -> bool:
-    """Whether the Jacobian and the Hessian are worth forming."""
-    are_tied = unknowns <= MAX_TIED and constraints >= TIED * unknowns
-    return (unknowns <= FEW or are_tied) and unknowns * constraints <= MAX_TIED**2
 
 
 def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, until: Count | None = None) -> Outer:
