@@ -101,10 +101,11 @@ MATRIX = np.array([[1.0, 1, 1, 1], [1e3, -1e3, 0, 0], [0, 0, 1e-3, 0]])
 
 
 def outer_states(lower, upper, a):
-    limits, x0, both = Linear(np.array(lower), np.array(upper), ((3,),)), np.ones(4), quadratic(a, np.zeros(4))
+    limits = Linear(np.array(lower), np.array(upper), np.zeros(3), ((3,),))
+    x0, both = np.ones(4), quadratic(a, np.zeros(4))
     objective = Objective(lambda x: both(x)[0], lambda x: (*both(x), None), Costs(), constraints=limits)
-    setup = outer_loop.setup_for(x0, *Choices().settings(), Region())
-    outer = Outer.blank(setup, x0, None, limits)
+    setup = outer_loop.setup_for(objective, x0, *Choices().settings(), Region(), None)
+    outer = Outer.blank(setup, x0, None, limits.y)
     while outer.running:
         outer = outer_loop.run(run, objective, setup, outer, outer.nit + 1)
         yield outer
@@ -121,7 +122,7 @@ def test_the_outer_loop_solves_the_kkt_system():
 
 
 def test_the_sizes_of_linear_constraints_are_near_those_of_their_terms():
-    x, limits = np.array([1.0, 2, 3, 4]), Linear(np.zeros(3), np.zeros(3), ((3,),))
+    x, limits = np.array([1.0, 2, 3, 4]), Linear(*np.zeros((3, 3)), ((3,),))
     probed = scaling.at_probes(limits.values, Region(), x, np.True_)
     parts = Parts(np.float64(0), x, None, limits.values(x))
     sizes = scaling.Sizes.blank(x, np.zeros(3)).after(limits, x, parts, probed, np.True_)

@@ -77,13 +77,9 @@ def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def listed(given: Any) -> list:
-    return (
-        []
-        if given is None
-        else list(given)
-        if isinstance(given, Iterable) and not isinstance(given, Mapping | str)
-        else [given]
-    )
+    if isinstance(given, Iterable) and not isinstance(given, Mapping | str):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def name_of(position: int) -> str:

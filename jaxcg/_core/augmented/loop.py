@@ -50,10 +50,8 @@ def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, u
         outer, is_over = _reviewed(setup, limits, outer._replace(inner=inner))
         if setup.interior:
             is_due = newton_phase.is_due(setup, limits, outer)
-            outer, is_over = (
-                xp.when(is_due, functools.partial(newton_phase.begun, setup, limits), outer),
-                is_over & ~is_due,
-            )
+            outer = xp.when(is_due, functools.partial(newton_phase.begun, setup, limits), outer)
+            is_over &= ~is_due
         return xp.when(is_over, next_solve, outer)
 
     def by_either(outer: Outer) -> Outer:

@@ -15,9 +15,7 @@ ACTIVE = 0.9  # a bound is active if the step would cover this share of the dist
 LINEAR = 0.4, 0.85  # of the last step: so Newton's steps shrink where the Hessian vanishes, as at an inflection
 IN_A_ROW = 3  # such steps, since those that rounding errors make have any lengths
 WEAK = 0.3  # the least share of its distance for a bound that is active with a multiplier of 0, which is 1/2 as a rule
-LEVEL = (
-    1e-8  # of the curvature that would match the slope of f: a direction with less may have none but rounding errors
-)
+LEVEL = 1e-8  # of the curvature that would match the slope of f: any less may be rounding errors alone
 
 
 class Prediction(NamedTuple):
