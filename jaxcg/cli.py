@@ -219,7 +219,7 @@ def restore(
     seed: Annotated[int, Option(help="For the noise.", min=0)] = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Restore images with salt-and-pepper noise, and write iterations, time, PSNR and the pictures."""
+    """Restore images with salt-and-pepper noise, and write tables and pictures. An interrupted run resumes."""
     from jaxcg._input.options import Choices
     from jaxcg.studies.restoration import experiment
 

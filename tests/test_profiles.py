@@ -1,3 +1,6 @@
+import io
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -51,7 +54,9 @@ def test_a_table_that_nobody_solves_still_draws():
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
+        *(CLEAN.encode(name) for name in ("utf-16-be", "utf-16-le", "utf-32")),
+        *(("\ufeff" + CLEAN).encode(name) for name in ("utf-16-be", "utf-32-be")),
+        CLEAN + "\x1a",
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\n" + CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
@@ -92,6 +97,19 @@ def test_workbooks(tmp_path):
         read_costs(path)
     with pytest.raises(ValueError, match=r"'=1\+1' is neither"):
         read_costs(path, sheet="Other")
+
+
+def test_a_formula_whose_result_is_empty_is_an_empty_cell(tmp_path):
+    book, written = openpyxl.Workbook(), io.BytesIO()
+    for row in ["problem", "A", "B"], ["p", '=IF(1>2,5,"")', 3]:
+        book.active.append(row)
+    book.save(written)
+    with zipfile.ZipFile(written) as source, zipfile.ZipFile(tmp_path / "table.xlsx", "w") as as_excel_saves_it:
+        for name in source.namelist():
+            as_excel_saves_it.writestr(name, source.read(name).replace(b'<c r="B2"', b'<c r="B2" t="str"'))
+    assert read_costs(tmp_path / "table.xlsx")[0].values.tolist() == [[F, 3]]
+    with pytest.raises(ValueError, match="--sheet"):
+        read_costs(tmp_path / "table.xlsx", table=2)
 
 
 def test_a_doubtful_decimal_mark_must_be_named(tmp_path):

@@ -2,9 +2,13 @@
 
 import csv
 import itertools
+import os
 import shutil
+import struct
 import subprocess
 import warnings
+import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +17,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from jaxcg.studies.restoration import images, impulse
+from jaxcg.studies.running import runner
 
 RAMP = np.add.outer(5 * np.arange(16), 6 * np.arange(20)).astype(np.uint8) + 30
 
@@ -90,6 +95,86 @@ def test_each_kind_of_image_is_read_as_8_bit_grey(tmp_path, monkeypatch, name, p
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert_array_equal(images.read(tmp_path / name), RAMP)
     assert [said in str(each.message) for each in caught] == [True] * bool(said)
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+@pytest.mark.parametrize("scale", [np.uint8(1), np.uint16(257)])
+@pytest.mark.filterwarnings("ignore:.*scaled to 8 bits")
+def test_a_tiff_may_be_stored_turned(tmp_path, compression, scale):
+    for orientation, stored in {3: RAMP[::-1, ::-1], 5: RAMP.T, 6: np.rot90(RAMP), 8: np.rot90(RAMP, -1)}.items():
+        Image.fromarray(stored * scale).save(tmp_path / "a.tif", tiffinfo={274: orientation}, compression=compression)
+        assert_array_equal(images.read(tmp_path / "a.tif"), RAMP)
+
+
+def tiff(samples, photometric):
+    """Pillow writes neither 16-bit colours nor every interpretation."""
+    (height, width, bands), data = np.atleast_3d(samples).shape, samples.tobytes()
+    tags = {256: width, 257: height, 258: 8 * samples.itemsize, 259: 1, 262: photometric, 273: 8, 277: bands}
+    entries = [
+        struct.pack("<HHIHxx", tag, 3, 1, value) for tag, value in (tags | {278: height, 279: len(data)}).items()
+    ]
+    return b"II*\0" + struct.pack("<I", 8 + len(data)) + data + struct.pack("<H", 9) + b"".join(entries) + bytes(4)
+
+
+def png(colours):
+    def chunk(data):
+        return struct.pack(">I", len(data) - 4) + data + struct.pack(">I", zlib.crc32(data))
+
+    header = struct.pack(">IIBBxxx", *colours.shape[1::-1], 16, {2: 4, 3: 2, 4: 6}[colours.shape[2]])
+    rows = zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in colours))
+    return b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, (b"IHDR" + header, b"IDAT" + rows, b"IEND")))
+
+
+@pytest.mark.parametrize("scale", [np.uint8(1), np.uint16(257)])
+@pytest.mark.filterwarnings("ignore:.*scaled to 8 bits")
+def test_0_may_be_white_in_a_tiff(tmp_path, scale):
+    (tmp_path / "a.tif").write_bytes(tiff((255 - RAMP) * scale, photometric=0))
+    assert_array_equal(images.read(tmp_path / "a.tif"), RAMP)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda grey: png(np.dstack([grey] * 3)),
+        lambda grey: png(np.dstack([grey, 0 * grey + 65535])),
+        lambda grey: png(np.dstack([grey, grey, grey, 0 * grey + 65535])),
+        lambda grey: tiff(np.dstack([grey] * 3), photometric=2),
+        lambda grey: b"P6 20 16 65535\n" + np.dstack([grey] * 3).astype(">u2").tobytes(),
+    ],
+)
+def test_16_bit_colours_are_read_unless_most_of_their_bits_would_be_lost(tmp_path, written):
+    (tmp_path / "image").write_bytes(written(RAMP * np.uint16(257)))
+    assert_array_equal(images.read(tmp_path / "image"), RAMP)
+    (tmp_path / "image").write_bytes(written(RAMP * np.uint16(16)))
+    with pytest.raises(ValueError, match="only part of its 16 bits"):
+        images.read(tmp_path / "image")
+
+
+@pytest.mark.slow
+def test_an_interrupted_restoration_resumes(command, tmp_path, monkeypatch, without_plots):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(RAMP).save("a.png")
+    Image.fromarray(RAMP.T).save("b.png")
+    arguments, made, runs = "restore a.png b.png --rule SciPy-CG,L-BFGS-B --noise 0.3,0.6".split(), [], runner.runs
+
+    def interrupted_once(*given):
+        for run, x in runs(*given):
+            made.append(run)
+            if len(made) == 6:
+                raise KeyboardInterrupt
+            yield run, x
+
+    def stored(folder):
+        rows = csv.DictReader(Path(folder, "restoration.csv").read_text().splitlines())
+        pictures = {path.name: path.read_bytes() for path in Path(folder, "restored").iterdir()}
+        return [row | {"time": None} for row in rows], pictures, sorted(os.listdir(folder))
+
+    monkeypatch.setattr(runner, "runs", interrupted_once)
+    assert command(*arguments, "--out", "resumed")[0] != 0
+    for other in ("--seed", 1), ("--rtol", 0.1):
+        assert "--overwrite" in command(*arguments, *other, "--out", "resumed")[2]
+    assert command(*arguments, "--out", "resumed")[0] == 0 and len(made) == 8 + 1
+    assert command(*arguments, "--out", "whole")[0] == 0 and stored("resumed") == stored("whole")
 
 
 @pytest.mark.parametrize(

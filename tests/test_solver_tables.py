@@ -34,6 +34,7 @@ def results():
 
 
 SOLVED, FAILED = {"FR": [41, 83], "NEW": [23, 30]}, {"FR": [41, F], "NEW": [23, 30]}
+STATUS_FOR_EACH = "problem,FR,NEW,FR_status,NEW_status\na,41,23,optimal,optimal\nb,83,30,stalled,optimal\n"
 
 
 @pytest.mark.parametrize(
@@ -51,6 +52,15 @@ SOLVED, FAILED = {"FR": [41, 83], "NEW": [23, 30]}, {"FR": [41, F], "NEW": [23, 
         (runs("v,iter", "-1.5,41", "-1.4,23", "-7,83", "2,30"), "--metric", {"iter": SOLVED}),
         (runs("success rate,iter", "50%,41", "90%,23", "10%,83", "100%,30"), "--metric", {"iter": SOLVED}),
         ("Problem,FR,NEW\na,41,23\nb,83 (\u00d7),30\n", "--failure", {"cost": FAILED}),
+        ("Problem,FR,NEW\na,41,23\nb,#DIV/0!,30\n", "#DIV/0!", {"cost": FAILED}),
+        ("Problem,FR,NEW\na,41,23\nb,E1,30\n", "--failure", {"cost": FAILED}),
+        ("Problem,FR,NEW\na,41,23\nb,-1,30\n", "--failure", {"cost": FAILED}),
+        ("Problem,FR,NEW,F*\na,41,23,-3.5\nb,83,30,0\n", "--ignore", {"cost": SOLVED}),
+        *(
+            (f",FR,,NEW,\nProblem,ITR,F*,ITR,F*\na,41,{f},23,{f}\nb,83,0,30,0\n", "--metric", {"ITR": SOLVED})
+            for f in (-3.5, -1)
+        ),
+        (STATUS_FOR_EACH, "--success", {"cost": FAILED}),
         ("Problem,FR,NEW\na,41,23\nb,83^a,30\n", "--success", {"cost": SOLVED}),
         ("Problem,FR,NEW\na,41 ms,23\nb,83 ms,30\n", "--success", {"cost": SOLVED}),
         ("a & 41 & 23 \\\\\nb & 83 & 30 \\\\\n", "--header", {"cost": {"column2": [41, 83], "column3": [23, 30]}}),
@@ -93,6 +103,14 @@ def test_a_refusal_offers_a_command_that_reads_the_table(command, files, flag, e
             "Problem,FR NI,FR CPU,NEW NI,NEW CPU\na,41,41 s,23,23 s\nb,83,83 s,30,30 s\n",
             "",
             {"NI": SOLVED, "CPU": SOLVED},
+        ),
+        (STATUS_FOR_EACH, "--method FR --method NEW --success optimal", {"cost": FAILED}),
+        (STATUS_FOR_EACH, "--method FR --method NEW --ignore FR_status --ignore NEW_status", {"cost": SOLVED}),
+        ("Problem,FR,NEW\na,41,23\nb,1e4,30\n", "--failure 10000", {"cost": FAILED}),
+        (
+            "Problem,FR,NEW\na,41/1,23/1\nb,999/1,30/1\n",
+            "--failure 999 --metric NI --metric CPU",
+            {"NI": FAILED, "CPU": {"FR": [1, F], "NEW": [1, 1]}},
         ),
         ("FR,NEW\n41 s,23 s\n>99 s,30 s\n", "", {"cost": FAILED}),
         ("Shop,FR,NEW\n20x10-1,41,23\n20x10-2,83,30\n", "", {"cost": SOLVED}),
@@ -137,6 +155,25 @@ def test_a_part_of_a_number_never_passes_for_it(command, cell, note):
     assert "--success" not in command("profile", *files, "--out", "out")[2].partition("run:")[2]
     code, _, error = command("profile", *files, "--success", note, "--out", "out")
     assert code == 2 and repr(cell) in error
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "said"),
+    [
+        (STATUS_FOR_EACH.replace("NEW_status", "how"), "--method FR --method NEW --success optimal", "'how'"),
+        (runs("status,iter", "good,41", "good,23", "slow,83", "good,30"), "--ignore status --success good", "nothing"),
+        ("Problem,FR,NEW\na,41,23\n", "--success 41", "nothing"),
+        (runs("status,iterations,nfev,njev,time", *["converged,1,2,3,4"] * 4), "--ignore FR", "no column 'FR'"),
+    ],
+)
+def test_a_flag_that_would_go_unused_is_an_error(command, table, flags, said):
+    code, _, error = command("profile", *written(table), *flags.split(), "--out", "out")
+    assert code == 2 and said in error
+
+
+def test_a_mark_of_failure_that_no_cell_has_gets_a_warning():
+    with pytest.warns(UserWarning, match="No cell has '8'"):
+        assert read_costs(Path(*written("Problem,FR,NEW\nb,83,30\n")), failure=("8",))[0].solved.all()
 
 
 def test_one_unit_never_passes_for_another(command):

@@ -1,19 +1,16 @@
 """Users' text files, in any common encoding."""
 
-import codecs
 import re
 import warnings
 from pathlib import Path
 
+import chardet
+
 MAX_BYTES = 20_000_000
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# A table has too few words to tell one code page from another, so only the commonest is among these.
+_USUAL = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+_WITHOUT_CONTROLS = bytes.maketrans(b"\x1a\x1b", b"  ")  # DOS's end of file and a log's colours would pass for binary
 
 
 def read_text(path: Path) -> str:
@@ -30,19 +27,16 @@ def read_bytes(path: Path) -> bytes:
 
 def decoded(path: Path, data: bytes, encoding: str | None, remedy: str) -> str:
     """`remedy` is what the user can do about another encoding."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if marked is None and data[:200].count(0) > len(data[:200]) / 4:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(str(candidate))
-        except LookupError:
-            raise ValueError(f"Unknown encoding {encoding!r}") from None
-        except UnicodeError:
-            continue
-        if "\0" in text:
-            break
-        if candidate == "cp1252" and encoding is None:
-            warnings.warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, {remedy}.", stacklevel=1)
-        return re.sub("\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    raise ValueError(f"Cannot read {path} as text. If it is in a Windows code page, {remedy}.")
+    sample = data.translate(_WITHOUT_CONTROLS)
+    name = encoding or chardet.detect(sample, max_bytes=MAX_BYTES, include_encodings=_USUAL)["encoding"]
+    try:
+        text = data.decode(name) if name else None
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}") from None
+    except UnicodeError:
+        text = None
+    if text is None or "\0" in text:
+        raise ValueError(f"Cannot read {path} as text. If it is in a Windows code page, {remedy}.")
+    if name == "Windows-1252" and not encoding:
+        warnings.warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, {remedy}.", stacklevel=1)
+    return re.sub("\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))

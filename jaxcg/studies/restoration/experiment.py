@@ -14,6 +14,7 @@ from jaxcg.problems import Instance
 from jaxcg.studies import study
 from jaxcg.studies.reports import article
 from jaxcg.studies.restoration import images, impulse, report
+from jaxcg.studies.restoration.checkpoint import Checkpoint
 from jaxcg.studies.restoration.report import Trial
 from jaxcg.studies.running import inputs, runner
 from jaxcg.studies.running.rivals import Rival
@@ -36,18 +37,25 @@ def restore(
     methods, levels = inputs.methods(chosen), list(dict.fromkeys(levels or LEVELS))
     originals = images.read_all(paths) if paths else images.examples()
     files = report.Files(folder, list(originals), levels, list(methods))
-    files.prepare(paths, overwrite)
+    files.prepare(paths, overwrite or Checkpoint.is_in(folder))
+    sources = {
+        _problem(name, level): repr((original.shape, seed)).encode() + original.tobytes()
+        for name, original in originals.items()
+        for level in levels
+    }
+    checkpoint = Checkpoint(folder, sources, methods, options, overwrite)
 
     trials: list[Trial] = []
     for k, (name, original) in enumerate(originals.items(), 1):
         title = f"image {k} of {len(originals)}"
-        found, pictures = _restored(name, original, levels, seed, methods, options, title)
+        found, pictures = _restored(name, original, levels, seed, methods, options, checkpoint, title)
         trials += found
         files.write_results(trials)
         files.write_pictures(original, found, pictures)
     runs = [run for trial in trials for run in trial.runs]
     software = article.software(chosen, study.versions(methods.values()))
     files.write_report(trials, article.methods_table(runs, chosen), options, seed, software)
+    checkpoint.remove()
     for note in study.idle_rules(methods, runs) + [f"{run.method} raised {run.error}" for run in runs if run.error][:1]:
         warnings.warn(note, stacklevel=1)
     if all(run.error for run in runs):
@@ -62,23 +70,24 @@ def _restored(
     seed: int,
     methods: Mapping[str, Method | Rival],
     options: Options,
+    checkpoint: Checkpoint,
     title: str,
 ) -> tuple[list[Trial], list[list[np.ndarray]]]:
     """For each level, its trial, and its pictures: the noisy one, then each method's."""
     noisy = [impulse.with_noise(original, level, seed) for level in levels]
     filtered = list(map(impulse.adaptive_median, noisy))
     problems = [
-        Instance(repr(level), impulse.functional(start, start != spoilt), start.astype(float))
+        Instance(_problem(name, level), impulse.functional(start, start != spoilt), start.astype(float))
         for level, spoilt, start in zip(levels, noisy, filtered, strict=True)
     ]
+    done = checkpoint.runs.keys() & {(problem.name, method) for problem in problems for method in methods}
     with in_float64():
-        outcomes = {
-            (run.problem, run.method): (run, np.zeros_like(original) if x is None else impulse.as_image(np.asarray(x)))
-            for run, x in runner.runs(problems, methods, options, title)
-        }
+        for run, x in runner.runs(problems, methods, options, title, done):
+            checkpoint.add(run, np.zeros_like(original) if x is None else impulse.as_image(np.asarray(x)))
     trials, pictures = [], []
     for level, spoilt, start in zip(levels, noisy, filtered, strict=True):
-        runs, restored = zip(*(outcomes[repr(level), method] for method in methods), strict=True)
+        runs = [checkpoint.runs[_problem(name, level), method] for method in methods]
+        restored = list(map(checkpoint.picture, runs))
         scores = [np.nan if run.error else impulse.psnr(x, original) for run, x in zip(runs, restored, strict=True)]
         before = impulse.psnr(spoilt, original), impulse.psnr(start, original)
         trials.append(
@@ -86,3 +95,7 @@ def _restored(
         )
         pictures.append([spoilt, *restored])
     return trials, pictures
+
+
+def _problem(image: str, level: float) -> str:
+    return f"{image} with noise {level}"

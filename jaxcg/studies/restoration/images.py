@@ -1,6 +1,7 @@
 """Images as 8-bit grey levels: a user's files, and a few for those who bring none."""
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL.ImageFile import ImageFile
+from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION
 
 from jaxcg.studies.text import one_line
 
@@ -32,11 +35,15 @@ def read(path: Path) -> np.ndarray:
     """A warning says how it differs from the file, since PSNR is measured against what is read."""
     changes: list[str] = []
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=FORMATS) as file:
+        # Given a path, Pillow maps the file into memory, and then scrambles a TIFF that is to be turned.
+        with open(path, "rb") as data, warnings.catch_warnings(action="ignore"):
+            file = Image.open(data, formats=FORMATS)
             if file.width * file.height > MOST_READ:
                 raise Image.DecompressionBombError
             changes += ["only its first frame is used"] * (getattr(file, "n_frames", 1) > 1)
-            image = _grey(ImageOps.exif_transpose(file), changes)
+            is_deep, is_negative = _has_16_bits(file), _is_negative(file)  # before loading drops what says so
+            image = _grey(ImageOps.exif_transpose(file), is_deep, changes)
+            image = ImageOps.invert(image) if is_negative else image
     except Image.DecompressionBombError:
         raise ValueError(f"{path} has more than the limit of {MOST_READ:,} pixels") from None
     except UnidentifiedImageError:
@@ -55,7 +62,17 @@ def read(path: Path) -> np.ndarray:
     return np.asarray(image)
 
 
-def _grey(image: Image.Image, changes: list[str]) -> Image.Image:
+def _has_16_bits(file: ImageFile) -> bool:
+    """For each sample. Pillow says so only to its decoder, by a mode such as RGB;16B or by a PPM's greatest value."""
+    return any(re.search(r";16[BLN]|, 65535\)", str(tile[3])) for tile in file.tile)
+
+
+def _is_negative(file: ImageFile) -> bool:
+    """Where 0 is white, Pillow turns 8 bits round, and leaves 16 as they are."""
+    return file.mode.startswith("I") and getattr(file, "tag_v2", {}).get(PHOTOMETRIC_INTERPRETATION) == 0
+
+
+def _grey(image: Image.Image, is_deep: bool, changes: list[str]) -> Image.Image:
     if image.mode == "F" or image.mode.startswith("I"):
         levels = np.asarray(image)
         if image.mode == "F" or levels.min() < 0 or levels.max() >= 2 ** DEPTHS[-1]:
@@ -63,6 +80,8 @@ def _grey(image: Image.Image, changes: list[str]) -> Image.Image:
         depth = next(bits for bits in DEPTHS if levels.max() < 2**bits)
         changes.append(f"its levels are taken to run from 0 to {2**depth - 1}, and are scaled to 8 bits")
         return Image.fromarray(np.rint(levels * (255 / (2**depth - 1))).astype(np.uint8))
+    if is_deep and np.max(np.asarray(image.convert("RGB"))) < 2 ** (DEPTHS[-2] - 8):  # Pillow keeps the upper 8 bits
+        raise ValueError("it uses only part of its 16 bits. Save it with 8, or as 16-bit grey without transparency.")
     if image.has_transparency_data:
         image = image.convert("RGBA")
         changes += ["its transparent parts are white"] * (image.getchannel("A").getextrema() != (255, 255))

@@ -69,7 +69,7 @@ def _problem(instance: Instance) -> dict[str, str]:
         "name": instance.name,
         "samples": f"{instance.name} {len(start)} {start @ np.cos(np.arange(len(start))):.7g}",
     }
-    known["start"] = _hashed(start.tobytes())
+    known["start"] = hashed(start.tobytes())
     if instance.bounds is not None or instance.manifold is not None:
         known["region"] = _region(instance)
     for function in FUNCTIONS.values():
@@ -93,7 +93,7 @@ def _region(instance: Instance) -> str:
     """Bounds are known exactly, and a manifold by where one step leads."""
     region, x0 = programs.region_of(instance), instance.x0
     if isinstance(region, Box):
-        return _hashed(np.array(programs.flat_bounds(region, x0)).tobytes())
+        return hashed(np.array(programs.flat_bounds(region, x0)).tobytes())
 
     def stepped(x0: Any) -> jax.Array:
         x, weights = region.start(x0), jnp.cos(jnp.arange(vectors.real_size(x0)) ** 2)
@@ -103,7 +103,7 @@ def _region(instance: Instance) -> str:
     return f"{float(jax.jit(stepped)(x0)):.7g}"
 
 
-def _hashed(data: bytes) -> str:
+def hashed(data: bytes) -> str:
     return hashlib.blake2b(data, digest_size=16).hexdigest()
 
 
@@ -113,4 +113,4 @@ def _digest(traced: Traced) -> str:
             return f"({','.join(map(text, part))})"
         return part.hex() if isinstance(part, bytes) else re.sub(r"0x[0-9a-f]+", "", fingerprint.shown(part))
 
-    return _hashed(text(traced.pinned().code.key).encode())
+    return hashed(text(traced.pinned().code.key).encode())

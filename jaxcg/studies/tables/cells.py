@@ -25,6 +25,8 @@ def read_cells(path: Path, flags: Flags) -> tuple[list[Row], str]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
+        if table not in (None, 1):
+            raise ValueError(f"--table applies to LaTeX and Markdown. Choose a sheet of {path} with --sheet.")
         return _workbook(path, data, sheet), ""
     if sheet is not None:
         raise ValueError(f"--sheet applies to .xlsx files, and {path} is not one")
@@ -95,15 +97,20 @@ def _sheet(values: Any, formulas: Any) -> list[Row]:
     rows, count = [], 0
     values.reset_dimensions()  # some writers declare them wrongly
     formulas.reset_dimensions()
-    for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
+    for line, (row, written) in enumerate(zip(values.rows, formulas.values, strict=True), 1):
         count += len(row) + 1
         if count > MAX_CELLS:
             raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
-        # A formula without a stored result shows as its text, so that it is not taken for a failure.
-        cells = [_cell(formula if value is None else value) for value, formula in zip(row, written, strict=True)]
+        cells = [_cell(_shown(stored, formula)) for stored, formula in zip(row, written, strict=True)]
         if any(cell != "" for cell in cells):
             rows.append((line, cells))
     return rows
+
+
+def _shown(stored: Any, formula: Any) -> Any:
+    """A formula without a stored result shows as its text, so that it is not taken for a failure."""
+    gave_empty_text = stored.data_type == "str"
+    return formula if stored.value is None and not gave_empty_text else stored.value
 
 
 def _cell(value: Any) -> Cell:

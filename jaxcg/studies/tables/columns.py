@@ -142,6 +142,8 @@ def _refuse_what_is_no_method(found: dict[Column, str], rows: list[list[Cell]], 
         raise _without_method_column(f"column {metrics[0]!r} is a metric, not a method", words)
     for column, role in found.items():
         has_statuses = role == "status" or (role == COST and any(map(vocabulary.succeeded, words[column])))
+        is_passed_over = role in ("ignored", "remark") and not column.names & set(flags.ignore)
+        has_statuses |= is_passed_over and statuses.is_named(column, words[column], flags)
         if role == "metric name" or (has_statuses and not column.metric):
             raise _without_method_column(f"cannot tell which method column {column.name!r} speaks of", words)
     for column in bare:

@@ -163,6 +163,8 @@ def cost(cell: Cell, mark: str, line: int, column: str) -> float:
 def unreadable(cell: Cell, line: int, column: str) -> ValueError:
     message = f"line {line}, column {column!r}: {cell!r} is neither a number nor a failure (F, Fail, - or empty). "
     figures, note = _split_note(cell)
+    if figures and re.match(r"[^\d\s]*[^\W\d][^\d\s]*\d", name(cell)) and not cross_in(cell):
+        figures, note = "", name(cell)  # the digits belong to a word, as in #DIV/0!
     sign = cross_in(cell) or (re.sub(r"\d.*", "", note).strip() if figures else note)
     if not sign or sign.startswith("=") or (not figures and re.match(r"[+-]?\d", note)):
         return ValueError(f"{message}Mend it, or leave its row out with --skip-row.")

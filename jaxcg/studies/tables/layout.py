@@ -201,7 +201,7 @@ def _paired(upper: list[str], lower: list[str], line: int, flags: Flags) -> list
 
 
 def split(columns: list[Column], flags: Flags) -> list[Column]:
-    """Take names such as FR NOI apart, if they speak of more than one metric."""
+    """Take names such as FR NOI apart, if they speak of more than one metric, or of another column's status."""
     if any(column.metric for column in columns):
         return columns
 
@@ -226,7 +226,11 @@ def split(columns: list[Column], flags: Flags) -> list[Column]:
     selected = {column.name for column in parts if flags.selects(column.metric)}
     parts = [column if column.metric else parted(column, selected) for column in parts]
     metrics = {column.metric for column in parts} - {""}
-    return parts if len(metrics) > 1 or any("/" in metric or flags.selects(metric) for metric in metrics) else columns
+    if len(metrics) > 1 or any("/" in metric or flags.selects(metric) for metric in metrics):
+        return parts
+    names = {column.name for column in columns}
+    statuses = {part.place: part for part in parts if vocabulary.kind(part.metric) == "status" and part.name in names}
+    return [column if column.name in flags.ignore else statuses.get(column.place, column) for column in columns]
 
 
 def transposed(rows: list[Row]) -> list[Row]:

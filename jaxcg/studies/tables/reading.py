@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxcg.studies.profiles import Costs
 from jaxcg.studies.results import METRICS, SOLVED, STATUSES
-from jaxcg.studies.tables import columns, entries, layout, records, rows, runs, stacking, statuses, units
+from jaxcg.studies.tables import columns, entries, flag_use, layout, records, rows, runs, stacking, statuses, units
 from jaxcg.studies.tables.cells import Row, read_cells
 from jaxcg.studies.tables.columns import COST, UNSELECTED
 from jaxcg.studies.tables.flags import Doubt, Flags
@@ -32,7 +32,7 @@ def read(paths: Sequence[Path], flags: Flags) -> Reading:
         raise ValueError(f"--decimal must be . or , and not {flags.decimal!r}")
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("The same file is given twice")
-    tables, separators = {}, set()
+    tables, separators, texts = {}, set(), set()
     for path in paths:
         cells, separator = read_cells(path, flags)
         if paths[1:]:
@@ -40,10 +40,11 @@ def read(paths: Sequence[Path], flags: Flags) -> Reading:
         with _naming(path):
             tables[path] = _layout(path, cells, separator, flags)
         separators.add(separator)
+        texts |= {entries.name(cell) for _, row in cells for cell in row} if flags.failure else set()
     with _naming(*paths):
         table = stacking.stacked(tables, flags) if paths[1:] else tables[paths[0]]
         by_run = stacking.METHOD if paths[1:] else runs.method_column(table.columns, table.body, flags)
-        return _costs(table, by_run, ";" if ";" in separators else min(separators), flags)
+        return _costs(table, by_run, ";" if ";" in separators else min(separators), flags, texts)
 
 
 def settled(paths: Sequence[Path], flags: Flags) -> tuple[Flags, list[str]] | None:
@@ -80,13 +81,15 @@ def _layout(path: Path, cells: list[Row], separator: str, flags: Flags) -> Layou
     for line in [line for line in notes if table.body and line > table.body[0][0]]:
         warnings.warn(f"{path}: line {int(line)} has no costs, and is left out: {notes[line]!r}", stacklevel=1)
     body = [(line, ["F" if entries.name(c) in flags.failure else c for c in row]) for line, row in table.body]
-    unused = [*table.unused, *((line, repr(note)) for line, note in notes.items())]
-    return Layout(table.columns, body, [*table.titles, *notes.values()], unused)
+    left_out = [*table.unused, *((line, repr(note)) for line, note in notes.items())]
+    return Layout(table.columns, body, [*table.titles, *notes.values()], left_out)
 
 
-def _costs(table: Layout, by_run: Column | None, separator: str, flags: Flags) -> Reading:
+def _costs(table: Layout, by_run: Column | None, separator: str, flags: Flags, texts: set[str]) -> Reading:
+    """`texts` are those of the cells, before --failure replaced any."""
     is_ours = by_run is not None and {column.name.lower() for column in table.columns} >= _OURS.keys()
     if is_ours:
+        columns.check_names(set(flags.ignore) - METRICS.keys(), table.columns)
         roles = {each: _OURS.get(each.name.lower(), "not a cost") for each in table.columns}
     elif by_run:
         roles = runs.roles(table.columns, table.body, by_run, flags)
@@ -96,9 +99,10 @@ def _costs(table: Layout, by_run: Column | None, separator: str, flags: Flags) -
     costly = [column.place for column, role in roles.items() if role == COST]
     numbers = [(line, part) for line, cells in body for k in costly for part in entries.parts(cells[k])]
     mark = flags.decimal or entries.decimal_mark(numbers, separator)
+    body = flag_use.with_failures(body, costly, mark, flags, texts)
 
     body, dropped = runs.used(body, roles, flags, not is_ours) if by_run else rows.problems(body, roles, flags, mark)
-    _check_success(table.body, flags)
+    flag_use.check_success(table.body, roles, flags)
     judged = [column for column, role in roles.items() if role == "status"]
     if is_ours and not flags.success:
         verdicts = _our_verdicts(judged[0], body)
@@ -125,13 +129,6 @@ def _without_notes(body: list[Row], roles: dict[Column, str], by_run: Column | N
     ]
 
 
-def _check_success(body: list[Row], flags: Flags) -> None:
-    texts = {statuses.key(entries.name(cell)) for _, cells in body for cell in cells} if flags.success else set()
-    absent = [each for each in flags.success if not any(statuses.key(each.split("=")[-1]) in text for text in texts)]
-    if absent and len(absent) == len(flags.success):
-        raise ValueError(f"no cell has {absent[0]!r}, which --success names")
-
-
 def _our_verdicts(column: Column, body: list[Row]) -> statuses.Verdicts:
     """Our own words need no asking, but another program may have borrowed our headings."""
     words = statuses.words(column, body)
@@ -143,7 +140,9 @@ def _our_verdicts(column: Column, body: list[Row]) -> statuses.Verdicts:
 def _our_metrics(tables: list[Costs], flags: Flags) -> list[Costs]:
     named = {costs.metric.lower(): costs for costs in tables}
     named["evaluations"] = named["nfev"]._replace(values=named["nfev"].values + 2 * named["njev"].values)
-    wanted = list(dict.fromkeys(map(str.lower, flags.metric))) or list(METRICS)
+    wanted = list(dict.fromkeys(map(str.lower, flags.metric))) or [each for each in METRICS if each not in flags.ignore]
+    if not wanted:
+        raise ValueError("--ignore leaves no cost to rank by")
     if unknown := [metric for metric in wanted if metric not in named]:
         raise ValueError(f"has no metric {unknown[0]!r}. It has {', '.join(named)}.")
     return [named[metric]._replace(metric=metric) for metric in wanted]

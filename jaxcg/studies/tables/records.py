@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -133,18 +133,26 @@ def _metrics(column: Column, body: list[Row], titles: list[str], flags: Flags) -
     )
 
 
-def _refuse_negative_values(records: list[Record], mark: str, has_others: bool) -> None:
-    """One negative number may mark the failures. Several are values of the function."""
-    negative = {entries.number(each.cell, mark): each for each in records if entries.number(each.cell, mark) < 0}
-    if len(negative) > 1:
-        line, _, method, metric, cell = next(iter(negative.values()))
-        name = metric if has_others else method
+def _refuse_negative_values(records: list[Record], mark: str) -> None:
+    """One negative whole number among costs may mark the failures. Others are values of the function."""
+    negative: dict[str, dict[float, Record]] = {each.metric: {} for each in records}
+    for record in records:
+        if (value := entries.number(record.cell, mark)) < 0:
+            negative[record.metric].setdefault(value, record)
+    costs = [metric for metric, found in negative.items() if not found or _marks_failures(metric, found, len(negative))]
+    for metric in [each for each in negative if each not in costs]:
+        line, _, method, _, cell = next(iter(negative[metric].values()))
+        name = metric if len(negative) > 1 else method
         raise Doubt(
             f"line {line}, column {name!r}: a cost cannot be negative, as {cell!r} is. Name the costs with --metric, "
             "or leave this out with --ignore.",
             f"{name!r} is no cost",
-            ignore=[name],
+            **{"metric": costs} if costs else {"ignore": [name]},
         )
+
+
+def _marks_failures(metric: str, values: Collection[float], metrics: int) -> bool:
+    return len(values) == 1 and min(values).is_integer() and (metrics == 1 or vocabulary.mentions_a_cost(metric))
 
 
 def tabulated(records: list[Record], mark: str) -> tuple[list[Costs], list[str]]:
@@ -152,8 +160,7 @@ def tabulated(records: list[Record], mark: str) -> tuple[list[Costs], list[str]]
     methods, metrics = (list(dict.fromkeys(getattr(each, field) for each in records)) for field in ("method", "metric"))
     if not 0 < len(methods) <= MAX_METHODS:
         raise ValueError(f"found {len(methods)} methods, where there must be 1 to {MAX_METHODS}")
-    for metric in metrics:
-        _refuse_negative_values([each for each in records if each.metric == metric], mark, len(metrics) > 1)
+    _refuse_negative_values(records, mark)
     values: dict[tuple, float] = {}
     for line, problem, method, metric, cell in sorted(records, key=lambda each: each.line):
         if (problem, method, metric) in values:
