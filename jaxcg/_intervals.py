@@ -94,7 +94,8 @@ class _Profiles:
     def __init__(self, plan: Plan, jit: bool | str, quantile: float) -> None:
         region, method, options = plan.settings
         self.plan = plan._replace(settings=Settings(region, method, dataclasses.replace(options, covariance=None)))
-        self.jit, self.found, self.eps = jit, _solution(plan, jit), vectors.epsilon(plan.start.x)
+        self.jit, self.found = jit, _solution(plan, jit)
+        self.eps = vectors.epsilon(self.found.x)
         self.centre, self.errors = self.row(self.found.x), self.row(self.found.stderr)
         self.covariance = np.asarray(self.found.covariance, float)
         self.is_fixed = self.row(vars(self.found)["_unfixed"]) == 0
@@ -161,10 +162,25 @@ class _Profiles:
 def _solution(plan: Plan, jit: bool | str) -> Result:
     found = on_host(drivers.solve(plan, jit))
     if not found.success:
-        raise ValueError(f"x must be a solution, but a solve from it failed: {found.message}")
+        message, found = found.message, _as_it_is(plan, jit)
+        if not _is_stationary(found):
+            raise ValueError(f"x must be a solution, but a solve from it failed: {message}")
     if found.dof is not None and found.dof <= 0 and not plan.settings.options.absolute_sigma:
         raise ValueError("With no degrees of freedom the noise is unknown. Give sigma, with absolute_sigma=True.")
     return found
+
+
+def _as_it_is(plan: Plan, jit: bool | str) -> Result:
+    """The errors at x. A solve that starts there cannot always confirm it, since a start at 0 gives no scale."""
+    options = dataclasses.replace(plan.settings.options, gtol=jax.device_put(math.inf))
+    return on_host(drivers.solve(plan._replace(settings=plan.settings._replace(options=options)), jit))
+
+
+def _is_stationary(found: Result) -> bool:
+    """Whether f changes little over a standard error of every unknown."""
+    slopes, errors = (np.concatenate(list(map(np.ravel, jax.tree.leaves(tree)))) for tree in (found.jac, found.stderr))
+    variance = 1 if found.dof is None else vars(found)["_deviation"] ** 2
+    return bool(np.isfinite(errors).all() and abs(slopes) @ errors <= ROUNDED * variance)
 
 
 def _first_value(plan: Plan) -> float:
