@@ -95,6 +95,23 @@ def test_a_constraint_can_determine_what_the_function_leaves_open():
     assert on_line.success and slack.success and (on_line.undetermined, slack.undetermined) == (0, 1)
 
 
+@pytest.mark.parametrize(
+    ("fun", "limit"),
+    [
+        (product, jaxcg.Constraint(jnp.sum, None, 100)),
+        (lambda x: (x[0] + x[2] - 3) ** 2 + (x[1] - 2) ** 2, jaxcg.Constraint(lambda x: x[1], None, 1)),
+        (lambda x: x[0] ** 2 + x[2] ** 2 + (x[1] - 2) ** 2, jaxcg.Constraint(lambda x: x[0] ** 2 + x[2] ** 2, 4, 4)),
+    ],
+)
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.grid
+def test_newtons_method_takes_no_valley_for_a_strict_minimum(fun, limit, x64):
+    with jax.enable_x64(x64):
+        for x0 in np.random.default_rng(0).uniform(0.5, 3, (8, 3)):
+            result = jaxcg.minimize(fun, x0, constraints=limit, jit=False)
+            assert result.success and result.undetermined == 1
+
+
 def test_it_is_none_where_no_check_runs():
     result = jaxcg.minimize(product, [1.0, 1, 2], gtol=1e-6)
     assert result.undetermined is None and result.message == "Converged."

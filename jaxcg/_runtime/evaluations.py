@@ -107,6 +107,11 @@ class Evaluations(NamedTuple):
         def hessian_times(x: Vector, directions: Vector) -> Vector:
             return _as_many(view.back(self.hessian_times(view.point(x), view.stack(directions))), directions)
 
+        def second_order(x: Vector, y: Any) -> tuple:
+            fun, grad, c, columns, matrix = self.second_order(point := view.point(x), y)
+            own = vectors.flat(view.back(vectors.unflat(np.arange(len(grad), dtype=grad.dtype), point))).astype(int)
+            return fun, grad[own], c, columns[own], matrix[np.ix_(own, own)]
+
         return Evaluations(
             value_and_grad=value_and_grad,
             value=lambda x: self.value(view.point(x)),
@@ -116,6 +121,7 @@ class Evaluations(NamedTuple):
             second_derivative=lambda x, v: self.second_derivative(view.point(x), view.vector(v)),
             constraint_values=lambda x: self.constraint_values(view.point(x)),
             transposed=lambda x, weights: view.back(self.transposed(view.point(x), weights)),
+            second_order=self.second_order and second_order,
         )
 
     def in_place_of(self, objective: Objective) -> Objective:

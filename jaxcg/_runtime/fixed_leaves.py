@@ -34,7 +34,7 @@ class Freed:
     @classmethod
     def of(cls, plan: Plan, own: Evaluations, setup: Setup, x: Vector) -> "Freed | None":
         """With its functions compiled, or None if the problem's own must serve."""
-        if plan.start.constants is None or plan.given.jac is not None or setup.region.is_manifold or setup.interior:
+        if plan.start.constants is None or plan.given.jac is not None or setup.region.is_manifold:
             return None
         start, constants, is_free = fixed.freed(x, plan.start.constants)
         freed = vectors.size(start) - vectors.size(x)
@@ -47,6 +47,8 @@ class Freed:
             whole = Evaluations.of(objective, Region(), start).compiled_for(setup)
         except Exception:  # the leaves may have been fixed because JAX cannot differentiate by them
             return None
+        if setup.interior and whole.second_order is None:
+            return None
         return cls(whole, own, x, start, is_free)
 
     def evaluations(self) -> Evaluations:
@@ -56,6 +58,7 @@ class Freed:
             hessian_times=self._unless_spoilt(shared.hessian_times, own.hessian_times),
             linearised=self._unless_spoilt(shared.linearised, own.linearised),
             second_derivative=self._unless_spoilt(shared.second_derivative, own.second_derivative),
+            second_order=own.second_order and self._unless_spoilt(shared.second_order, own.second_order),
         )
 
     def _unless_spoilt(self, shared: Callable, own: Callable, has_value: bool = False) -> Callable:

@@ -8,7 +8,7 @@ from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg._core.check.tolerances import VANISHED, loose_share, negligible_share
 from jaxcg._core.interior.iterate import Iterate
-from jaxcg._core.interior.newton import Step, System
+from jaxcg._core.interior.newton import Model, Step, System
 from jaxcg._core.rounding import MARGIN
 
 ACTIVE = 0.9  # a bound is active if the step would cover this share of the distance to it
@@ -16,6 +16,7 @@ LINEAR = 0.4, 0.85  # of the last step: so Newton's steps shrink where the Hessi
 IN_A_ROW = 3  # such steps, since those that rounding errors make have any lengths
 WEAK = 0.3  # the least share of its distance for a bound that is active with a multiplier of 0, which is 1/2 as a rule
 LEVEL = 1e-8  # of the curvature that would match the slope of f: any less may be rounding errors alone
+BENT = 10  # a valley may turn within one part in this many of the size of an unknown
 
 
 class Prediction(NamedTuple):
@@ -68,8 +69,16 @@ class Prediction(NamedTuple):
             """Of its own, without that of the barrier for bounds that x is clear of."""
             barrier = now.barrier._replace(z=xp.where(self.shares > WEAK, now.barrier.z, 0))
             matrix, diagonal = system._replace(barrier=barrier).matrix
-            sloped = xp.sum(abs(system.model.grad) * now.sizes) / len(now.x)
-            return xp.positive_factor(matrix, diagonal - LEVEL * sloped / now.sizes / now.sizes)[1]
+            return xp.positive_factor(matrix, diagonal - self._doubtful_curvatures(now, system.model, matrix))[1]
 
         is_likely = self.is_ending & is_short & is_sharp & ~is_linear & is_stationary
         return xp.when(is_likely, has_curvature, is_likely)
+
+    def _doubtful_curvatures(self, now: Iterate, model: Model, matrix: Array) -> Array:
+        """Those that a valley could seem to have: from rounding, or from the errors in x and y if it bends."""
+        n, eps = len(now.x), vectors.epsilon(now.v)
+        level = LEVEL * xp.sum(abs(model.grad) * now.sizes) / n / now.sizes / now.sizes
+        # The rounding errors of the penalties' matrix partly cancel along a direction of many unknowns.
+        rounded = eps * (MARGIN * abs(xp.diag(model.hessian)) + 2 / n**0.5 * abs(xp.diag(matrix)))
+        unbalanced = xp.matvec(model.hessian, self.step.v[:n]) + xp.matvec(model.columns, self.step.y)
+        return level + rounded + BENT * abs(unbalanced) / now.sizes
