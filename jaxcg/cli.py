@@ -10,7 +10,6 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 import typer
 from typer import Argument, Option
@@ -18,7 +17,7 @@ from typer import Argument, Option
 import jaxcg
 from jaxcg import problems, rules
 from jaxcg._arrays import vectors
-from jaxcg._base import checks
+from jaxcg._base import checks, internals
 from jaxcg.line_search.conditions import SEARCHES
 from jaxcg.rules.formulas import RULES
 from jaxcg.studies.running.parsing import call, imported, is_built_in, labelled, listed, rule_from, search_from
@@ -91,7 +90,7 @@ def solve(
         "beta": rule and rule_from(labelled(rule)[1]),
         "line_search": search and search_from(search),
     }
-    with jax.enable_x64(True):
+    with internals.enable_x64(True):
         result = jaxcg.minimize(
             function.fun, x0, **method, restart=_restart(restart), gtol=gtol, norm=norm, maxiter=maxiter, memory=memory
         )
@@ -137,7 +136,7 @@ def compare(
     """Rank rules and searches, with profiles, curves and tables for a paper. An interrupted comparison resumes."""
     if suite and own:
         raise ValueError("Give --suite or --problems, not both")
-    with jax.enable_x64(True):  # for the arrays that the user's modules make on import
+    with internals.enable_x64(True):  # for the arrays that the user's modules make on import
         chosen = imported(own, "problems") if own else suite or "mmsss2"
         comparison = jaxcg.compare(
             _labelled(rule), _selected(chosen, select or [], min_size, max_size), line_search=_searches(search),

@@ -6,7 +6,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxcg._base import internals
 from jaxcg._runtime import work
+
+jax.enable_x64 = internals.enable_x64  # which the oldest JAX lacks
 
 # The tests that compile a solve spend nearly all their time on that. Subprocesses inherit this too.
 os.environ.setdefault(

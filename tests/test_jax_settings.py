@@ -109,8 +109,9 @@ def test_threads_see_the_callers_settings(partitionable):
 
 
 def test_an_old_jax_is_refused_at_import():
-    program = "import jax; jax.__version__ = '0.9.2'\ntry: import jaxcg\nexcept ImportError as error: print(error)"
-    assert "JAX 0.10 or later, but found 0.9.2" in python("-c", program)
+    program = "import jax; jax.__version__ = '0.7.1.dev3'\ntry: import jaxcg\nexcept ImportError as error: print(error)"
+    message = python("-c", program)
+    assert "JAX 0.7.2 or later, but found 0.7.1" in message and "jax[cuda12]" in message
 
 
 @pytest.mark.parametrize("version", ["internals.VERSION", "(0, 99)"])

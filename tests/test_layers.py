@@ -83,7 +83,7 @@ def test_every_name_of_the_namespace_is_used():
 
 def test_one_module_holds_the_parts_of_jax_that_may_change():
     unstable = re.compile(
-        r"jax\.(_src|core|experimental|extend|interpreters|custom_derivatives|__version_info)|closed\.jaxpr"
+        r"jax\.(_src|core|experimental|extend|interpreters|custom_derivatives|enable_x64|__version_info)|closed\.jaxpr"
     )
     assert [path.name for path in PACKAGE.rglob("*.py") if unstable.search(path.read_text("utf-8"))] == ["internals.py"]
 

@@ -35,7 +35,6 @@ from numpy import (  # noqa: F401
     sqrt,
     subtract,
     triu,
-    unstack,
     vstack,
 )
 from numpy.linalg import norm, qr  # noqa: F401
@@ -117,6 +116,10 @@ def shape(value: Any) -> tuple:
 
 def split(row: ndarray, sizes: Sequence[int]) -> list[ndarray]:
     return [row] if len(sizes) == 1 else np.split(row, np.cumsum(sizes[:-1]))
+
+
+def unstack(array: ndarray, axis: int = 0) -> tuple:
+    return tuple(np.moveaxis(array, axis, 0) if axis else array)
 
 
 def ring(length: int, leaf: Any) -> ndarray:

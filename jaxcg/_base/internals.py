@@ -4,10 +4,14 @@ Other modules read the fields of a jaxpr, as JAX's guide to writing interpreters
 """
 
 import importlib
+import inspect
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.experimental
+import numpy as np
 from jax.core import Tracer, eval_context, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
@@ -26,17 +30,27 @@ LAZY_RULES = {
 _JITTED = type(jax.jit(abs))
 _JAXPRS = core.Jaxpr, getattr(core, "ClosedJaxpr", core.Jaxpr)  # from JAX 0.12 a jaxpr holds its own constants
 
+# An older JAX has these in other places.
+_trace_state = vars(core if hasattr(core, "get_opaque_trace_state") else jax.core)["get_opaque_trace_state"]
+enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+
 with eval_context():
-    _NO_TRANSFORMATION = core.get_opaque_trace_state()
+    _NO_TRANSFORMATION = _trace_state()
 
 
 def is_plain_call() -> bool:
     """Whether we are outside `jit`, `vmap`, `grad` and their kin."""
-    return core.get_opaque_trace_state() == _NO_TRANSFORMATION
+    return _trace_state() == _NO_TRANSFORMATION
 
 
 def setting(name: str) -> Any:
     return getattr(jax.config, f"jax_{name}")
+
+
+def x64_outside_blocks() -> bool:
+    """`jax_enable_x64` as the program has set it. A block of `enable_x64` holds only in its own thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(setting, "enable_x64").result()
 
 
 def manual_axes(mesh: Any) -> tuple:
@@ -45,7 +59,27 @@ def manual_axes(mesh: Any) -> tuple:
 
 
 def varying_axes(leaf: Any) -> frozenset:
-    return jax.typeof(leaf).manual_axis_type.varying
+    kind = jax.typeof(leaf)
+    return kind.manual_axis_type.varying if VERSION >= (0, 10) else kind.vma
+
+
+def varied(leaf: Any, axes: tuple) -> Any:
+    """`leaf`, marked as differing along these further axes."""
+    return jax.lax.pcast(leaf, axes, to="varying") if VERSION >= (0, 9) else vars(jax.lax)["pvary"](leaf, axes)
+
+
+def unwrapped(constant: Any) -> Any:
+    """Up to JAX 0.8 a NumPy array in a jaxpr has a wrapper that is no array."""
+    return constant.val if _is_wrapped(constant) else constant
+
+
+def copied(constant: Any) -> Any:
+    """A NumPy array in a jaxpr, with the subclass or the wrapper in which JAX holds its type."""
+    return type(constant)(constant.val.copy(), constant.weak_type) if _is_wrapped(constant) else constant.copy()
+
+
+def _is_wrapped(constant: Any) -> bool:
+    return type(constant).__name__ in ("LiteralArray", "TypedNdArray") and not isinstance(constant, np.ndarray)
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -88,7 +122,11 @@ def discharged(closed: Any) -> Any:
     if "InternalMutableArrayEffect" not in effects(closed):
         return closed
     try:
-        return importlib.import_module("jax._src.state.discharge").discharge_state(closed, lower=False)
+        discharge = importlib.import_module("jax._src.state.discharge").discharge_state
+        parameters = inspect.signature(discharge).parameters
+        if "consts" in parameters:  # up to JAX 0.10.0
+            return vars(core)["ClosedJaxpr"](*discharge(*opened(closed)))
+        return discharge(closed, **{"lower": False} if "lower" in parameters else {})
     except (ImportError, AttributeError, TypeError):
         return closed
 

@@ -59,6 +59,7 @@ def of_equations(inputs: Sequence, equations: Sequence, outputs: Sequence) -> Fi
 
 def digest(array: Any) -> Hashable:
     """The contents of an array."""
+    array = internals.unwrapped(array)
     if isinstance(array, jax.Array):
         if isinstance(array, internals.Tracer) or not array.is_fully_addressable:
             return _Identity(array)

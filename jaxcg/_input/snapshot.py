@@ -14,10 +14,10 @@ _KNOWN: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # Non
 
 def of(value: Any) -> Any:
     """A constant, a jaxpr or a setting of an operation, with copies of the arrays in it. With none, `value` itself."""
-    if isinstance(value, np.ndarray):
-        return value.copy()  # which keeps the subclass in which JAX holds a type
+    if isinstance(internals.unwrapped(value), np.ndarray):
+        return internals.copied(value)
     if isinstance(value, internals.Literal):
-        return internals.Literal(of(value.val), value.aval) if isinstance(value.val, np.ndarray) else value
+        return value if (copy := of(value.val)) is value.val else internals.Literal(copy, value.aval)
     if isinstance(value, tuple):
         parts = list(map(of, value))
         return value if _are_same(parts, value) else getattr(value, "_make", tuple)(parts)

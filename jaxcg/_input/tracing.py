@@ -117,7 +117,7 @@ def trace(name: str, function: Callable, *examples: Tree, pure: bool = False) ->
     bare = internals.without_constants(jaxpr, inputs, equations, outputs)
     code = Code(*fingerprint.of_equations(inputs, equations, outputs), bare)
     rows = {dtype: np.array(list(row.values()), dtype) for dtype, row in numbers.items()}
-    return Traced(list(arrays.values()), rows, code, outputs_structure)
+    return Traced(list(map(internals.unwrapped, arrays.values())), rows, code, outputs_structure)
 
 
 def _jaxpr(name: str, function: Callable, examples: tuple) -> tuple[Any, Any]:

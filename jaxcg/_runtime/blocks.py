@@ -58,7 +58,7 @@ def solve(problem: Problem | Functions, batch: Batch, chunk: int | None, show: S
     def work() -> None:
         nonlocal taken, done
         size = least = 1
-        with jax.enable_x64(x64), jax.default_device(device), debugging.off():  # which do not reach other threads
+        with internals.enable_x64(x64), jax.default_device(device), debugging.off():  # which do not reach other threads
             while not stop.is_set():
                 with lock:  # towards the end a core leaves the others their share, unless that is soon done
                     share = math.ceil(max((count - taken) / workers, size / GROWTH, least))

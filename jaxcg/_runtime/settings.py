@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxcg._arrays import on_numpy, using
+from jaxcg._base import internals
 from jaxcg._input import debugging
 
 
@@ -27,7 +28,7 @@ def for_numpy() -> Iterator[None]:
 @contextlib.contextmanager
 def in_float64() -> Iterator[None]:
     """For studies and for SciPy's callers, whatever precision JAX is set to."""
-    with jax.enable_x64(True), _unwatched():
+    with internals.enable_x64(True), _unwatched():
         yield
 
 

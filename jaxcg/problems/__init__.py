@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg._base import internals
 from jaxcg._base.checks import lookup
 from jaxcg.problems import blockwise, chained, riemannian, separable  # noqa: F401  (importing them fills the catalogue)
 from jaxcg.problems.catalogue import FUNCTIONS, Function
@@ -81,9 +82,9 @@ def _on_manifolds() -> list[Instance]:
 
 
 def _cutest() -> list[Instance]:
-    before = jax.enable_x64.get_global()
+    before = internals.x64_outside_blocks()
     try:
-        with jax.enable_x64(True):
+        with internals.enable_x64(True):
             import sif2jax
 
             listed = {each.name: each for each in sif2jax.unconstrained_minimisation_problems}

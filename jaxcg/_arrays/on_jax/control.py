@@ -86,7 +86,7 @@ def vary(tree: T, axes: frozenset) -> T:
     """Mark every leaf as differing along `axes`."""
     if not axes:
         return tree
-    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)
+    return jax.tree.map(lambda leaf: internals.varied(leaf, tuple(axes - varying_axes(leaf))), tree)
 
 
 def varying_like(tree: T, model: Tree) -> T:
