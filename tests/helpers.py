@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
+from jaxcg._base import internals
 from jaxcg.studies.tables import reading
 from jaxcg.studies.tables.flags import Flags
 
@@ -69,11 +70,7 @@ def compilations():
 
 
 def copies_of(primitive, jaxpr):
-    return sum(
-        (equation.primitive.name == primitive)
-        + sum(copies_of(primitive, inner) for inner in jax.extend.core.jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+    return sum(equation.primitive.name == primitive for equation in internals.equations(jaxpr))
 
 
 def python(*arguments, **options):

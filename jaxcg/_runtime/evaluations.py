@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxcg._arrays import vectors
+from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.gauss_newton import GaussNewton
@@ -109,8 +109,9 @@ class Evaluations(NamedTuple):
 
         def second_order(x: Vector, y: Any) -> tuple:
             fun, grad, c, columns, matrix = self.second_order(point := view.point(x), y)
-            own = vectors.flat(view.back(vectors.unflat(np.arange(len(grad), dtype=grad.dtype), point))).astype(int)
-            return fun, grad[own], c, columns[own], matrix[np.ix_(own, own)]
+            places = vectors.unflat(xp.arange(len(grad), dtype=grad.dtype), point)
+            own = vectors.flat(view.back(places)).astype(int)
+            return fun, grad[own], c, columns[own], matrix[own][:, own]
 
         return Evaluations(
             value_and_grad=value_and_grad,
