@@ -46,7 +46,17 @@ def groups(out):
         "awkward, by rules": (awkward.rule_cases, awkward.PROBLEMS.keys),
         "awkward constraints": (awkward_constraints.cases, awkward_constraints.PROBLEMS.keys),
         "constraints": (constrained.constrained_cases, constrained.constrained_names),
+        "awkward constraints, with no matrix": (
+            _by_inner_solves(awkward_constraints.cases),
+            awkward_constraints.PROBLEMS.keys,
+        ),
+        "constraints, with no matrix": (_by_inner_solves(constrained.constrained_cases), constrained.constrained_names),
     }
+
+
+def _by_inner_solves(cases):
+    """As a large problem is solved. A `max_step` rules out Newton's method, and this one limits nothing."""
+    return lambda *given: [case._replace(options=case.options | {"max_step": 1e30}) for case in cases(*given)]
 
 
 class Task(NamedTuple):

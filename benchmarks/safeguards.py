@@ -8,12 +8,21 @@ from benchmarks import corpus
 from benchmarks.measure import geometric_mean, show
 
 MOST_GRADIENTS = 1000  # a case that takes more is left out, since its counts change with any rounding
-MOST_CASES = {"seeded": 8, "awkward constraints": 4, "awkward, by rules": 6, "fits": 4, "awkward": 3}  # or else 2
+# Of each problem in a group, or else 2.
+MOST_CASES = {
+    "seeded": 8,
+    "awkward constraints": 4,
+    "awkward constraints, with no matrix": 4,
+    "awkward, by rules": 6,
+    "fits": 4,
+    "awkward": 3,
+}
 ENOUGH = {"false successes": 2, "successes lost": 4, "other failures": 6, "problems at twice the gradients": 2}
 
 FEW = "fits", "NIST, as residuals", "NIST, as sums", "awkward", "seeded", "regressions", "models", "units"
 MANY = "seeded", "NIST beside 60", "NIST beside 600", "awkward, 20 copies", "workloads", "regressions"
-CONSTRAINTS = "awkward constraints", "constraints"
+CONSTRAINTS = "awkward constraints, with no matrix", "constraints, with no matrix"
+NEWTON = "awkward constraints", "constraints"
 SEARCH = ("awkward, by rules",)
 
 # For the groups of cases that they concern, the constants with the values at which they do nothing.
@@ -92,6 +101,24 @@ THRESHOLDS = {
         "_core.augmented.updates.RAISE": 1,
         "_core.augmented.updates.SLOW": 0.9,
     },
+    NEWTON: {
+        "_core.interior.barrier.SPREAD": 1e30,
+        "_core.interior.ending.BENT": 0,
+        "_core.interior.ending.IN_A_ROW": 10**6,
+        "_core.interior.iterate.FADE": 1e-6,
+        "_core.interior.iterate.LEAST_TERMS": 1e-15,
+        "_core.interior.iterate.STIFFNESS": 1,
+        "_core.interior.iterate.VANISHING": 0,
+        "_core.interior.iteration.MAX_STALLS": 10**6,
+        "_core.interior.iteration.RUNAWAY": inf,
+        "_core.interior.parameters.GAP_PER_PENALTY": 0,
+        "_core.interior.parameters.GAP_PER_PROMISE": 0,
+        "_core.interior.parameters.IDLE": 0,
+        "_core.interior.parameters.LATE": 1e-30,
+        "_core.interior.parameters.LEAST_GAP": 0,
+        "_core.interior.parameters.UNMET": inf,
+        "_core.interior.search.CORRECTED": 0,
+    },
     SEARCH: {
         "_core.direction.DOWNHILL": 0,
         "_core.restarts.SETTLED": inf,
@@ -110,7 +137,7 @@ THRESHOLDS = {
         "line_search.search.ANY_CHANGE": inf,
         "line_search.search.BOTTOM": 1,
         "line_search.state.LOST": 0,
-        "line_search.probing.MAX_CHANGE": inf,
+        "line_search.value_trials.MAX_CHANGE": inf,
     },
 }
 

@@ -9,7 +9,8 @@ from jaxcg._core.state import State
 from jaxcg._input.constraints import Constraint
 from jaxcg._intervals import profile_intervals
 from jaxcg._minimize import least_squares, minimize
-from jaxcg._result import History, Iterate, Result, Status
+from jaxcg._result import History, Iterate, Result
+from jaxcg._status import Status
 from jaxcg._stepwise import Solver, solver
 from jaxcg._storage.files import load_state, save_state
 from jaxcg._sweep import Runs, sweep

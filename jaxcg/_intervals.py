@@ -21,12 +21,13 @@ from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_given, as_start
 from jaxcg._minimize import check_driver
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
 from jaxcg._runtime import drivers
 from jaxcg._runtime.calls import on_host
 from jaxcg._runtime.numpy_steps import NumPySteps
 from jaxcg._runtime.settings import for_numpy
 from jaxcg._sensitivity import profile
+from jaxcg._status import Status
 
 ROUNDED = 0.05  # of the rise: where f is rounded by more, or falls by more below the solution, the limits are in doubt
 FAR = 1 / 3  # as a power of 1 / eps, in sizes of an unknown: much further, rounding would pass for a rise in f

@@ -14,8 +14,9 @@ from jaxcg._input.plan import Plan, check_starts
 from jaxcg._input.problem import Problem
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start, for_user
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
 from jaxcg._runtime import drivers
+from jaxcg._status import Status
 
 
 @offers(*Choices._fields)

@@ -98,7 +98,7 @@ def solve(bounds, n=2):
     return jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), np.ones(n), bounds=bounds).x.round(9).tolist()
 
 
-def test_scipys_bounds():
+def test_scipys_bounds_object_is_taken():
     assert solve(Bounds([0, 4], [2, 10])) == [2, 4] and solve(Bounds(ub=2)) == [2, 2]
 
 

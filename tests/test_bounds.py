@@ -66,7 +66,7 @@ def test_nothing_is_evaluated_outside_and_the_start_moves_in():
     assert abs(result.jac).max() > 1
 
 
-def test_pytree_bounds():
+def test_bounds_follow_the_structure_of_a_pytree():
     def fun(x):
         return bowl(x["v"]) + (x["s"] - 5) ** 2
 

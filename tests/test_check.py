@@ -17,7 +17,7 @@ from jaxcg._core.check.linear_cg import LinearCG
 from jaxcg._core.check.tolerances import Candidate
 from jaxcg._core.constraints import Constraints, Lagrangian, Parts
 from jaxcg._core.loop import run
-from jaxcg._core.point import Costs, Objective
+from jaxcg._core.point import CallCosts, Objective
 from jaxcg._core.region import Box, Region
 from jaxcg._input.options import Choices
 
@@ -103,7 +103,7 @@ MATRIX = np.array([[1.0, 1, 1, 1], [1e3, -1e3, 0, 0], [0, 0, 1e-3, 0]])
 def outer_states(lower, upper, a):
     limits = Linear(np.array(lower), np.array(upper), np.zeros(3), ((3,),))
     x0, both = np.ones(4), quadratic(a, np.zeros(4))
-    objective = Objective(lambda x: both(x)[0], lambda x: (*both(x), None), Costs(), constraints=limits)
+    objective = Objective(lambda x: both(x)[0], lambda x: (*both(x), None), CallCosts(), constraints=limits)
     setup = outer_loop.setup_for(objective, x0, *Choices().settings(), Region(), None)
     outer = Outer.blank(setup, x0, None, limits.y)
     while outer.running:
@@ -123,9 +123,9 @@ def test_the_outer_loop_solves_the_kkt_system():
 
 def test_the_sizes_of_linear_constraints_are_near_those_of_their_terms():
     x, limits = np.array([1.0, 2, 3, 4]), Linear(*np.zeros((3, 3)), ((3,),))
-    probed = scaling.at_probes(limits.values, Region(), x, np.True_)
+    nearby = scaling.at_offsets(limits.values, Region(), x, np.True_)
     parts = Parts(np.float64(0), x, None, limits.values(x))
-    sizes = scaling.Sizes.blank(x, np.zeros(3)).after(limits, x, parts, probed, np.True_)
+    sizes = scaling.Scaling.blank(x, np.zeros(3)).after(limits, x, parts, nearby, np.True_)
     shares = sizes.terms / (abs(MATRIX) @ x)
     assert (shares > 1 / 4).all() and (shares <= 1).all()
 

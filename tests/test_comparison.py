@@ -14,7 +14,7 @@ from helpers import python, read_costs, rosenbrock
 
 import jaxcg
 from jaxcg.studies.running import runner
-from jaxcg.studies.running.programs import Solve
+from jaxcg.studies.running.programs import Runnable
 
 PROBLEMS = {"valley": (rosenbrock, [-1.2, 1])}
 
@@ -185,7 +185,7 @@ def test_times_do_not_depend_on_the_order(monkeypatch, seconds):
             clock[0] += seconds + (5 if not calls else 3e-4 if calls[-1] != name else 0)
             calls.append(name)
 
-        return lambda _: Solve(run, run, lambda _: jaxcg.Result(0, 0.0, 0, 0.0, 1, 1, 1, 0, True, None, None))
+        return lambda _: Runnable(run, run, lambda _: jaxcg.Result(0, 0.0, 0, 0.0, 1, 1, 1, 0, True, None, None))
 
     monkeypatch.setattr(runner, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
     for order in itertools.permutations("ABC"):

@@ -108,7 +108,7 @@ def reciprocals(x):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow
 @pytest.mark.grid
-def test_any_units(x64):
+def test_the_answer_is_the_same_in_any_units(x64):
     def at(y):
         return np.sqrt((np.array([5e4, 72e3, 144e3]) + y * np.array([4, 32, 120])) / np.array([5, 20, 10]))
 

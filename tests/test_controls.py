@@ -78,6 +78,6 @@ def test_the_other_front_ends_take_them():
 
 
 @pytest.mark.parametrize("option", [{"ftol": -1}, {"xtol": np.nan}, {"max_step": 0}, {"memory": "most"}])
-def test_wrong_values(option):
+def test_a_wrong_value_names_its_option(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         jaxcg.minimize(raised, X0, **option)

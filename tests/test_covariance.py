@@ -67,7 +67,7 @@ def test_it_is_curve_fits():
 
 def test_complex_residuals_count_twice():
     matrix, b = LINE + 1j * LINE[::-1], Y + 1j * NOISE
-    result = jaxcg.least_squares(lambda p: matrix @ p - b, [0, 0], covariance=True)
+    result = jaxcg.least_squares(lambda p: matrix @ (p + 0j) - b, [0, 0], covariance=True)
     real = np.vstack([matrix.real, matrix.imag])
     np.testing.assert_allclose(result.covariance, 2 * result.fun / 58 * np.linalg.inv(real.T @ real), rtol=1e-10)
 
@@ -241,7 +241,7 @@ def test_they_are_none_unless_asked_for():
         (lambda: jaxcg.minimize(abs, 1j, covariance=True), "covariance.*real unknowns"),
     ],
 )
-def test_refusals(call, words):
+def test_what_has_no_covariance_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
 

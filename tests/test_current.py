@@ -313,7 +313,7 @@ def test_a_ref_that_the_objective_reads_is_current():
     def fun(x):
         return (x - target[...]) ** 2
 
-    jitted = jax.jit(fun)
+    jitted = jax.jit(fun) if jax.__version_info__ >= (0, 8) else fun  # JAX 0.7 cannot nest such a function
     for value in 1.0, 5.0:
         target[...] = value
         assert_allclose([jaxcg.minimize(each, 0.0, gtol=1e-9).x for each in (fun, jitted)], value)

@@ -56,7 +56,7 @@ def test_every_output_of_a_quadratic():
 
 
 @pytest.mark.slow
-def test_complex_unknowns():
+def test_a_complex_solution_has_derivatives():
     def solve(t):
         z = jaxcg.minimize(lambda z: abs(z - t * (1 + 2j)) ** 2 + z.imag**2, 0j).x
         return jnp.stack([z.real, z.imag])

@@ -121,7 +121,7 @@ def test_products_are_still_ten():
         ("direction(beta=1, theta=1/0)", (0, 1, 0)),
     ],
 )
-def test_formulas(text, answer):
+def test_a_formula_may_give_a_whole_direction(text, answer):
     assert_allclose(parsing.rule_from(text)(S), answer)
 
 
@@ -156,7 +156,7 @@ def test_a_mistake_in_a_formula_gets_its_cure(text, cure):
         ("DY1(lam=1)=DY1(lam=1)", "DY1(lam=1)", 0.5),
     ],
 )
-def test_labels(text, label, beta):
+def test_a_label_is_told_from_its_formula(text, label, beta):
     name, rule = parsing.labelled(text)
     assert (name, parsing.rule_from(rule)(S)) == (label, beta)
 

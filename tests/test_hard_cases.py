@@ -58,7 +58,7 @@ def test_a_kink_is_no_success_in_float32(float32):
 
 
 @pytest.mark.slow
-def test_wrong_gradient():
+def test_a_wrong_gradient_fails_the_search_soon():
     result = every_method(jnp.square, 1.0, jac=lambda x: -2 * x)
     assert_all((result.status == Status.LINE_SEARCH_FAILED) & (result.nfev < 200) & (result.x == 1))
     assert "gradient" in Status.LINE_SEARCH_FAILED.message
@@ -88,7 +88,7 @@ def test_start_at_the_minimum(fun):
 @pytest.mark.parametrize(("x64", "offset", "gtol"), [(True, 1e12, 1e-8), (False, 1e8, 1e-4)])
 @pytest.mark.slow
 @pytest.mark.grid
-def test_large_offset(x64, offset, gtol):
+def test_a_large_offset_in_f_does_no_harm(x64, offset, gtol):
     with jax.enable_x64(x64):
         assert_solved(every_method(lambda x: offset + bowl(x), np.zeros(2), gtol=gtol), [1, -2], gtol)
 
@@ -101,7 +101,7 @@ def test_cancellation_inside_the_function():
 
 @pytest.mark.parametrize(("x64", "c"), [(True, 1e12), (True, 1e-12), (True, 1e200), (False, 1e20), (False, 1e-25)])
 @pytest.mark.grid
-def test_bad_scale(x64, c):
+def test_the_scale_of_f_does_not_matter(x64, c):
     with jax.enable_x64(x64):
         assert_solved(every_method(lambda x: c * bowl(x), np.zeros(2), gtol=0, rtol=1e-6), [1, -2], 1e-4)
 
@@ -115,7 +115,7 @@ def test_tolerance_below_rounding(float32):
 @pytest.mark.parametrize("fun", [lambda x: x, lambda x: -(x**2)])
 @pytest.mark.slow
 @pytest.mark.grid
-def test_unbounded_below(fun, x64):
+def test_a_function_with_no_bottom_ends_as_unbounded(fun, x64):
     with jax.enable_x64(x64):
         result = every_method(fun, 1.0)
     assert_all((result.status == Status.UNBOUNDED) & np.isfinite(result.x) & (result.nfev < 2000))
@@ -156,7 +156,7 @@ def test_float32_ends_promptly_at_any_scale_and_from_the_solution(float32):
             assert_allclose(result.x, exact, atol=2e-6)
 
 
-def test_integer_start():
+def test_an_integer_start_becomes_floating():
     assert_allclose(jaxcg.minimize(lambda x: jnp.sum((x - 0.5) ** 2), [0, 2]).x, [0.5, 0.5])
 
 
@@ -166,7 +166,7 @@ def test_no_dtype_drift():
 
 
 @pytest.mark.parametrize("options", [{}, {"jac": "forward"}, {"memory": 2}])
-def test_complex_unknowns(options):
+def test_complex_unknowns_reach_the_minimum(options):
     def fun(z):
         return abs(z[0] - 1) ** 2 + 5 * abs(z[1] - 1j) ** 2
 
@@ -303,7 +303,7 @@ def test_an_objective_outside_jax_is_sent_to_scipy(fun):
         ({"history": True, "maxiter": 10**9}, "history"),
     ],
 )
-def test_wrong_calls(call, message):
+def test_a_wrong_call_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxcg.minimize(**{"fun": bowl, "x0": [0, 0]} | call)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg import Constraint, Status
 from jaxcg._core.interior.barrier import Barrier, Bounds
-from jaxcg._core.interior.newton import Model, System
+from jaxcg._core.interior.newton import Expansion, System
 
 INF = np.inf
 BOTH = pytest.mark.parametrize("x64", [True, False])
@@ -26,7 +26,7 @@ def test_the_step_solves_the_whole_primal_dual_system():
     jacobian, hessian, mu = rng.normal(size=(2, 2)), np.array([[2.0, 1], [1, 3]]), 0.1
     bounds = Bounds(np.array([0, -INF, 1, -INF]), np.array([INF, INF, 1, 4]))
     distances, z = np.array([[0.5, 1, 1, 1], [1, 1, 1, 2]]), np.array([[0.3, 0, 0, 0], [0, 0, 0, 0.7]])
-    parts = Model(0.0, g, e, jacobian.T, hessian), bounds, Barrier(distances, z), y, rho, jnp.zeros(()), np.ones(2)
+    parts = Expansion(0.0, g, e, jacobian.T, hessian), bounds, Barrier(distances, z), y, rho, jnp.zeros(()), np.ones(2)
     step = System.of(*jax.tree.map(jnp.asarray, parts)).step(e, mu)
 
     def equations(u):

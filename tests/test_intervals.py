@@ -122,6 +122,6 @@ def test_a_rise_that_rounding_hides_gets_a_warning(float32):
         (0.0, {"residuals": True}, ValueError, "no degrees of freedom"),
     ],
 )
-def test_refusals(x, options, error, words):
+def test_what_has_no_interval_is_refused(x, options, error, words):
     with pytest.raises(error, match=words):
         jaxcg.profile_intervals((lambda x: x) if "residuals" in options else lambda x: x**2, x, **options)

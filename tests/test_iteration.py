@@ -71,7 +71,7 @@ def test_ndcg_takes_its_papers_first_trials():
 @pytest.mark.parametrize(
     ("restart", "due"), [(3, lambda k, g, p: k % 3 == 0), ("powell", lambda k, g, p: abs(g @ p) >= 0.2 * g @ g)]
 )
-def test_restarts(restart, due):
+def test_restarts_come_when_they_are_due(restart, due):
     result, points = path(
         rosenbrock, X0, beta="FR", line_search="strong_wolfe", restart=restart, maxiter=20, history=True
     )

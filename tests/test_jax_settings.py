@@ -79,7 +79,7 @@ def test_debug_nans_blames_the_users_own_operation(solve):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow
 @pytest.mark.grid
-def test_strict_promotion(x64, tmp_path):
+def test_every_front_end_runs_under_strict_promotion(x64, tmp_path):
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         every_front_end(X0, np.array([X0, -X0]), tmp_path)
         assert jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(50), bounds=(0, 2), max_step=1, ftol=0).success

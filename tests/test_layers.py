@@ -18,7 +18,7 @@ from jaxcg._storage import schema
 PACKAGE = Path(jaxcg.__file__).parent
 LAYERS = [
     ["_base"],
-    ["_arrays"],
+    ["_arrays", "_status"],
     ["_result", "rules", "line_search", "manifolds"],
     ["_core", "problems"],
     ["_sensitivity"],

@@ -202,7 +202,9 @@ def test_a_jacobian_in_blocks_with_a_fixed_leaf():
 
     options = {"fixed": {"a": True, "b": False}, "loss": "huber", "f_scale": 0.1}
     result = jaxcg.least_squares(residuals, {"a": 0.5, "b": np.ones(2)}, jac=jax.jacobian(residuals), **options)
-    peer = scipy.optimize.least_squares(lambda p: decay([*p, 0.5], SPOILT), [1, 1], loss="huber", f_scale=0.1, **TIGHT)
+    peer = scipy.optimize.least_squares(
+        lambda p: np.array(decay([*p, 0.5], SPOILT)), [1, 1], loss="huber", f_scale=0.1, **TIGHT
+    )
     np.testing.assert_allclose(result.x["b"], peer.x, rtol=1e-5)
 
 

@@ -99,7 +99,7 @@ def test_interpolation_is_exact_on_polynomials():
     assert float(secant(at(1.0, 0), at(9.0, 0))) == pytest.approx(2.5)
 
 
-def test_a_probe_too_high_to_model_shortens_the_step():
+def test_a_value_too_high_to_model_shortens_the_step():
     c, accuracy = jaxcg.ApproximateWolfe()._conditions(), search.Accuracy(*np.zeros(3))
     line = begin(c, EPS, *np.array([1.0, -1.0, 1.0]), accuracy, 60)
     assert after_value(c, EPS, line, np.float64(1e300)).step < 1

@@ -41,7 +41,7 @@ def test_a_callbacks_exception_passes_through():
 
 @pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.grid
-def test_progress(jit, capsys):
+def test_the_progress_bar_ends_on_the_result(jit, capsys):
     result = jaxcg.minimize(rosenbrock, X0, progress=True, jit=jit)
     assert result.success and f"|g| = {result.grad_norm:.2e}" in capsys.readouterr().err
     with pytest.raises(ValueError, match="progress"):

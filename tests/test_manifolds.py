@@ -284,7 +284,7 @@ def test_a_start_is_moved_on_under_vmap_too():
         (np.ones(3), {"precondition": abs, "precondition_at": max}, "not both"),
     ],
 )
-def test_mistakes(x0, options, message):
+def test_a_wrong_manifold_or_start_names_its_cause(x0, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxcg.minimize(lambda x: sum(jnp.sum(leaf) for leaf in jax.tree.leaves(x)), x0, **options)
 

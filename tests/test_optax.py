@@ -67,7 +67,7 @@ def test_updates_at_a_minimum_are_zero(fun):
     assert (descend(jaxcg.cg(0.1), lambda x, _: fun(x), np.zeros(2), 3) == 0).all()
 
 
-def test_complex_parameters():
+def test_complex_parameters_reach_the_minimum():
     points = train(jaxcg.cg(), lambda z: abs(z[0] - 1) ** 2 + 3 * abs(z[1] - 1j) ** 2, np.zeros(2, complex), 4)[1]
     assert_allclose(points[-1], [1, 1j], atol=1e-8)
 
@@ -118,7 +118,7 @@ def test_every_rule_is_safe_on_huber_and_on_minibatches():
     assert abs(points).max() <= 50 and abs(points[:, -1, :2] - [1, -2]).max() < 0.2
 
 
-def test_composition():
+def test_it_composes_with_other_transformations():
     params = {"a": jnp.ones(2), "b": jnp.ones(2)}
 
     def fun(p, _):
@@ -164,7 +164,7 @@ def test_a_loop_that_passes_no_function_is_told_what_to_use():
         jaxcg.cg(memory=10).update(X0, jaxcg.cg(memory=10).init(X0), X0, value=1.0)
 
 
-def test_wrong_calls():
+def test_a_wrong_call_names_its_cause():
     with pytest.raises(ValueError, match=r"learning_rate.*memory"):
         jaxcg.cg(0.1, memory=3)
     with pytest.raises(TypeError, match="value_fn"):

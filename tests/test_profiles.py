@@ -78,13 +78,13 @@ def test_a_footnote_is_not_a_problem(tmp_path):
         assert read(tmp_path, CLEAN + "F marks a failure\n").values.tolist() == VALUES
 
 
-def test_code_pages(tmp_path):
+def test_a_code_page_is_named_or_warned_of(tmp_path):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert read(tmp_path, CLEAN.encode("cp1252")).methods == ["Aé", "B"]
     assert read(tmp_path, CLEAN.replace("é", "ж").encode("cp1251"), encoding="cp1251").methods == ["Aж", "B"]
 
 
-def test_workbooks(tmp_path):
+def test_a_workbook_is_read_by_its_sheet(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "table.xlsx"
     for row in ["Title"], [], ["problem", "A", "B"], [1, 1.5, 3], [2, None, 1200], [3, "4", 4]:
         book.active.append(row)

@@ -48,7 +48,7 @@ def test_statuses_and_options(capsys):
         solve(options={"gtoll": 1})
 
 
-def test_callbacks():
+def test_each_form_of_callback_gets_what_scipy_gives_it():
     seen = []
 
     def modern(intermediate_result):
@@ -131,7 +131,7 @@ def test_options_of_cg(options):
 
 
 @pytest.mark.parametrize("norm", [1, 3, -np.inf])
-def test_any_norm(norm):
+def test_gtol_applies_in_any_norm(norm):
     points = solve(jac=rosen_der, options={"norm": norm, "gtol": 1e-2, "return_all": True}).allvecs
     assert [np.linalg.norm(rosen_der(x), norm) <= 1e-2 for x in points] == [False] * (len(points) - 1) + [True]
 

@@ -33,7 +33,7 @@ RULES = {"MINE": "(gg - abs(gp)) / dd", "FR": "FR"}
         ("DY1(lambda=1)", 0.5),
     ],
 )
-def test_formulas(text, beta):
+def test_a_formula_gives_its_beta(text, beta):
     assert float(parsing.rule_from(parsing.labelled(text)[1])(S)) == pytest.approx(beta)
 
 

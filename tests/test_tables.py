@@ -89,7 +89,7 @@ def test_each_layout_in_each_form(tmp_path, layout, expected):
         "\n & 83 & \\underline{30}\\\\\\bottomrule\\end{tabular}\\end{table}",
     ],
 )
-def test_markup(tmp_path, content):
+def test_a_table_in_markup_reads_like_a_plain_one(tmp_path, content):
     assert figures(read(tmp_path, content)) == ONE
 
 

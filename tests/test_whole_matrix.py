@@ -146,7 +146,7 @@ def test_the_check_takes_far_fewer_gradients_than_there_are_unknowns(x64):
 
 
 @pytest.mark.parametrize("options", [{}, {"beta": "PRP+"}, {"line_search": "strong_wolfe"}], ids=str)
-def test_bounds(options):
+def test_a_whole_matrix_works_within_bounds(options):
     rng = np.random.default_rng(0)
     a, b = rng.uniform(size=(400, 150)), rng.normal(size=400) + 30
     found = jaxcg.minimize(

@@ -28,8 +28,8 @@ OFF_COURSE = 1e-3  # a step that misses the last direction by more has met a bou
 SAME_FALL = 2.02  # the first trial is to lower f as the last step did (Nocedal and Wright 3.60), and 1 is preferred
 
 
-class Step(NamedTuple):
-    """A step and the change of gradient, in the terms of Al-Baali."""
+class Ratios(NamedTuple):
+    """Of a step and the change of gradient, in the terms of Al-Baali."""
 
     a: Scalar  # the squared tangent of the angle between s and My
     b: Scalar  # s·M⁻¹s / s·y, which is also the multiple of the last direction at which f is least
@@ -78,8 +78,8 @@ class Broyden(BFGS):
         across, ee = xp.vecmat(e, rows), _dot(e, e)
 
         yu = per_y * (_dot(rg, u) + length)  # Ry is yu u + per_y e, once s·y = 1
-        step = Step(ee * (per_y / yu) ** 2, b, yu**2 + ee * per_y**2)
-        stretches = xp.select(basis.fitted, step.stretches(len(g)), (xp.sqrt(b), xp.sqrt(b)))
+        ratios = Ratios(ee * (per_y / yu) ** 2, b, yu**2 + ee * per_y**2)
+        stretches = xp.select(basis.fitted, ratios.stretches(len(g)), (xp.sqrt(b), xp.sqrt(b)))
         stretch, stretch_across = xp.select(usable, stretches, (zero + 1, zero + 1))
         further = xp.where(ee > 0, (stretch_across - stretch) / ee, 0)
         shares = u - stretch_across * per_y * e  # of s in the new rows

@@ -23,7 +23,7 @@ NEAR = 1.1  # times the radius will do (Moré 1978)
 MAX_TRIES = 10
 
 
-class Problem(NamedTuple):
+class Subproblem(NamedTuple):
     columns: Array  # J'
     lengths: Array  # of its rows, at most 1. They weigh a against d, since it is in r that a valley bends.
     r: Array
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
     second_derivative: Callable[[Array], Array | None]  # of r along a step, if it can be had
 
 
-class Step(NamedTuple):
+class DampedStep(NamedTuple):
     damping: Scalar
     rows: Array  # B, with B'B the inverse of J'J + mu
     step: Array
@@ -42,12 +42,12 @@ class Step(NamedTuple):
     evaluations: Count  # of the second derivative
 
 
-def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int) -> Step:
+def solve(problem: Subproblem, damping: Scalar, eps: float, allowance: Count | int) -> DampedStep:
     """With at least this damping, which is 0 for the first step, and at most `allowance` evaluations."""
     columns, lengths, r, radius, _ = problem
     allowed = MOST_NONLINEARITY * xp.maximum(radius, xp.sqrt(xp.sum(r * r)))
 
-    def attempt(carry: tuple[Flag, Count, Step]) -> tuple[Flag, Count, Step]:
+    def attempt(carry: tuple[Flag, Count, DampedStep]) -> tuple[Flag, Count, DampedStep]:
         _, tries, last = carry
         rows, step = matrices.damped_least_squares(columns, r, last.damping)
         square = xp.sum(step * step)
@@ -64,11 +64,11 @@ def solve(problem: Problem, damping: Scalar, eps: float, allowance: Count | int)
         return again, tries + 1, d._replace(damping=xp.where(again, raised, d.damping), acceleration=acceleration)
 
     rows, damping = xp.zeros_like(columns, shape=(len(columns),) * 2), xp.clip(damping, eps**LEAST_DAMPING, 1 / eps)
-    blank = Step(damping, rows, rows[0], damping, rows[0], damping + nan, damping + nan, xp.int32(0))
+    blank = DampedStep(damping, rows, rows[0], damping, rows[0], damping + nan, damping + nan, xp.int32(0))
     return xp.while_loop(lambda carry: carry[0], attempt, (xp.bool_(True), xp.int32(1), blank))[2]
 
 
-def _accelerated(problem: Problem, d: Step) -> Step:
+def _accelerated(problem: Subproblem, d: DampedStep) -> DampedStep:
     """By the seminormal equations, with the one correction that they need to be accurate (Björck 1987)."""
     columns, second = problem.columns, problem.second_derivative(d.step)
     if second is None:

@@ -134,7 +134,7 @@ class GaussNewton(BFGS):
             return None if change is None else r.reweighted(change)
 
         values = r.reweighted(r.values)
-        problem = damped_step.Problem(scales[:, None] * columns, scales * lengths, values, radius, second_derivative)
+        problem = damped_step.Subproblem(scales[:, None] * columns, scales * lengths, values, radius, second_derivative)
         d = damped_step.solve(problem, model.damping, vectors.epsilon(x), move.allowance - 1)
         mg, rows = unscaled(-d.step), d.rows * scales[None, :]
         rows = self.region.rotated_rows(rows, axes)

@@ -1,6 +1,6 @@
 """The one iteration that every front end runs. It is algorithm 5.4 of Nocedal and Wright, for any rule:
 
-    search along d for a step           `finish_probing`, then `attempt` for each trial
+    search along d for a step           `finish_value_trials`, then `attempt` for each trial
     x += step d, and take the gradient  the search's last trial
     d = -Mg + beta d                    `conclude`, through `direction`
     test for the end                    `conclude`, through `stopping` and `check.progress`
@@ -24,20 +24,22 @@ from jaxcg._core.restarts import SPARING
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
 from jaxcg._core.stopping import Record, ends, first_of
-from jaxcg._result import Status
+from jaxcg._status import Status
 from jaxcg.line_search import first_step, search
 from jaxcg.line_search.search import Search
 from jaxcg.rules import DEFAULT
 
 
-def finish_probing(objective: Objective, setup: Setup, state: State) -> Search:
-    if setup.method.search.probes is None:
+def finish_value_trials(objective: Objective, setup: Setup, state: State) -> Search:
+    if setup.method.search.value_trials is None:
         return state.search
-    return xp.while_loop(lambda line: line.wants_value, lambda line: probe(objective, setup, state, line), state.search)
+    return xp.while_loop(
+        lambda line: line.wants_value, lambda line: try_value(objective, setup, state, line), state.search
+    )
 
 
 def finish_search(objective: Objective, setup: Setup, state: State) -> tuple[State, Point]:
-    line = finish_probing(objective, setup, state)
+    line = finish_value_trials(objective, setup, state)
     line, point = xp.while_loop(
         lambda carry: carry[0].wants_slope,
         lambda carry: attempt(objective, setup, state, carry[0]),
@@ -51,7 +53,7 @@ class NewIterate(NamedTuple):
 
     state: State
     guess: Scalar  # the first trial of that search
-    sure: Flag  # whether it needs no probe
+    sure: Flag  # whether it needs no value trial
     stalled: Flag  # whether the convergence check must decide
     due: Flag  # whether it must run, for that or to renew the metric
 
@@ -159,10 +161,10 @@ def _first_trial(setup: Setup, last: State, state: State) -> Scalar:
 
 
 def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = False) -> State:
-    """`state` with a search begun along its direction. If it is `sure` of the guess, the search does not probe."""
+    """`state` with a search begun along its direction. If it is `sure` of the guess, there are no value trials."""
     options, conditions, descent = setup.options, setup.method.search, state.descent
-    if conditions.probes is not None:
-        conditions = conditions._replace(probes=xp.where(sure, 0, conditions.probes))
+    if conditions.value_trials is not None:
+        conditions = conditions._replace(value_trials=xp.where(sure, 0, conditions.value_trials))
     accuracy = state.record.errors.accuracy(state.point, conditions.slack, options.noise)
     longest = None if options.max_step is None else setup.region.longest(state.x, descent.direction, options.max_step)
     if (trusted := setup.metric.longest(descent.kept)) is not None:
@@ -174,7 +176,7 @@ def with_search(setup: Setup, state: State, guess: Scalar, sure: Flag | bool = F
     )
 
 
-def probe(objective: Objective, setup: Setup, state: State, line: Search) -> Search:
+def try_value(objective: Objective, setup: Setup, state: State, line: Search) -> Search:
     value = objective.value(trial(setup, state, line)[0])
     return search.after_value(setup.method.search, vectors.epsilon(state.x), line, value)
 

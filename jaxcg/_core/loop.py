@@ -18,7 +18,7 @@ from jaxcg._core.point import Objective, Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State, recorded
 from jaxcg._core.stopping import ends, first_of
-from jaxcg._result import Status
+from jaxcg._status import Status
 
 CG_STEPS, CG_SHARE = 20, 4  # a long check by linear CG takes this many steps, and one more for each so many iterations
 SADDLE = 64  # at a saddle the slope is 0, so the search is given one part in this many of the decrease as its slope
@@ -58,8 +58,8 @@ def run(
 
 def one_pass(objective: Objective, setup: Setup, solve: Solve, call: Callable = operator.call) -> Solve:
     """Any values alone that the search wants, and then one gradient. Our work after that goes through `call`."""
-    if setup.method.search.probes is not None:
-        line = iteration.finish_probing(objective, setup, solve.state)
+    if setup.method.search.value_trials is not None:
+        line = iteration.finish_value_trials(objective, setup, solve.state)
         solve = solve._replace(state=solve.state._replace(search=line))
     x, velocity = iteration.trial(setup, solve.state, solve.state.search)
     outputs = objective.value_and_grad(x)

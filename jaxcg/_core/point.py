@@ -13,7 +13,7 @@ from jaxcg._core.constraints import Constraints
 from jaxcg._core.residuals import Fit
 
 
-class Costs(NamedTuple):
+class CallCosts(NamedTuple):
     """Of a call, in about nanoseconds. The defaults suit a function in Python, which cannot be looked into."""
 
     value: float = 25_000
@@ -27,7 +27,7 @@ class Objective:
 
     value: Callable[[Vector], Scalar]
     value_and_grad: Callable[[Vector], tuple[Scalar, Vector, Tree]]  # the value, the direction of steepest ascent, aux
-    costs: Costs = dataclasses.field(metadata={"static": True})
+    costs: CallCosts = dataclasses.field(metadata={"static": True})
     fit: Fit | None = None
     constraints: Constraints | None = None
     # From x and y to f, its gradient, c, J' and the Hessian of f + y·c, all flat. None where they do not pay.

@@ -12,7 +12,8 @@ from jaxcg._core.direction import Descent
 from jaxcg._core.point import Point
 from jaxcg._core.setup import Setup
 from jaxcg._core.stopping import Record
-from jaxcg._result import History, Result, Status, is_success
+from jaxcg._result import History, Result
+from jaxcg._status import Status, is_success
 from jaxcg.line_search import search
 from jaxcg.line_search.search import Accuracy, Search
 
@@ -62,7 +63,7 @@ def blank(setup: Setup, x0: Vector, aux: Tree = None) -> State:
     x, zero, count = setup.region.start(x0), xp.zeros((), vectors.scalar_type(x0)), xp.int32(0)
     point = setup.region.blank_point(x, aux)
     longest = None if setup.options.max_step is None and not setup.metric.uses_jacobian else zero
-    conditions, exact = setup.method.search._replace(probes=None), Accuracy(zero, zero, zero)
+    conditions, exact = setup.method.search._replace(value_trials=None), Accuracy(zero, zero, zero)
     standstill = search.begin(conditions, 0, zero, zero, zero, exact, 1, longest)
     length, start = setup.options.history_length, x if setup.region.is_manifold else x0
     return State(

@@ -9,7 +9,7 @@ from jaxcg._core import rounding
 from jaxcg._core.method import Options
 from jaxcg._core.point import Point
 from jaxcg._core.rounding import ErrorEstimate
-from jaxcg._result import Status
+from jaxcg._status import Status
 from jaxcg.line_search.search import Search, is_near_overflow
 
 # With no gtol, a gradient below both of these prompts the convergence check.

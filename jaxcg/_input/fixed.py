@@ -45,7 +45,7 @@ class Constants:
         return Constants(jax.tree.map(zeros, self.values)).around(vector)
 
 
-class Parts(NamedTuple):
+class Split(NamedTuple):
     x: Tree  # with a Placeholder for each fixed leaf
     constants: Constants | None
     masks: list | None  # of the fixed entries, for each of the other arrays
@@ -87,11 +87,11 @@ def places(x: Vector, constants: Constants | None, leading: int = 0) -> tuple[np
     return np.flatnonzero(~np.repeat(list(map(is_placeholder, nodes)), sizes)), sum(sizes)
 
 
-def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:
+def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Split:
     """With `rows`, each leaf of `x0` has a leading axis that `fixed` lacks."""
     x0, is_state = modules.with_stand_ins(x0)
     if fixed is None and not any(is_state):
-        return Parts(x0, None, None)
+        return Split(x0, None, None)
     named, structure = jax.tree.flatten_with_path(x0)
     unknowns, constants, masks = [], [], []
     for (path, leaf), given, state in zip(named, _spread(fixed, x0, name), is_state, strict=True):
@@ -100,7 +100,7 @@ def split(x0: Tree, fixed: Tree, name: str, rows: bool) -> Parts:
         constants.append(_as_array(leaf, name, path) if mask is True else None)
         if mask is not True:
             masks.append(np.False_ if mask is False else mask)
-    return Parts(
+    return Split(
         jax.tree.unflatten(structure, unknowns),
         Constants(jax.tree.unflatten(structure, constants)) if any(map(is_placeholder, unknowns)) else None,
         None if all(mask is np.False_ for mask in masks) else masks,

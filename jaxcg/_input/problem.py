@@ -13,7 +13,7 @@ from jaxcg._base import checks, internals
 from jaxcg._base.types import Scalar, Tree, Vector
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.method import Options
-from jaxcg._core.point import Costs, Objective
+from jaxcg._core.point import CallCosts, Objective
 from jaxcg._core.region import Preconditioner
 from jaxcg._core.residuals import Fit, Residuals
 from jaxcg._input import arguments, constraints, cost, fixed, objective, residuals, second_order
@@ -215,7 +215,7 @@ def bind(
     if both is None:
         both, data = differentiate(functions, x0, row), (outputs, data)  # type: ignore[assignment]
     more = sum(cost.of(function.code.jaxpr) for function, _ in limited)
-    costs = Costs(cost.of(outputs.code.jaxpr) + more, cost.of(both.code.jaxpr) + WITH_GRADIENT * more)
+    costs = CallCosts(cost.of(outputs.code.jaxpr) + more, cost.of(both.code.jaxpr) + WITH_GRADIENT * more)
     gradient = Partial(_call, both, data, row)
     codes = both.code, *(function.code for function, _ in limited)
     second = None if rows is None else second_order.if_it_pays(gradient, rows, x0, codes)

@@ -18,7 +18,7 @@ class Call:
     """`function(given, *arrays)`, for arrays like the `examples`. It is compiled when it is first needed.
 
     `given` is a pytree of code and data. A program is known by that code and by `key`, and new data compile nothing.
-    `cost` is that of the user's function, in the units of `Costs`.
+    `cost` is that of the user's function, in the units of `CallCosts`.
     """
 
     def __init__(self, function: Callable, given: Tree, *examples: Tree, cost: float = 0, key: Tree = None) -> None:

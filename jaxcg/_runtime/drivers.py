@@ -11,10 +11,11 @@ from jaxcg._base import internals
 from jaxcg._base.types import Tree
 from jaxcg._input import debugging
 from jaxcg._input.plan import Plan
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
 from jaxcg._runtime import compiled, live, programs, work
 from jaxcg._runtime.numpy_steps import NumPySteps
 from jaxcg._runtime.steps import CompiledSteps
+from jaxcg._status import Status
 
 TO_THE_END = 2**30  # iterations, which leaves an int32 room for those already taken
 MAX_FOR_NUMPY = 200_000  # unknowns: with more, the hundred passes of even a short solve cost as much as compiling

@@ -89,7 +89,7 @@ class Evaluations(NamedTuple):
             self.linearised if metric.uses_jacobian or has_errors else None,
             self.hessian_times if has_errors and self.linearised is None and self.hessian_times.is_possible else None,
             self.transposed,
-            self.value if setup.method.search.probes is not None or setup.interior else None,
+            self.value if setup.method.search.value_trials is not None or setup.interior else None,
             self.constraint_values,
         ]
         compile_together(filter(None, needed))
@@ -133,7 +133,7 @@ class Evaluations(NamedTuple):
                 fit, residuals=self.residuals, linearised=self.linearised, second_derivative=self.second_derivative
             )
         if limits is not None:
-            limits = _Constraints(limits.lower, limits.upper, limits.y, limits.shapes, self)
+            limits = _CompiledConstraints(limits.lower, limits.upper, limits.y, limits.shapes, self)
         return Objective(self.value, self.value_and_grad, objective.costs, fit, limits, self.second_order)
 
 
@@ -144,7 +144,7 @@ class _Gradient(Call):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Constraints(Constraints):
+class _CompiledConstraints(Constraints):
     evaluations: Evaluations
 
     def values(self, x: Vector) -> Any:

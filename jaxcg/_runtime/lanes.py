@@ -33,7 +33,7 @@ PASSES_PER_REFILL = 4  # a refill costs about as much as a pass
 ACCELERATOR_NUMBERS = 2**26  # in the states of all the lanes of a pool: enough to fill a GPU
 CACHED_NUMBERS = 2**16  # and as many as stay in a CPU's cache
 MIN_CPU_LANES, MAX_CPU_LANES = 16, 128  # fewer cost more than they share, and more gain nothing
-EXPENSIVE = 20_000  # in the units of `Costs`: an objective that keeps a core busy by itself
+EXPENSIVE = 20_000  # in the units of `CallCosts`: an objective that keeps a core busy by itself
 
 
 class Batch(NamedTuple):
@@ -172,8 +172,8 @@ def _pool(prepare: Prepare, room: int, total: Count, width: int) -> Result:
 def _one_pass(objective: Objective, setup: Setup, solve: Solve) -> Solve:
     """At most one value alone and one gradient, so that no lane waits for another's search."""
     state, line = solve.state, solve.state.search
-    if setup.method.search.probes is not None:
-        line = xp.select(line.wants_value, iteration.probe(objective, setup, state, line), line)
+    if setup.method.search.value_trials is not None:
+        line = xp.select(line.wants_value, iteration.try_value(objective, setup, state, line), line)
     asking = solve._replace(state=state._replace(search=line))
     x, velocity = iteration.trial(setup, state, line)
     answered = loop.take_gradient(setup, asking, x, *objective.value_and_grad(x), velocity)

@@ -21,11 +21,12 @@ from jaxcg._input.fixed import Constants
 from jaxcg._input.plan import Plan
 from jaxcg._input.problem import Functions, Problem
 from jaxcg._input.start import for_user
-from jaxcg._result import Iterate, Result, Status
+from jaxcg._result import Iterate, Result
 from jaxcg._runtime import bars, compiled, programs, solving
 from jaxcg._runtime.numpy_steps import NumPySteps
 from jaxcg._runtime.solving import iterate_of
 from jaxcg._runtime.steps import CompiledSteps
+from jaxcg._status import Status
 
 
 def solve(steps: NumPySteps | CompiledSteps, plan: Plan, callback: Callable | None, progress: bool) -> Result:

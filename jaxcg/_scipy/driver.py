@@ -17,17 +17,18 @@ from jaxcg._core.augmented.outer import Outer, unpacked
 from jaxcg._core.constraints import Constraints
 from jaxcg._core.loop import Solve
 from jaxcg._core.method import Method
-from jaxcg._core.point import Costs, Objective
+from jaxcg._core.point import CallCosts, Objective
 from jaxcg._input.constraints import joined
 from jaxcg._input.options import is_built_in
 from jaxcg._input.plan import Settings
 from jaxcg._input.problem import traced_rule
-from jaxcg._result import Findings, Result, Status
+from jaxcg._result import Result, findings
 from jaxcg._runtime import evaluations, solving
 from jaxcg._runtime.settings import in_float64, numpy_alone
 from jaxcg._scipy.constraints import HostConstraint
 from jaxcg._scipy.differences import HostObjective
 from jaxcg._sensitivity import covariance
+from jaxcg._status import Findings, Status
 
 
 class Report(NamedTuple):
@@ -55,8 +56,8 @@ class Driver:
             if constraints:
                 own = [(each.constraint.lower, each.constraint.upper, each.multipliers) for each in constraints]
                 rows = joined(shapes, own, x0.dtype)
-                limits = _Constraints(*rows, constraints, self._as_caller, np.zeros_like(rows[0]))
-            self.objective = Objective(self._value, self._value_and_grad, Costs(), constraints=limits)
+                limits = _HostConstraints(*rows, constraints, self._as_caller, np.zeros_like(rows[0]))
+            self.objective = Objective(self._value, self._value_and_grad, CallCosts(), constraints=limits)
             self.setup = solving.setup_for(self.objective, x0, method, options, region, None)
             self.state = solving.blank(self.objective, self.setup, x0)
 
@@ -99,7 +100,7 @@ class Driver:
 
     def _findings(self, now: Result) -> Findings:
         is_float64 = self.dtype == float and self.given.eps == np.finfo(float).eps
-        return Findings.of(now)._replace(is_float64=is_float64)
+        return findings(now)._replace(is_float64=is_float64)
 
     def _value(self, x: np.ndarray) -> Any:
         return self._as_caller(self.given.value, x)
@@ -146,7 +147,7 @@ def _with_own_rule(method: Method, x: np.ndarray) -> Method:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Constraints(Constraints):
+class _HostConstraints(Constraints):
     given: list[HostConstraint]
     as_caller: Callable
     terms: np.ndarray
@@ -158,7 +159,7 @@ class _Constraints(Constraints):
         c = self.values(x)
         return c, lambda weights: self.as_caller(functools.partial(self._transposed, c, weights), x)
 
-    def with_terms(self, terms: Any) -> "_Constraints":
+    def with_terms(self, terms: Any) -> "_HostConstraints":
         return dataclasses.replace(self, terms=terms)
 
     def _transposed(self, c: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:

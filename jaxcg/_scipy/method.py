@@ -21,11 +21,11 @@ from jaxcg._input.options import Choices
 from jaxcg._input.plan import Settings
 from jaxcg._input.signatures import offers
 from jaxcg._input.start import as_start
-from jaxcg._result import SUCCESSES, Status, explained
 from jaxcg._scipy.constraints import HostConstraint, has_jacobian
 from jaxcg._scipy.differences import HostObjective
 from jaxcg._scipy.driver import Driver, Report
 from jaxcg._scipy.stops import SciPyStops
+from jaxcg._status import SUCCESSES, Status, explained
 from jaxcg.line_search.conditions import StrongWolfe
 
 ITERATIONS_PER_UNKNOWN = 200  # SciPy's default, as are these constants of the search

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxcg._base import checks
 from jaxcg._core.stopping import IN_A_ROW
-from jaxcg._result import SUCCESSES, Status
 from jaxcg._scipy.differences import HostObjective
 from jaxcg._scipy.driver import Report
+from jaxcg._status import SUCCESSES, Status
 
 SCIPY_GTOL = 1e-5
 

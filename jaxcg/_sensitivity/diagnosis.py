@@ -7,7 +7,8 @@ from jaxcg._base.types import Count, Tree
 from jaxcg._core.point import Objective
 from jaxcg._core.region import Region
 from jaxcg._core.residuals import Fit
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
+from jaxcg._status import Status
 
 NEARBY = 0.01  # of each unknown: a solve stops just short of where the derivative fails, as at an exponent of 1
 

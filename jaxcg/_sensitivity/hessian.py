@@ -21,7 +21,7 @@ SINGULAR = 32  # in roundings of the largest eigenvalue: a smaller one may be 0
 RESIDUAL = 10  # times the root of eps: the most for the true relative residual of CG
 DRIFT = 4  # the curvature may change by this factor over a Newton step; near the minimum of a power it is under e
 SCALINGS = 10  # each halves the logarithm of the error in the scales, so these cross the range of float64
-PROBES = 4  # for each scaling, since one random vector may all but cancel in a row
+DRAWS = 4  # for each scaling, since one random vector may all but cancel in a row
 POWERS = 2  # steps of the power method; after one, all the other directions together may still outweigh the first
 CG_TOLERANCE = 0.75  # as a power of eps
 MAX_STEPS = 50_000  # of CG
@@ -154,12 +154,12 @@ def _equilibrated(product: Operator, u: Vector) -> Vector:
     The iteration's own scales will not do: most methods learn none, and none are learnt where it did not have to move.
     """
 
-    def probe(carry: tuple) -> tuple:
+    def with_draw(carry: tuple) -> tuple:
         draw, scales, sums = carry
         rows = vectors.weighted(scales, product(vectors.weighted(scales, signs_like(u, draw))))
-        sums = jax.tree.map(lambda total, row: total + abs(row) / PROBES, sums, rows)
+        sums = jax.tree.map(lambda total, row: total + abs(row) / DRAWS, sums, rows)
         rescaled = jax.tree.map(lambda scale, size: jnp.where(size > 0, scale * lax.rsqrt(size), scale), scales, sums)
-        return draw + 1, *xp.select((draw + 1) % PROBES == 0, (rescaled, vectors.zeros_like(u)), (scales, sums))
+        return draw + 1, *xp.select((draw + 1) % DRAWS == 0, (rescaled, vectors.zeros_like(u)), (scales, sums))
 
     start = jnp.int32(0), jax.tree.map(jnp.ones_like, u), vectors.zeros_like(u)
-    return xp.while_loop(lambda carry: carry[0] < SCALINGS * PROBES, probe, start)[1]
+    return xp.while_loop(lambda carry: carry[0] < SCALINGS * DRAWS, with_draw, start)[1]

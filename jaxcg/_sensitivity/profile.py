@@ -13,12 +13,12 @@ GROWTH = 4  # of the distance, at most, until the limit is passed: a longer step
 MAX_STEPS = 60  # enough to grow from the least step to the greatest, or to find the edge of a domain by bisection
 
 
-class Trial(NamedTuple):
+class Sample(NamedTuple):
     distance: float
     height: float  # the root of the rise, over that at the limit. It is inf outside the function's domain.
 
 
-NONE = Trial(math.inf, math.inf)
+NONE = Sample(math.inf, math.inf)
 
 
 def limit(height: Callable[[float], float], first: float, room: float, least: float, far: float) -> float:
@@ -26,11 +26,11 @@ def limit(height: Callable[[float], float], first: float, room: float, least: fl
 
     A step shorter than `least` is lost to rounding. Beyond `far`, a profile that has levelled off is taken to stay so.
     """
-    inside, outside, last = Trial(0, 0), NONE, Trial(0, 0)
+    inside, outside, last = Sample(0, 0), NONE, Sample(0, 0)
     distance = max(first, least)
     for left in range(MAX_STEPS, 0, -1):
         distance = min(distance, room)
-        trial = Trial(distance, height(distance))
+        trial = Sample(distance, height(distance))
         inside, outside = (trial, outside) if trial.height < 1 else (inside, trial)
         is_level = trial.height + left * (trial.height - last.height) < 1
         if inside.distance == room or (outside.distance == math.inf and distance > far and is_level):
@@ -45,7 +45,7 @@ def limit(height: Callable[[float], float], first: float, room: float, least: fl
     return room if outside.distance == math.inf else inside.distance
 
 
-def _secant(last: Trial, trial: Trial) -> float:
+def _secant(last: Sample, trial: Sample) -> float:
     """Where the power law through the two reaches 1, or NaN if none does."""
     if not 0 < trial.height < math.inf:
         return math.nan

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 from jaxcg._base import checks
 from jaxcg._base.types import Number
 
-PROBES = 4  # by then a gradient tells more than another value
+VALUE_TRIALS = 4  # by then a gradient tells more than another value
 BACKTRACKS = 30  # each at least halves the step
-OPTIONAL = "probes", "rho"
+OPTIONAL = "value_trials", "rho"
 IN_PAPERS = {"delta": "c1", "rho": "c1", "sigma": "c2", "sigma1": "s1", "sigma2": "s2", "epsilon": "eps"}
 
 
@@ -21,7 +21,7 @@ class Conditions(NamedTuple):
     below: Number  # the window of slopes: below phi'(0) <= phi'(a) <= -above phi'(0)
     above: Number
     slack: Number = 0.0  # the error allowed in f beyond its rounding, relative to its recent size
-    probes: Number = None  # trials that need the value alone come first, up to this many; None compiles none
+    value_trials: Number = None  # trials that need the value alone come first, up to this many; None compiles none
     slope_rule: Number = False  # first trials as in Sellami and Chaib
     rho: Number = None  # Armijo's trials are its powers, or are interpolated if it is 0; None compiles none
 
@@ -113,7 +113,7 @@ class GeneralizedWolfe(LineSearch):
 
 @dataclasses.dataclass(frozen=True)
 class ApproximateWolfe(LineSearch):
-    """Hager and Zhang's (2005) search, and the default: it probes with values alone before it pays for a gradient.
+    """Hager and Zhang's (2005) search, and the default: it tries values alone before it pays for a gradient.
 
     Accepts the Wolfe conditions, or c2 phi'(0) <= phi'(a) <= (2 c1 - 1) phi'(0) with phi(a) <= phi(0) + eps |f|,
     where |f| is a running mean over the last few iterates. It is stricter than their paper in two ways: it always
@@ -133,7 +133,7 @@ class ApproximateWolfe(LineSearch):
             c1=self.c1,
             eps=self.eps,
         )
-        return Conditions(self.c1, self.c2, self.c2, self.eps, PROBES)
+        return Conditions(self.c1, self.c2, self.c2, self.eps, VALUE_TRIALS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Armijo(LineSearch):
         checks.require("Armijo", "0 < c1 < 1", lambda c1: 0 < c1 < 1, c1=self.c1)
         if self.rho is not None:
             checks.require("Armijo", "0 < rho < 1", lambda rho: 0 < rho < 1, rho=self.rho)
-        return Conditions(self.c1, math.inf, math.inf, probes=BACKTRACKS, rho=self.rho)
+        return Conditions(self.c1, math.inf, math.inf, value_trials=BACKTRACKS, rho=self.rho)
 
 
 LOOSE = ApproximateWolfe(c2=0.9)  # memory makes up for a rough step

@@ -8,7 +8,7 @@ from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.state import Search
 
 FIRST_CHANGE = 100  # the first step changes x by one part in this many (Hager and Zhang 2005)
-NEAR_UNIT = 0.3  # a quasi-Newton step that is right to within this gains less from a probe than the probe costs
+NEAR_UNIT = 0.3  # a quasi-Newton step that is right to within this gains less from a value trial than that costs
 OVERSHOOT = 4  # a search that cannot grow a step must start too long
 
 

@@ -20,7 +20,6 @@ from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Flag, Number, Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic, quadratic, secant
-from jaxcg.line_search.probing import after_value, with_first_probe
 from jaxcg.line_search.state import (
     ACCEPTED,
     BRACKETING,
@@ -31,6 +30,7 @@ from jaxcg.line_search.state import (
     most_trials,
     no_bracket,
 )
+from jaxcg.line_search.value_trials import after_value, with_first_value_trial
 
 __all__ = ["Accuracy", "Search", "after_slope", "after_value", "begin", "is_near_overflow"]
 
@@ -79,8 +79,8 @@ def begin(
         allowance=xp.asarray(xp.minimum(allowance, most_trials(c)), "int32"),
         longest=longest,
     )
-    if c.probes is not None:
-        search = xp.either(c.probes > 0, functools.partial(with_first_probe, c, eps, search), search)
+    if c.value_trials is not None:
+        search = xp.either(c.value_trials > 0, functools.partial(with_first_value_trial, c, eps, search), search)
     return search.retreating_if(~((slope < 0) & xp.isfinite(slope)))
 
 
@@ -103,7 +103,7 @@ def after_slope(
     decreases = xp.shared(_decreases(c, search, trial))
     too_short = decreases & (slope < 0)
     low, high = xp.select(too_short, (trial, search.high), (search.low, trial))
-    # A probe sees no slope, so the best value may lie where the gradient is not finite. That is no place to retreat to.
+    # A value trial sees no slope, so the best value may lie where the gradient is not finite: no place to retreat to.
     spoilt = ~trial.is_finite & (search.best_step >= trial.step) & (trial.step > 0)
     search = xp.either(spoilt, functools.partial(search._replace, best_step=low.step, best_phi=low.phi), search)
     collapsed = _is_collapsed(eps, search, low, high)

@@ -8,7 +8,7 @@ from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial
 
-PROBING, BRACKETING, RETREATING, ACCEPTED, FAILED = range(5)
+TRYING_VALUES, BRACKETING, RETREATING, ACCEPTED, FAILED = range(5)
 MAX_TRIALS = 60  # enough to stride across the floats and then bisect to half their digits
 LOST = 4  # in slacks: a smaller decrease cannot be told from an error in f
 FIRST_STRIDE = 4
@@ -26,10 +26,10 @@ class Search(NamedTuple):
     phase: Count
     step: Scalar  # the step to evaluate next, or the final one
     first_guess: Scalar
-    guess: Scalar  # while probing, where the minimiser is thought to be
+    guess: Scalar  # during the value trials, where the minimiser is thought to be
     origin: Trial
     low: Trial
-    high: Trial  # `no_bracket` until there is one; while probing, the last probe
+    high: Trial  # `no_bracket` until there is one; during the value trials, the last of them
     best_step: Scalar
     best_phi: Scalar
     steepest: Scalar  # the largest slope seen, in magnitude
@@ -42,7 +42,7 @@ class Search(NamedTuple):
 
     @property
     def wants_value(self) -> Flag:
-        return self.phase == PROBING
+        return self.phase == TRYING_VALUES
 
     @property
     def wants_slope(self) -> Flag:

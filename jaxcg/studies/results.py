@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from jaxcg._result import SUCCESSES, Status
+from jaxcg._status import SUCCESSES, Status
 from jaxcg.studies.text import from_cell
 
 SOLVED = frozenset(status.name.lower() for status in SUCCESSES)

@@ -38,8 +38,8 @@ def run(inner_run: Callable, objective: Objective, setup: Setup, outer: Outer, u
         return outer.running if until is None else outer.running & ((outer.nit < until) | (outer.inner.nit < 0))
 
     def next_solve(outer: Outer) -> Outer:
-        probed = scaling.at_probes(limits.values, setup.region, outer.x, outer.phase == START)
-        return updates.after(setup, limits, outer, probed)
+        nearby = scaling.at_offsets(limits.values, setup.region, outer.x, outer.phase == START)
+        return updates.after(setup, limits, outer, nearby)
 
     def to_review(outer: Outer) -> Outer:
         nit = outer.review.nit if until is None else xp.minimum(outer.review.nit, until - outer.spent[0])

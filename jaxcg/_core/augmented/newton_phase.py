@@ -12,11 +12,11 @@ from jaxcg._core.constraints import Constraints, Parts, violations
 from jaxcg._core.interior import iteration
 from jaxcg._core.interior.barrier import Bounds
 from jaxcg._core.interior.iterate import CONVERGED, FAILED, NEARLY, RUNNING, late_stiffness
-from jaxcg._core.interior.newton import Model
+from jaxcg._core.interior.newton import Expansion
 from jaxcg._core.point import Objective
 from jaxcg._core.setup import Setup
 from jaxcg._core.stopping import ends, first_of
-from jaxcg._result import Status
+from jaxcg._status import Status
 
 DERIVATIVES = 2  # in an iteration: the gradient, and the Jacobian of that and of c
 
@@ -45,9 +45,9 @@ def after(objective: Objective, limits: Constraints, setup: Setup, outer: Outer)
     assert outer.interior is not None
     region, like = setup.region, outer.x
 
-    def model_at(row: Array, y: Array) -> Model:
+    def model_at(row: Array, y: Array) -> Expansion:
         assert objective.second_order is not None
-        return Model(*objective.second_order(vectors.unflat(row, like), y))
+        return Expansion(*objective.second_order(vectors.unflat(row, like), y))
 
     def values(row: Array) -> tuple[Scalar, Array]:
         x = vectors.unflat(row, like)

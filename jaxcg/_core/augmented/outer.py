@@ -9,14 +9,15 @@ from jax import Array
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Operator, Scalar, Tree, Vector
 from jaxcg._core import state
-from jaxcg._core.augmented.scaling import Sizes, least_sizes
+from jaxcg._core.augmented.scaling import Scaling, least_sizes
 from jaxcg._core.check.decrement import Undetermined
 from jaxcg._core.check.tolerances import loose_share, negligible
 from jaxcg._core.constraints import Binding, Constraints, Lagrangian, Parts, violations
-from jaxcg._core.interior.iterate import Iterate
+from jaxcg._core.interior.iterate import PrimalDual
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
+from jaxcg._status import Status
 
 # What an inner solve is for.
 NEWTON = -1  # there is none, while the interior-point method runs
@@ -71,7 +72,7 @@ class Outer(NamedTuple):
     y: Array  # the multipliers
     rho: Array  # the penalties
     stiffness: Array  # the most that each may be, over what balances f against the constraint's terms
-    sizes: Sizes
+    sizes: Scaling
     errors: Array  # of the constraints, at the last update of y
     keeps_active: Flag  # whether inequalities that have a multiplier count as equalities, which is smoother
     held: Vector  # the unknowns that a projection must leave on their bounds
@@ -81,7 +82,7 @@ class Outer(NamedTuple):
     solves: Count
     spent: tuple[Count, Count, Count]  # nit, nfev and njev of earlier inner solves
     status: Count
-    interior: Iterate | None
+    interior: PrimalDual | None
     start: tuple[Vector, Array] | None  # x and y, in case that fails
 
     @classmethod
@@ -95,7 +96,7 @@ class Outer(NamedTuple):
             y=y,
             rho=row + float(vectors.finfo(row.dtype).tiny),  # so that the start is that of the Lagrangian itself
             stiffness=row + STIFFNESS,
-            sizes=Sizes.blank(inner.x, row),
+            sizes=Scaling.blank(inner.x, row),
             errors=row + inf,
             keeps_active=no,
             held=xp.tree_map(lambda leaf: xp.zeros_like(leaf, bool), x0),
@@ -105,7 +106,7 @@ class Outer(NamedTuple):
             solves=count,
             spent=(count, count, count),
             status=inner.status,
-            interior=Iterate.first(vectors.flat(inner.x), y, least_sizes(inner.x)) if setup.interior else None,
+            interior=PrimalDual.first(vectors.flat(inner.x), y, least_sizes(inner.x)) if setup.interior else None,
             start=(inner.x, y) if setup.interior else None,
         )
 

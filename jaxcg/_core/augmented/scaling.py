@@ -28,18 +28,18 @@ def are_many(x: Vector) -> bool:
     return vectors.size(x) > FEW
 
 
-def at_probes(function: Callable[[Vector], Array], region: Region, x: Vector, is_start: Flag) -> Array:
+def at_offsets(function: Callable[[Vector], Array], region: Region, x: Vector, is_start: Flag) -> Array:
     """`function` at three points along each direction. Many unknowns take two rounds."""
     directions, extent = DIRECTIONS * (1 + are_many(x)), _extent(x, is_start)
 
     def at(k: Count) -> Array:
         lengths = xp.select(k < 3 * directions, extent, vectors.entrywise(abs, x))
-        return function(_probe(region, x, lengths, k // 3 % directions, 1 + k % 3))
+        return function(_offset(region, x, lengths, k // 3 % directions, 1 + k % 3))
 
     return xp.sequential_map(at, xp.arange(3 * directions * (1 + are_many(x)), dtype="int32"))
 
 
-def _probe(region: Region, x: Vector, lengths: Vector, draw: Count, multiple: Count) -> Vector:
+def _offset(region: Region, x: Vector, lengths: Vector, draw: Count, multiple: Count) -> Vector:
     """x + s, x + 2s or x + 3s, within the bounds. The first s has one sign, so that a sum adds up."""
     weights = signs_like(x, draw)
     weights = xp.select(draw == 0, xp.tree_map(lambda leaf: abs(leaf).astype(leaf.dtype), weights), weights)
@@ -55,7 +55,7 @@ def by_constraint(limits: Constraints, reduce: Callable[[Array], Scalar], row: A
     return xp.concatenate([xp.broadcast_to(reduce(piece), piece.shape).ravel() for piece in limits.pieces(row)])
 
 
-class Sizes(NamedTuple):
+class Scaling(NamedTuple):
     terms: Array  # of each constraint, as are the next three
     rounding: Array
     noise: Array  # the part of that which comes from computing c, and not from rounding x
@@ -67,14 +67,14 @@ class Sizes(NamedTuple):
     grad: Vector  # of f there
 
     @classmethod
-    def blank(cls, x: Vector, row: Array) -> "Sizes":
+    def blank(cls, x: Vector, row: Array) -> "Scaling":
         zero = xp.zeros((), row.dtype)
         return cls(row, row, row, row, zero, zero, zero, x, x)
 
-    def after(self, limits: Constraints, x: Vector, parts: Parts, probed: Array, is_start: Flag) -> "Sizes":
-        """The sizes at x, from c at the probes."""
+    def after(self, limits: Constraints, x: Vector, parts: Parts, nearby: Array, is_start: Flag) -> "Scaling":
+        """The sizes at x, from c at the offsets."""
         eps, extent, missed = vectors.epsilon(x), _extent(x, is_start), violations(parts.c, limits.lower, limits.upper)
-        terms, own_terms, noise = _differences(x, probed - parts.c[None])
+        terms, own_terms, noise = _differences(x, nearby - parts.c[None])
         rounding = eps * (own_terms + xp.nan_to_num(abs(parts.c), posinf=0)) + noise / 2
 
         s, y = vectors.subtract((x, parts.grad), (self.x, self.grad))
@@ -93,7 +93,7 @@ class Sizes(NamedTuple):
             terms, largest = _evened(limits, terms), _evened(limits, largest)
         first_fun = xp.where(is_start, xp.maximum(sloped, self.first_fun), self.first_fun)
         fun = sloped + xp.minimum(curved, eps * vectors.finfo(curved.dtype).max) + eps * first_fun
-        return Sizes(terms, rounding, noise, xp.maximum(self.largest, largest), fun, curved, first_fun, x, parts.grad)
+        return Scaling(terms, rounding, noise, xp.maximum(self.largest, largest), fun, curved, first_fun, x, parts.grad)
 
     @property
     def unit(self) -> Array:
@@ -148,7 +148,7 @@ def _extent(x: Vector, is_start: Flag) -> Vector:
 
 
 def _differences(x: Vector, changes: Array) -> tuple[Array, Array, Array]:
-    """From the changes of c at the probes: its terms by `_extent`, its terms by |x|, and its rounding errors."""
+    """From the changes of c at the offsets: its terms by `_extent`, its terms by |x|, and its rounding errors."""
 
     def largest(differences: Array) -> Array:
         sizes = xp.where(xp.isfinite(differences), abs(differences), 0)
@@ -156,7 +156,7 @@ def _differences(x: Vector, changes: Array) -> tuple[Array, Array, Array]:
 
     near, far, furthest = xp.unstack(changes.reshape(1 + are_many(x), -1, 3, changes.shape[1]), axis=2)
     first, second = largest(2 * near - far / 2), largest(far - 2 * near)
-    terms = xp.where(first[0] > second[0], first[0], 0)  # or the slope is 0, and the probes saw only curvature
+    terms = xp.where(first[0] > second[0], first[0], 0)  # or the slope is 0, and the offsets saw only curvature
     # Far from the origin even these steps show curvature. A third difference has none, and twice the rounding errors.
     return terms / _step_share(x), first[-1] / _step_share(x), largest(furthest - 3 * (far - near))[-1] / 2
 

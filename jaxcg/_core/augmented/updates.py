@@ -20,7 +20,7 @@ from jaxcg._core.constraints import Constraints, violations
 from jaxcg._core.rounding import MARGIN
 from jaxcg._core.setup import Setup
 from jaxcg._core.stopping import ends, first_of
-from jaxcg._result import Status, is_success
+from jaxcg._status import Status, is_success
 
 RAISE = 10  # a penalty starts at this many times its balance, and grows by it if its error shrinks too slowly
 SLOW = 0.25  # the share of the last error that means that
@@ -44,7 +44,7 @@ class Ended(NamedTuple):
     is_feasible: Flag
 
 
-class Step(NamedTuple):
+class NextSolve(NamedTuple):
     """What is to follow it."""
 
     outer: Outer
@@ -54,10 +54,10 @@ class Step(NamedTuple):
     goes_back: Flag  # to the best point
 
 
-def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Outer:
-    """The state for the next inner solve, or `outer` with its final status. `probed` is c at the probes."""
+def after(setup: Setup, limits: Constraints, outer: Outer, nearby: Array) -> Outer:
+    """The state for the next inner solve, or `outer` with its final status. `nearby` is c at the offsets."""
     parts, phase, no = outer.parts, outer.phase, xp.bool_(False)
-    sizes = xp.when(outer.running, lambda old: old.after(limits, outer.x, parts, probed, phase == START), outer.sizes)
+    sizes = xp.when(outer.running, lambda old: old.after(limits, outer.x, parts, nearby, phase == START), outer.sizes)
     missed, last = violations(parts.c, limits.lower, limits.upper), outer.sizes.largest
     function = outer.lagrangian(limits)._replace(lower=limits.lower, upper=limits.upper)
     is_feasible = outer._replace(sizes=sizes).is_feasible(function, slack=2)  # the sizes may have changed since
@@ -77,7 +77,7 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
         spent=outer.counts,
     )
     ended = Ended(setup, limits, outer, missed, is_feasible)
-    step = Step(later, xp.ones_like(missed), no, ~outer.inner.point.is_finite, no)
+    following = NextSolve(later, xp.ones_like(missed), no, ~outer.inner.point.is_finite, no)
     for applies, change in (
         (phase == START, _started),
         ((phase == MINIMISE) & ~diverged, _updated),
@@ -86,33 +86,33 @@ def after(setup: Setup, limits: Constraints, outer: Outer, probed: Array) -> Out
         (is_beaten, _beaten),
         (phase >= RESTORE, _restored),
     ):
-        step = xp.when(applies, functools.partial(change, ended), step)
+        following = xp.when(applies, functools.partial(change, ended), following)
 
-    own = step.outer.status
+    own = following.outer.status
     status = first_of(
         (is_success(own) | (own == int(Status.NOT_FINITE)) | (own == int(Status.INFEASIBLE)), own),
         ends(stopping.budget(setup.options, *later.spent[:2])),
         ends(own),
         (later.solves > MAX_SOLVES, Status.PRECISION_LIMIT),
     )
-    return xp.when(status == int(Status.RUNNING), lambda _: _taken(ended, step), outer._replace(status=status))
+    return xp.when(status == int(Status.RUNNING), lambda _: _begun(ended, following), outer._replace(status=status))
 
 
-def _started(ended: Ended, step: Step) -> Step:
+def _started(ended: Ended, following: NextSolve) -> NextSolve:
     """Limits that are traced could not be checked before."""
     status = first_of(
         (~ended.outer.inner.point.is_finite | vectors.any_of(~xp.isfinite(ended.missed)), Status.NOT_FINITE),
         (vectors.any_of(ended.limits.lower > ended.limits.upper), Status.INFEASIBLE),
     )
-    rho = xp.maximum(RAISE * step.outer.sizes.balance(step.outer.sizes.unit), ended.outer.rho)
-    later = step.outer._replace(rho=rho, status=status)
-    return step._replace(outer=later, afresh=xp.bool_(True))
+    rho = xp.maximum(RAISE * following.outer.sizes.balance(following.outer.sizes.unit), ended.outer.rho)
+    later = following.outer._replace(rho=rho, status=status)
+    return following._replace(outer=later, afresh=xp.bool_(True))
 
 
-def _updated(ended: Ended, step: Step) -> Step:
+def _updated(ended: Ended, following: NextSolve) -> NextSolve:
     """The method's own step: y + rho e, and larger penalties where e is slow to shrink."""
     setup, limits, outer, *_ = ended
-    inner, sizes, function = outer.inner, step.outer.sizes, outer.lagrangian(limits)
+    inner, sizes, function = outer.inner, following.outer.sizes, outer.lagrangian(limits)
     e, y = function.errors(outer.parts.c)
     wrong_sign = outer.keeps_active & (limits.lower < limits.upper) & (y * xp.sign(outer.y) < 0)
     now, before = abs(e) / sizes.unit, vectors.max_abs(outer.errors / sizes.unit)
@@ -130,24 +130,24 @@ def _updated(ended: Ended, step: Step) -> Step:
     # With many unknowns a slow update more often comes of a loose inner solve than of a weak penalty.
     patience = xp.where(vectors.any_of(slow), inner.nit * 5 // 4, inner.nit // 2) * int(scaling.are_many(outer.x))
     free = setup.region.restriction(outer.x, inner.point.jac)(xp.tree_map(xp.ones_like, outer.x))
-    later = step.outer._replace(
+    later = following.outer._replace(
         phase=xp.first_of((settled, PROJECT), (restores, RESTORE), otherwise=MINIMISE),
-        review=step.outer.review._replace(patience=patience),
+        review=following.outer.review._replace(patience=patience),
         y=xp.where(wrong_sign, 0, y),
         errors=abs(e),
         keeps_active=settled | ~restores & (gain < NEAR * resolution),
         held=xp.tree_map(lambda free: settled & (free == 0), free),
         dual=Dual(inner.fun, GAP * resolution, inner.status, inner.progress and inner.progress.findings),
     )
-    factors = xp.where(slow, RAISE, step.factors)
+    factors = xp.where(slow, RAISE, following.factors)
     failed = ~inner.running & ~is_success(inner.status)
-    return Step(later, factors, eases, step.afresh | failed, restores)
+    return NextSolve(later, factors, eases, following.afresh | failed, restores)
 
 
-def _retried(ended: Ended, step: Step) -> Step:
+def _retried(ended: Ended, following: NextSolve) -> NextSolve:
     """An inner solve that ran off is tried again with larger penalties, unless it kept to the constraints."""
     outer, share, failures = ended.outer, loose_share(vectors.epsilon(ended.outer.x)), ended.outer.failures + 1
-    strayed = ended.missed > share * step.outer.sizes.terms
+    strayed = ended.missed > share * following.outer.sizes.terms
     unbounded = (outer.inner.status == int(Status.UNBOUNDED)) & ~vectors.any_of(strayed)
     has_bottom = outer.inner.point.is_finite & (outer.inner.status != int(Status.UNBOUNDED))
     status = first_of(
@@ -157,21 +157,21 @@ def _retried(ended: Ended, step: Step) -> Step:
     )
     status = first_of((unbounded & outer.was_feasible | (failures >= 2 * MAX_FAILURES), status))
     restores = ~outer.was_feasible & (unbounded | (failures >= MAX_FAILURES // 2))
-    later = step.outer._replace(
-        phase=xp.where(restores, RESTORE, step.outer.phase),
+    later = following.outer._replace(
+        phase=xp.where(restores, RESTORE, following.outer.phase),
         sizes=outer.sizes,
         best=outer.best,
         failures=failures,
         status=status,
     )
     jump = JUMP ** xp.where(has_bottom, failures, 1).astype(ended.missed.dtype)  # that may lie ever so deep
-    factors = xp.where((ended.missed > 0) & ~unbounded, jump, step.factors)
-    return step._replace(outer=later, factors=factors, goes_back=xp.bool_(True))
+    factors = xp.where((ended.missed > 0) & ~unbounded, jump, following.factors)
+    return following._replace(outer=later, factors=factors, goes_back=xp.bool_(True))
 
 
-def _verified(ended: Ended, step: Step) -> Step:
+def _verified(ended: Ended, following: NextSolve) -> NextSolve:
     setup, _, outer, missed, is_feasible = ended
-    dual, sizes, checked = outer.dual, step.outer.sizes, is_success(outer.dual.status)
+    dual, sizes, checked = outer.dual, following.outer.sizes, is_success(outer.dual.status)
     if setup.options.gtol is None:
         coarsest = loose_share(vectors.epsilon(outer.x)) * (abs(outer.fun) + sizes.fun)
         is_sharp = (sizes.fun == 0) | (dual.error <= coarsest + CLEAR * (setup.noise + sizes.vanished))
@@ -183,44 +183,46 @@ def _verified(ended: Ended, step: Step) -> Step:
         (is_feasible & is_optimal & checked, dual.status),
         (failures >= MAX_FAILURES, xp.where(checked, int(Status.PRECISION_LIMIT), dual.status)),
     )
-    later = step.outer._replace(errors=missed + inf, keeps_active=xp.bool_(True), failures=failures, status=status)
-    factors = xp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, step.factors)
-    return step._replace(outer=later, factors=factors)
+    later = following.outer._replace(errors=missed + inf, keeps_active=xp.bool_(True), failures=failures, status=status)
+    factors = xp.where(~is_feasible & (missed > MARGIN * sizes.rounding), JUMP, following.factors)
+    return following._replace(outer=later, factors=factors)
 
 
-def _beaten(ended: Ended, step: Step) -> Step:
+def _beaten(ended: Ended, following: NextSolve) -> NextSolve:
     """Weak penalties have led from a feasible point to a higher one, such as a box with no volume."""
     y, failures = xp.zeros_like(ended.outer.y), ended.outer.failures + 1
     status = first_of((failures >= MAX_FAILURES, Status.LINE_SEARCH_FAILED))
-    later = step.outer._replace(y=y, errors=y + inf, failures=failures, status=status)
-    return step._replace(outer=later, factors=JUMP ** failures.astype(y.dtype) * step.factors, goes_back=xp.bool_(True))
+    later = following.outer._replace(y=y, errors=y + inf, failures=failures, status=status)
+    return following._replace(
+        outer=later, factors=JUMP ** failures.astype(y.dtype) * following.factors, goes_back=xp.bool_(True)
+    )
 
 
-def _restored(ended: Ended, step: Step) -> Step:
+def _restored(ended: Ended, following: NextSolve) -> NextSolve:
     """A minimum of the violation that is not 0 shows that nothing nearby is feasible."""
     inner, y, failures = ended.outer.inner, xp.zeros_like(ended.outer.y), ended.outer.failures + 1
     if inner.progress is None:  # with gtol there is no check, and the inner solve has gone on until it stalled
-        is_far = vectors.any_of(ended.missed > loose_share(vectors.epsilon(inner.x)) * step.outer.sizes.unit)
+        is_far = vectors.any_of(ended.missed > loose_share(vectors.epsilon(inner.x)) * following.outer.sizes.unit)
         is_least = is_far & (inner.status != int(Status.NOT_FINITE))
     else:
         is_least = is_success(inner.status) & (inner.fun > CLEAR * inner.progress.floor)
-    phase = xp.where(is_least & ~ended.is_feasible, APPROACH, step.outer.phase)
+    phase = xp.where(is_least & ~ended.is_feasible, APPROACH, following.outer.phase)
     status = first_of(
         ((ended.outer.phase == APPROACH) & ~ended.is_feasible, Status.INFEASIBLE),
         ((phase == MINIMISE) & (failures >= MAX_FAILURES), Status.PRECISION_LIMIT),
     )
-    later = step.outer._replace(phase=phase, y=y, errors=xp.full_like(y, inf), failures=failures, status=status)
-    return step._replace(outer=later, afresh=xp.bool_(True))
+    later = following.outer._replace(phase=phase, y=y, errors=xp.full_like(y, inf), failures=failures, status=status)
+    return following._replace(outer=later, afresh=xp.bool_(True))
 
 
-def _taken(ended: Ended, step: Step) -> Outer:
-    later, factors, learnt = step.outer, step.factors, ended.outer.inner.descent
+def _begun(ended: Ended, following: NextSolve) -> Outer:
+    later, factors, learnt = following.outer, following.factors, ended.outer.inner.descent
     if scaling.are_many(later.x):  # the entries of one constraint keep their penalties in proportion
         factors = scaling.by_constraint(ended.limits, vectors.max_abs, factors)
-    inner = state.blank(ended.setup, xp.select(step.goes_back, later.best.x, later.x), later.parts)
+    inner = state.blank(ended.setup, xp.select(following.goes_back, later.best.x, later.x), later.parts)
     carried = inner.descent._replace(kept=learnt.kept, unit=learnt.unit)
-    inner = inner._replace(descent=xp.select(step.afresh | step.goes_back, inner.descent, carried))
-    return _raised(later, factors, step.eases)._replace(inner=inner)
+    inner = inner._replace(descent=xp.select(following.afresh | following.goes_back, inner.descent, carried))
+    return _raised(later, factors, following.eases)._replace(inner=inner)
 
 
 def _raised(outer: Outer, factors: Array, eases: Flag) -> Outer:

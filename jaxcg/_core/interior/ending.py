@@ -7,8 +7,8 @@ from jax import Array
 from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg._core.check.tolerances import VANISHED, loose_share, negligible_share
-from jaxcg._core.interior.iterate import Iterate
-from jaxcg._core.interior.newton import Model, Step, System
+from jaxcg._core.interior.iterate import PrimalDual
+from jaxcg._core.interior.newton import Expansion, NewtonStep, System
 from jaxcg._core.rounding import MARGIN
 
 ACTIVE = 0.9  # a bound is active if the step would cover this share of the distance to it
@@ -20,7 +20,7 @@ BENT = 10  # a valley may turn within one part in this many of the size of an un
 
 
 class Prediction(NamedTuple):
-    step: Step
+    step: NewtonStep
     decrement: Scalar  # Newton's
     stride: Scalar  # the step's length, in sizes of x
     shares: Array  # of the distance to each bound, that it covers
@@ -31,7 +31,7 @@ class Prediction(NamedTuple):
     is_lost: Flag  # whether the steps have stopped shrinking, and all that is left may be the rounding of those terms
 
     @classmethod
-    def of(cls, now: Iterate, system: System, errors: Array) -> "Prediction":
+    def of(cls, now: PrimalDual, system: System, errors: Array) -> "Prediction":
         model, step, eps = system.model, system.step(errors, 0), vectors.epsilon(now.v)
         dx = step.v[: len(now.x)]
         decrement = abs(xp.sum(dx * xp.matvec(model.hessian, dx))) + system.damping * xp.sum(now.curvatures * dx * dx)
@@ -51,12 +51,12 @@ class Prediction(NamedTuple):
     def active(self) -> Array:
         return self.shares > ACTIVE
 
-    def slow(self, now: Iterate) -> Count:
+    def slow(self, now: PrimalDual) -> Count:
         return xp.where(
             (LINEAR[0] * now.stride < self.stride) & (self.stride < LINEAR[1] * now.stride), now.slow + 1, 0
         )
 
-    def confirms_minimum(self, now: Iterate, system: System) -> Flag:
+    def confirms_minimum(self, now: PrimalDual, system: System) -> Flag:
         """At the end of the step, if that proves feasible."""
         eps, sizes = vectors.epsilon(now.v), xp.concatenate([now.sizes, now.scales.terms])
         is_short = self.stride <= eps ** (1 / 4)
@@ -74,7 +74,7 @@ class Prediction(NamedTuple):
         is_likely = self.is_ending & is_short & is_sharp & ~is_linear & is_stationary
         return xp.when(is_likely, has_curvature, is_likely)
 
-    def _doubtful_curvatures(self, now: Iterate, model: Model, matrix: Array) -> Array:
+    def _doubtful_curvatures(self, now: PrimalDual, model: Expansion, matrix: Array) -> Array:
         """Those that a valley could seem to have: from rounding, or from the errors in x and y if it bends."""
         n, eps = len(now.x), vectors.epsilon(now.v)
         level = LEVEL * xp.sum(abs(model.grad) * now.sizes) / n / now.sizes / now.sizes

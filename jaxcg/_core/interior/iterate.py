@@ -8,7 +8,7 @@ from jax import Array
 from jaxcg._arrays import matrices, vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar
 from jaxcg._core.interior.barrier import Barrier, Bounds
-from jaxcg._core.interior.newton import LEAST_DAMPING, Model
+from jaxcg._core.interior.newton import LEAST_DAMPING, Expansion
 from jaxcg._core.rounding import MARGIN
 
 FIRST_MARGIN = 1e-2  # of the sizes, by which a start moves off its bounds, for a `start_error` of 1
@@ -23,22 +23,22 @@ VANISHING = 1e-2  # of a constraint's terms at full size, for the rounding of on
 RUNNING, CONVERGED, NEARLY, FAILED = range(4)
 
 
-class Scales(NamedTuple):
+class Magnitudes(NamedTuple):
     worth: Scalar  # by how much f would change if x did by its own size
     terms: Array  # the same for each constraint
 
     @classmethod
-    def first(cls, model: Model, sizes: Array) -> "Scales":
+    def first(cls, model: Expansion, sizes: Array) -> "Magnitudes":
         worth, terms = xp.sum((abs(model.grad) + abs(xp.diag(model.hessian)) * sizes) * sizes), _terms(model, sizes)
         return cls(xp.where(worth > 0, worth, 1), xp.where(terms > 0, terms, xp.where(model.c != 0, abs(model.c), 1)))
 
-    def after(self, first: "Scales", model: Model, sizes: Array) -> "Scales":
+    def after(self, first: "Magnitudes", model: Expansion, sizes: Array) -> "Magnitudes":
         worth = xp.sum(abs(model.grad) * sizes) + vectors.epsilon(sizes) ** 0.5 * first.worth
         terms = xp.maximum(_terms(model, sizes), LEAST_TERMS * first.terms)
-        return Scales(xp.maximum(worth, FADE * self.worth), terms)
+        return Magnitudes(xp.maximum(worth, FADE * self.worth), terms)
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     v: Array
     y: Array
     barrier: Barrier
@@ -47,8 +47,8 @@ class Iterate(NamedTuple):
     damping: Scalar  # in multiples of `curvatures`
     least_sizes: Array  # of x
     start_error: Scalar  # in the conditions for a minimum, from 0 to 1. Without multipliers it is 1.
-    first_scales: Scales
-    scales: Scales
+    first_scales: Magnitudes
+    scales: Magnitudes
     rounding: Array  # of c
     stride: Scalar  # the length of the last of Newton's steps, in sizes of x
     nit: Count
@@ -58,7 +58,7 @@ class Iterate(NamedTuple):
     outcome: Count
 
     @classmethod
-    def first(cls, x: Array, y: Array, least_sizes: Array) -> "Iterate":
+    def first(cls, x: Array, y: Array, least_sizes: Array) -> "PrimalDual":
         """Its slacks, its barrier and its scales wait for the first model."""
         v, zero, none, is_warm = xp.concatenate([x, y]), xp.zeros((), y.dtype), xp.int32(0), xp.any(y != 0)
         return cls(
@@ -70,8 +70,8 @@ class Iterate(NamedTuple):
             damping=xp.where(is_warm, zero, LEAST_DAMPING),
             least_sizes=least_sizes,
             start_error=zero + 1,
-            first_scales=Scales(zero, y),
-            scales=Scales(zero, y),
+            first_scales=Magnitudes(zero, y),
+            scales=Magnitudes(zero, y),
             rounding=y,
             stride=zero + inf,
             nit=none,
@@ -105,14 +105,14 @@ class Iterate(NamedTuple):
     def is_feasible(self, missed: Array) -> Flag:
         return xp.all(missed <= ROUNDINGS * xp.maximum(self.endings, 1).astype(missed.dtype) * self.rounding)
 
-    def off_bounds(self, bounds: Bounds) -> "Iterate":
+    def off_bounds(self, bounds: Bounds) -> "PrimalDual":
         """At the start."""
         x = Bounds(*(side[: len(self.x)] for side in bounds)).inside(self.x, self.sizes, self._margin)
         return self._replace(v=xp.concatenate([x, self.v[len(x) :]]))
 
-    def started(self, bounds: Bounds, model: Model) -> "Iterate":
+    def started(self, bounds: Bounds, model: Expansion) -> "PrimalDual":
         """From the first model."""
-        n, scales = len(self.x), Scales.first(model, self.sizes)
+        n, scales = len(self.x), Magnitudes.first(model, self.sizes)
         limits = Bounds(*(side[n:] for side in bounds))
         sizes = xp.maximum(scales.terms, xp.maximum(limits.lower - model.c, model.c - limits.upper))
         v = xp.concatenate([self.x, limits.inside(model.c, sizes, self._margin)])
@@ -126,7 +126,7 @@ class Iterate(NamedTuple):
         y = xp.where(limits.is_held, self.y, (above - below)[n:])
         return self._replace(v=v, y=y, barrier=barrier, first_scales=scales, scales=scales)
 
-    def measured(self, model: Model) -> "Iterate":
+    def measured(self, model: Expansion) -> "PrimalDual":
         scales = self.scales.after(self.first_scales, model, self.sizes)
         terms = xp.vecmat(abs(self.x), abs(model.columns)) + abs(model.c) + VANISHING * scales.terms
         return self._replace(scales=scales, rounding=vectors.epsilon(self.v) * terms)
@@ -144,5 +144,5 @@ def least_stiffness(y: Array) -> float:
     return STIFFNESS * len(y) ** 0.5
 
 
-def _terms(model: Model, sizes: Array) -> Array:
+def _terms(model: Expansion, sizes: Array) -> Array:
     return matrices.norms((model.columns * sizes[:, None]).T)

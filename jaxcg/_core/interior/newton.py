@@ -18,7 +18,7 @@ DAMPING_GROWTH = 8  # until K is positive definite (Wächter and Biegler 2006)
 MOST_DAMPING = 1e12  # x no longer moves
 
 
-class Model(NamedTuple):
+class Expansion(NamedTuple):
     """The problem at x, in flat arrays."""
 
     fun: Scalar
@@ -27,7 +27,7 @@ class Model(NamedTuple):
     columns: Array  # J'
     hessian: Array
 
-    def without(self, held: Array) -> "Model":
+    def without(self, held: Array) -> "Expansion":
         """The slopes of unknowns that cannot move do not matter, and may not be finite."""
         hessian = xp.where(held[:, None] | held[None, :], 0, self.hessian)
         return self._replace(
@@ -35,7 +35,7 @@ class Model(NamedTuple):
         )
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     v: Array
     y: Array
     barrier: Barrier
@@ -43,7 +43,7 @@ class Step(NamedTuple):
 
 
 class System(NamedTuple):
-    model: Model
+    model: Expansion
     bounds: Bounds
     barrier: Barrier
     y: Array
@@ -54,7 +54,7 @@ class System(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, bounds: Bounds, barrier: Barrier, y: Array, rho: Array, damping: Scalar, scales: Array
+        cls, model: Expansion, bounds: Bounds, barrier: Barrier, y: Array, rho: Array, damping: Scalar, scales: Array
     ) -> "System":
         """With at least this damping, in multiples of the `scales`."""
         blank = cls(model, bounds, barrier, y, rho, damping, None, xp.bool_(False))
@@ -87,7 +87,7 @@ class System(NamedTuple):
         whole = xp.concatenate([self.model.grad + xp.matvec(self.model.columns, self.y), -self.y])
         return xp.where(self.bounds.is_held, 0, whole)
 
-    def step(self, errors: Array, target: Array | Scalar | float) -> Step:
+    def step(self, errors: Array, target: Array | Scalar | float) -> NewtonStep:
         """To where e is 0 but for the penalty's give, and each distance times its multiplier is `target`."""
         columns, n, (yielding, weights) = self.model.columns, len(self.model.grad), self._slacks
         by_x, by_s = xp.split(self.gradient - self.barrier.force(self.bounds, target), [n, len(errors)])
@@ -96,7 +96,9 @@ class System(NamedTuple):
         linear = errors + xp.vecmat(dx, columns)
         ds = yielding * (linear - by_s / self.rho)
         dv = xp.concatenate([dx, ds])
-        return Step(dv, weights * linear + yielding * by_s, self.barrier.change(self.bounds, dv, target), linear - ds)
+        return NewtonStep(
+            dv, weights * linear + yielding * by_s, self.barrier.change(self.bounds, dv, target), linear - ds
+        )
 
     @property
     def _slacks(self) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ from jax import Array
 
 from jaxcg._arrays import vectors, xp
 from jaxcg._core.interior.ending import Prediction
-from jaxcg._core.interior.iterate import FADE, Iterate, late_stiffness, least_stiffness
-from jaxcg._core.interior.newton import LEAST_DAMPING, Step, System
-from jaxcg._core.interior.search import Line, Trial
+from jaxcg._core.interior.iterate import FADE, PrimalDual, late_stiffness, least_stiffness
+from jaxcg._core.interior.newton import LEAST_DAMPING, NewtonStep, System
+from jaxcg._core.interior.search import Backtracking, Merit
 from jaxcg._core.rounding import MARGIN
 
 GAP_PER_PENALTY = 2e-3  # at least, or the iterates would jam at bounds while they are far from feasible
@@ -26,7 +26,7 @@ RELIEF, GROWTH = 10, 4  # of the damping, after a step that was not halved, and 
 NO_DAMPING = LEAST_DAMPING / 50  # after this comes Newton's own step
 
 
-def line_for(now: Iterate, system: System, errors: Array, predicted: Prediction) -> Line:
+def merit_for(now: PrimalDual, system: System, errors: Array, predicted: Prediction) -> Merit:
     """With the barrier's next target, by Mehrotra's predictor and corrector (Nocedal and Wright, section 14.2)."""
     bounds, barrier, worth, eps = system.bounds, now.barrier, now.scales.worth, vectors.epsilon(now.v)
     change, is_ending = predicted.step.barrier, predicted.is_ending
@@ -43,12 +43,12 @@ def line_for(now: Iterate, system: System, errors: Array, predicted: Prediction)
     share = 1 - xp.clip(gap / worth, eps**0.5, 1 - TO_BOUNDARY)
     of_c = xp.sum((abs(now.y) + system.rho * (abs(errors) + now.rounding)) * now.rounding)
     noise = MARGIN * (eps * abs(system.model.fun) + of_c) + eps * predicted.cancelling
-    return Line(system, now.v, errors, mu, target, share, noise + xp.where(is_ending, predicted.tolerance, 0))
+    return Merit(system, now.v, errors, mu, target, share, noise + xp.where(is_ending, predicted.tolerance, 0))
 
 
-def adapted(now: Iterate, line: Line, step: Step, trial: Trial, predicted: Prediction) -> Iterate:
-    rho, damping, worth = line.system.rho, line.system.damping, now.scales.worth
-    penalty, left = xp.sum(rho * line.errors**2), xp.sum(rho * step.errors**2)
+def adapted(now: PrimalDual, merit: Merit, step: NewtonStep, trial: Backtracking, predicted: Prediction) -> PrimalDual:
+    rho, damping, worth = merit.system.rho, merit.system.damping, now.scales.worth
+    penalty, left = xp.sum(rho * merit.errors**2), xp.sum(rho * step.errors**2)
     unmet = xp.minimum(UNMET, penalty / worth) * penalty + xp.sum(rho * now.rounding**2)
     is_weak = trial.is_accepted & (trial.length >= GOOD) & (left >= unmet)
     is_idle = (trial.halvings > 0) & (penalty < IDLE * predicted.decrement)

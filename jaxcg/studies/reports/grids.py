@@ -10,7 +10,7 @@ from jaxcg.studies.profiles import Costs
 from jaxcg.studies.results import Run
 
 
-class Metric(NamedTuple):
+class Measure(NamedTuple):
     heading: str
     values: np.ndarray  # problems by methods, and NaN for a failure
     best: Callable | None = np.min
@@ -20,13 +20,13 @@ class Metric(NamedTuple):
 class Grid(NamedTuple):
     labels: text.Rows  # a header, then what names each problem
     methods: list[str]
-    metrics: list[Metric]
+    metrics: list[Measure]
 
     @classmethod
     def of_costs(cls, runs: Sequence[Run], tables: Sequence[Costs]) -> "Grid":
         sizes = {run.problem: run.n for run in runs}
         labels = [["problem", "n"], *([name, str(sizes[name])] for name in tables[0].problems)]
-        metrics = [Metric(costs.metric, np.where(costs.solved, costs.values, np.nan)) for costs in tables]
+        metrics = [Measure(costs.metric, np.where(costs.solved, costs.values, np.nan)) for costs in tables]
         return cls(labels, tables[0].methods, metrics)
 
     @classmethod
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
         fields = {"NI": "iterations", "NF": "nfev", "NG": "njev", "time": "time"}
         grid = cls.of_costs(runs, [Costs.of_field(runs, field)._replace(metric=name) for name, field in fields.items()])
         norms = np.reshape([run.grad_norm for run in runs], (-1, len(grid.methods)))
-        return grid._replace(metrics=[*grid.metrics, Metric("||g||", norms, None, ".1e")])
+        return grid._replace(metrics=[*grid.metrics, Measure("||g||", norms, None, ".1e")])
 
     def rows(self, decimals: int = text.PRINTED, shown: slice = slice(None)) -> list[list[str]]:
         """With a header of two rows, and the best of each problem in bold."""
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
             yield self.rows(shown=slice(first, first + across))
 
 
-def _cells(metric: Metric, decimals: int) -> list[list[str]]:
+def _cells(metric: Measure, decimals: int) -> list[list[str]]:
     form, rows = metric.form or text.number_format(metric.values, decimals), []
     for values in metric.values:
         known = values[~np.isnan(values)]

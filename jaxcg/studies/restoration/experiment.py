@@ -15,7 +15,7 @@ from jaxcg.studies import study
 from jaxcg.studies.reports import article
 from jaxcg.studies.restoration import images, impulse, report
 from jaxcg.studies.restoration.checkpoint import Checkpoint
-from jaxcg.studies.restoration.report import Trial
+from jaxcg.studies.restoration.report import Case
 from jaxcg.studies.running import inputs, runner
 from jaxcg.studies.running.rivals import Rival
 
@@ -45,22 +45,22 @@ def restore(
     }
     checkpoint = Checkpoint(folder, sources, methods, options, overwrite)
 
-    trials: list[Trial] = []
+    cases: list[Case] = []
     for k, (name, original) in enumerate(originals.items(), 1):
         title = f"image {k} of {len(originals)}"
         found, pictures = _restored(name, original, levels, seed, methods, options, checkpoint, title)
-        trials += found
-        files.write_results(trials)
+        cases += found
+        files.write_results(cases)
         files.write_pictures(original, found, pictures)
-    runs = [run for trial in trials for run in trial.runs]
+    runs = [run for case in cases for run in case.runs]
     software = article.software(chosen, study.versions(methods.values()))
-    files.write_report(trials, article.methods_table(runs, chosen), options, seed, software)
+    files.write_report(cases, article.methods_table(runs, chosen), options, seed, software)
     checkpoint.remove()
     for note in study.idle_rules(methods, runs) + [f"{run.method} raised {run.error}" for run in runs if run.error][:1]:
         warnings.warn(note, stacklevel=1)
     if all(run.error for run in runs):
         raise ValueError("Every run raised an error")
-    return report.summary(trials)
+    return report.summary(cases)
 
 
 def _restored(
@@ -72,8 +72,8 @@ def _restored(
     options: Options,
     checkpoint: Checkpoint,
     title: str,
-) -> tuple[list[Trial], list[list[np.ndarray]]]:
-    """For each level, its trial, and its pictures: the noisy one, then each method's."""
+) -> tuple[list[Case], list[list[np.ndarray]]]:
+    """For each level, its case, and its pictures: the noisy one, then each method's."""
     noisy = [impulse.with_noise(original, level, seed) for level in levels]
     filtered = list(map(impulse.adaptive_median, noisy))
     problems = [
@@ -84,17 +84,15 @@ def _restored(
     with in_float64():
         for run, x in runner.runs(problems, methods, options, title, done):
             checkpoint.add(run, np.zeros_like(original) if x is None else impulse.as_image(np.asarray(x)))
-    trials, pictures = [], []
+    cases, pictures = [], []
     for level, spoilt, start in zip(levels, noisy, filtered, strict=True):
         runs = [checkpoint.runs[_problem(name, level), method] for method in methods]
         restored = list(map(checkpoint.picture, runs))
         scores = [np.nan if run.error else impulse.psnr(x, original) for run, x in zip(runs, restored, strict=True)]
         before = impulse.psnr(spoilt, original), impulse.psnr(start, original)
-        trials.append(
-            Trial(name, level, *before, [run._replace(n=int(np.sum(start != spoilt))) for run in runs], scores)
-        )
+        cases.append(Case(name, level, *before, [run._replace(n=int(np.sum(start != spoilt))) for run in runs], scores))
         pictures.append([spoilt, *restored])
-    return trials, pictures
+    return cases, pictures
 
 
 def _problem(image: str, level: float) -> str:

@@ -14,7 +14,7 @@ from PIL import Image
 from jaxcg._core.method import Options
 from jaxcg.studies import text
 from jaxcg.studies.reports import article, files, latex, plots
-from jaxcg.studies.reports.grids import Grid, Metric
+from jaxcg.studies.reports.grids import Grid, Measure
 from jaxcg.studies.restoration import impulse
 from jaxcg.studies.results import Run
 
@@ -30,7 +30,7 @@ _TABLE = (
 _FIELDS = "n", "method", "status", "iterations", "nfev", "njev", "time", "fun", "grad_norm", "error"
 
 
-class Trial(NamedTuple):
+class Case(NamedTuple):
     """All the methods on one image at one level of noise."""
 
     image: str
@@ -61,23 +61,23 @@ class Files(NamedTuple):
             raise FileExistsError(f"{existing[0]} holds earlier results. Choose another folder, or pass --overwrite.")
         (self.folder / "restored").mkdir(parents=True, exist_ok=True)
 
-    def write_results(self, trials: Sequence[Trial]) -> None:
+    def write_results(self, cases: Sequence[Case]) -> None:
         rows: list[list] = [["image", "noise", *_FIELDS, "psnr"]]
-        for trial in trials:
-            for run, psnr in zip(trial.runs, trial.psnr, strict=True):
-                rows.append([trial.image, trial.noise, *(getattr(run, field) for field in _FIELDS), psnr])
+        for case in cases:
+            for run, psnr in zip(case.runs, case.psnr, strict=True):
+                rows.append([case.image, case.noise, *(getattr(run, field) for field in _FIELDS), psnr])
         (self.folder / "restoration.csv").write_text(text.to_csv(rows), encoding="utf-8")
 
-    def write_pictures(self, original: np.ndarray, trials: list[Trial], pictures: list[list[np.ndarray]]) -> None:
+    def write_pictures(self, original: np.ndarray, cases: list[Case], pictures: list[list[np.ndarray]]) -> None:
         """Of one image."""
-        for trial, row in zip(trials, pictures, strict=True):
-            for path, picture in zip(self._pictures(trial.image, trial.noise), [original, *row], strict=True):
+        for case, row in zip(cases, pictures, strict=True):
+            for path, picture in zip(self._pictures(case.image, case.noise), [original, *row], strict=True):
                 Image.fromarray(picture).save(path)
-        plots.save(_figure(original, trials, pictures), self.folder / self._figure(trials[0].image))
+        plots.save(_figure(original, cases, pictures), self.folder / self._figure(cases[0].image))
 
-    def write_report(self, trials: list[Trial], methods: text.Rows, options: Options, seed: int, software: str) -> None:
-        files.write_grid(grid(trials), self.folder / "table-restoration", _TABLE)
-        pages, figures = list(grid(trials).pages(ACROSS)), list(map(self._figure, self.images))
+    def write_report(self, cases: list[Case], methods: text.Rows, options: Options, seed: int, software: str) -> None:
+        files.write_grid(grid(cases), self.folder / "table-restoration", _TABLE)
+        pages, figures = list(grid(cases).pages(ACROSS)), list(map(self._figure, self.images))
         tables = [f"restoration-{k}" for k in range(1, len(pages) + 1)]
         parts = [
             r"\section{Restoring images with impulse noise}\label{sec:restoration}",
@@ -116,22 +116,20 @@ def _percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def grid(trials: Sequence[Trial]) -> Grid:
+def grid(cases: Sequence[Case]) -> Grid:
     labels = [["image", "noise", "n", "filter"]]
-    labels += [[each.image, _percent(each.noise), str(each.runs[0].n), f"{each.filter_psnr:.2f}"] for each in trials]
+    labels += [[each.image, _percent(each.noise), str(each.runs[0].n), f"{each.filter_psnr:.2f}"] for each in cases]
 
     def costs(field: str) -> np.ndarray:
-        return np.array(
-            [[getattr(run, field) if run.solved else np.nan for run in each.runs] for each in trials], float
-        )
+        return np.array([[getattr(run, field) if run.solved else np.nan for run in each.runs] for each in cases], float)
 
-    psnr = Metric("PSNR", np.round([each.psnr for each in trials], 2), np.max, ".2f")
-    methods = [run.method for run in trials[0].runs]
-    return Grid(labels, methods, [Metric("NI", costs("iterations")), Metric("time", costs("time")), psnr])
+    psnr = Measure("PSNR", np.round([each.psnr for each in cases], 2), np.max, ".2f")
+    methods = [run.method for run in cases[0].runs]
+    return Grid(labels, methods, [Measure("NI", costs("iterations")), Measure("time", costs("time")), psnr])
 
 
-def summary(trials: Sequence[Trial]) -> str:
-    return "\n\n".join(map(text.to_plain, grid(trials).pages(ACROSS)))
+def summary(cases: Sequence[Case]) -> str:
+    return "\n\n".join(map(text.to_plain, grid(cases).pages(ACROSS)))
 
 
 def _protocol(options: Options, seed: int) -> str:
@@ -149,19 +147,19 @@ def _protocol(options: Options, seed: int) -> str:
     )
 
 
-def _figure(original: np.ndarray, trials: list[Trial], pictures: list[list[np.ndarray]]) -> Figure:
+def _figure(original: np.ndarray, cases: list[Case], pictures: list[list[np.ndarray]]) -> Figure:
     """Each level of noise starts a row."""
     rows_each = math.ceil((len(pictures[0]) + 1) / PANELS)
     columns = math.ceil((len(pictures[0]) + 1) / rows_each)
     height = PANEL_INCHES * np.clip(original.shape[0] / original.shape[1], 1 / 4, 2) + 0.45
-    figure = Figure(figsize=(PANEL_INCHES * columns, height * rows_each * len(trials)), layout="constrained")
-    for k, (trial, row) in enumerate(zip(trials, pictures, strict=True)):
-        titles = ["original\n", f"{_percent(trial.noise)} noise\n{trial.noisy_psnr:.2f} dB"]
-        for run, psnr in zip(trial.runs, trial.psnr, strict=True):
+    figure = Figure(figsize=(PANEL_INCHES * columns, height * rows_each * len(cases)), layout="constrained")
+    for k, (case, row) in enumerate(zip(cases, pictures, strict=True)):
+        titles = ["original\n", f"{_percent(case.noise)} noise\n{case.noisy_psnr:.2f} dB"]
+        for run, psnr in zip(case.runs, case.psnr, strict=True):
             name = textwrap.fill(run.method, 22, max_lines=2)
             titles.append(f"{name}\n{psnr:.2f} dB{'' if run.solved else ', failed'}")
         for j, (title, picture) in enumerate(zip(titles, [original, *row], strict=True)):
-            axes = figure.add_subplot(rows_each * len(trials), columns, k * rows_each * columns + j + 1)
+            axes = figure.add_subplot(rows_each * len(cases), columns, k * rows_each * columns + j + 1)
             axes.imshow(picture, cmap="gray", vmin=impulse.BLACK, vmax=impulse.WHITE)
             axes.set_title(title, parse_math=False, fontsize="small")
             axes.set(xticks=[], yticks=[])

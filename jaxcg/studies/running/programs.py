@@ -20,8 +20,9 @@ from jaxcg._core.state import State
 from jaxcg._input import objective, plan
 from jaxcg._input.options import Choices
 from jaxcg._input.problem import Problem
-from jaxcg._result import Result, Status
+from jaxcg._result import Result
 from jaxcg._runtime import compiled
+from jaxcg._status import Status
 from jaxcg.line_search.conditions import OPTIONAL
 from jaxcg.problems import Instance
 from jaxcg.rules.products import Direction, Products, as_direction
@@ -30,7 +31,7 @@ from jaxcg.studies.running.rivals import Found, Rival, Stop
 WARM_UP = 2  # iterations, which reach every part of a solver
 
 
-class Solve(NamedTuple):
+class Runnable(NamedTuple):
     """One method, ready to run on one problem. Only `run` is timed."""
 
     warm_up: Callable[[], Any]
@@ -55,7 +56,7 @@ def key(instance: Instance) -> tuple:
     return id(instance.fun), structure, tuple(map(jax.typeof, leaves))
 
 
-def lowered(example: Instance, methods: Sequence[Method], options: Options) -> Callable[[], Callable[..., Solve]]:
+def lowered(example: Instance, methods: Sequence[Method], options: Options) -> Callable[[], Callable[..., Runnable]]:
     """Trace under the caller's settings, and return the compilation that is left to do, which any thread can.
 
     That gives a function of a position in `methods` and a problem. The program has the same arithmetic whichever
@@ -72,9 +73,9 @@ def lowered(example: Instance, methods: Sequence[Method], options: Options) -> C
     arguments = example.x0, region_of(example), np.int32(0), menu, whole
     traced = xla.jit(run, *arguments, separate_kernels=True).lower(*arguments)
 
-    def solve(program: Callable, position: int, instance: Instance) -> Solve:
+    def solve(program: Callable, position: int, instance: Instance) -> Runnable:
         given = *jax.device_put((instance.x0, region_of(instance), np.int32(position))), menu
-        return Solve(lambda: program(*given, brief), lambda: program(*given, whole), jax.device_get)
+        return Runnable(lambda: program(*given, brief), lambda: program(*given, whole), jax.device_get)
 
     return lambda: functools.partial(solve, traced.compile())
 
@@ -104,7 +105,7 @@ def _counting_restarts(objective: Objective, setup: Setup, state: State) -> Stat
     return state._replace(point=state.point._replace(aux=restarts))
 
 
-def for_rival(rival: Rival, example: Instance, options: Options) -> Callable[[Instance], Solve]:
+def for_rival(rival: Rival, example: Instance, options: Options) -> Callable[[Instance], Runnable]:
     """The rival is judged by the gradient at the point that it returns."""
 
     def fun(row: jax.Array) -> jax.Array:
@@ -112,7 +113,7 @@ def for_rival(rival: Rival, example: Instance, options: Options) -> Callable[[In
 
     solver, value_and_grad = rival.solver(fun), jax.jit(jax.value_and_grad(fun))
 
-    def solve(instance: Instance) -> Solve:
+    def solve(instance: Instance) -> Runnable:
         region = region_of(instance)
         x0 = np.asarray(vectors.flat(region.start(instance.x0)))
         bounds = flat_bounds(region, instance.x0) if isinstance(region, Box) else None
@@ -128,7 +129,7 @@ def for_rival(rival: Rival, example: Instance, options: Options) -> Callable[[In
             fields: Any = x, value, jac, norm, *found[1:], status, success, None, None
             return Result(*fields)
 
-        return Solve(lambda: solver(x0, stop._replace(maxiter=WARM_UP)), lambda: solver(x0, stop), result)
+        return Runnable(lambda: solver(x0, stop._replace(maxiter=WARM_UP)), lambda: solver(x0, stop), result)
 
     return solve
 

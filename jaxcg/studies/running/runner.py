@@ -12,12 +12,12 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from jaxcg._arrays import vectors
 from jaxcg._core.method import Method, Options
-from jaxcg._result import Status
 from jaxcg._runtime import threads
+from jaxcg._status import Status
 from jaxcg.problems import Instance
 from jaxcg.studies.results import Run
 from jaxcg.studies.running import programs
-from jaxcg.studies.running.programs import Solve
+from jaxcg.studies.running.programs import Runnable
 from jaxcg.studies.running.rivals import Rival
 from jaxcg.studies.text import one_line
 
@@ -26,7 +26,7 @@ BUDGET = 0.5  # seconds: a run is repeated until it has had so long. Beyond that
 ROUNDS = 5  # the most, after its first run
 TURN = 0.001  # seconds: a turn repeats its run this long, so that it owes nothing to the method before it
 
-Solver = Callable[[Instance], Solve]
+Solver = Callable[[Instance], Runnable]
 
 
 def runs(
@@ -81,7 +81,7 @@ def _submitted(pool: Executor, example: Instance, methods: list[Method], options
         return failed
 
 
-def _ours(program: Future, position: int, instance: Instance) -> Solve:
+def _ours(program: Future, position: int, instance: Instance) -> Runnable:
     return program.result()(position, instance)
 
 

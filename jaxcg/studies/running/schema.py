@@ -20,7 +20,7 @@ _MEANINGS = (
     | {
         "slack": "the search's eps",
         "rho": "the search's rho",
-        "probes": "the search's number of probes",
+        "probes": "the search's number of trials without a gradient",
         "slope_rule": "the search's first_step=slope",
     }
     | {name: f"the restart setting {name!r}" for name in ("aligned", "opposed", "every", "per_unknown", "drift")}
@@ -49,7 +49,7 @@ def method(given: Method) -> dict[str, str]:
         "below": search.below,
         "above": search.above,
         "slack": search.slack,
-        "probes": search.probes,
+        "probes": search.value_trials,
         "slope_rule": search.slope_rule,
         "aligned": restarts.aligned,
         "opposed": restarts.opposed,

@@ -1,4 +1,4 @@
-"""The first phase of some searches: improve the guess with values alone, before paying for a gradient."""
+"""The first phase of some searches: trials that improve the guess by values alone, before paying for a gradient."""
 
 from math import inf
 
@@ -6,7 +6,7 @@ from jaxcg._arrays import xp
 from jaxcg._base.types import Scalar
 from jaxcg.line_search.conditions import Conditions
 from jaxcg.line_search.interpolation import Trial, cubic_from_values, quadratic
-from jaxcg.line_search.state import BRACKETING, PROBING, Search, most_trials, no_bracket
+from jaxcg.line_search.state import BRACKETING, TRYING_VALUES, Search, most_trials, no_bracket
 
 AGREEMENT = 10  # a model is believed within this factor of the step that it was fitted at
 MAX_CHANGE = 100  # and followed this far at most
@@ -14,8 +14,10 @@ UPHILL_CUT = 1.5  # a step that raised f is shortened by at least this, even whe
 BACKTRACK_CUTS = 10, 2  # the most and the least, as in Dennis and Schnabel
 
 
-def with_first_probe(c: Conditions, eps: float, search: Search) -> Search:
-    return search._replace(phase=xp.full_like(search.phase, PROBING), step=_probe_for(c, eps, search, search.guess))
+def with_first_value_trial(c: Conditions, eps: float, search: Search) -> Search:
+    return search._replace(
+        phase=xp.full_like(search.phase, TRYING_VALUES), step=_step_for(c, eps, search, search.guess)
+    )
 
 
 def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Search:
@@ -26,7 +28,7 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
     search = search.noting(trial, finite)
 
     model = xp.where(xp.isfinite(last.phi), cubic_from_values(origin, last, trial), quadratic(origin, trial))
-    ready = (guess / AGREEMENT <= model) & (model <= guess * AGREEMENT) | (search.trials >= c.probes)
+    ready = (guess / AGREEMENT <= model) & (model <= guess * AGREEMENT) | (search.trials >= c.value_trials)
     better = xp.where(model < inf, xp.clip(model, guess / MAX_CHANGE, guess * MAX_CHANGE), guess * AGREEMENT)
     better = xp.where(phi > origin.phi + search.accuracy.slack, xp.minimum(better, trial.step / UPHILL_CUT), better)
     if search.longest is not None:
@@ -44,15 +46,15 @@ def after_value(c: Conditions, eps: float, search: Search, phi: Scalar) -> Searc
     guess = search.within_reach(better)
     search = search._replace(
         phase=xp.where(ready, BRACKETING, search.phase),
-        step=xp.where(ready, guess, _probe_for(c, eps, search, guess)),
+        step=xp.where(ready, guess, _step_for(c, eps, search, guess)),
         guess=guess,
         high=xp.select(ready, no_bracket(phi), trial),
     )
     return search.retreating_if(search.is_spent)
 
 
-def _probe_for(c: Conditions, eps: float, search: Search, guess: Scalar) -> Scalar:
-    """Probe at the guess, or far enough beyond it for the curvature to keep a third of its digits."""
+def _step_for(c: Conditions, eps: float, search: Search, guess: Scalar) -> Scalar:
+    """The guess, or a step far enough beyond it for the curvature to keep a third of its digits."""
     shortfall = eps ** (-1 / 3) * search.accuracy.noise / (guess * -search.origin.slope)
     further = (shortfall > 1) & (shortfall < inf) & xp.logical_not(c.backtracks)
     return search.within_reach(xp.where(further, guess * xp.sqrt(shortfall), guess))
