@@ -21,6 +21,7 @@ nav:
   - choosing.md
   - training.md
   - migrating.md
+  - upgrading.md
   - own-rule.md
   - profiles.md
   - papers.md
