@@ -102,7 +102,6 @@ THRESHOLDS = {
         "_core.augmented.updates.SLOW": 0.9,
     },
     NEWTON: {
-        "_core.interior.barrier.SPREAD": 1e30,
         "_core.interior.ending.BENT": 0,
         "_core.interior.ending.IN_A_ROW": 10**6,
         "_core.interior.iterate.FADE": 1e-6,
@@ -115,7 +114,6 @@ THRESHOLDS = {
         "_core.interior.parameters.GAP_PER_PROMISE": 0,
         "_core.interior.parameters.IDLE": 0,
         "_core.interior.parameters.LATE": 1e-30,
-        "_core.interior.parameters.LEAST_GAP": 0,
         "_core.interior.parameters.UNMET": inf,
         "_core.interior.search.CORRECTED": 0,
     },

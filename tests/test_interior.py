@@ -215,3 +215,27 @@ def test_the_callers_of_slsqp_and_trust_constr():
     assert result.success and states[-1].nit == result.nit and states[-1].constr_violation < 1e-6
     assert_allclose(result.x, [0.6187956, 0.3812044], atol=1e-6)
     assert solve(callback=lambda x, state: state.nit == 2).nit == 2
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.grid
+def test_a_trajectory_that_is_far_larger_than_its_start_of_zeros(x64):
+    steps, dt = 30, 0.2
+
+    def defects(p):  # of a soft landing from a height of 20, against gravity and drag
+        height, speed, thrust = p[: steps + 1], p[steps + 1 : -steps], p[-steps:]
+        pull = thrust - 1.62 - 0.01 * speed[:-1] * abs(speed[:-1])
+        ends = jnp.array([height[0] - 20, speed[0] + 2, height[-1], speed[-1]])
+        return jnp.concatenate([jnp.diff(height) - dt * speed[:-1], jnp.diff(speed) - dt * pull, ends])
+
+    def effort(p):
+        return dt * jnp.sum(p[-steps:] ** 2)
+
+    counts, x0 = [steps + 1, steps + 1, steps], np.zeros(3 * steps + 2)
+    bounds = scipy.optimize.Bounds(np.repeat([0, -np.inf, 0], counts), np.repeat([np.inf, np.inf, 4], counts))
+    limits = {"type": "eq", "fun": jax.jit(defects), "jac": jax.jit(jax.jacobian(defects))}
+    both = jax.jit(jax.value_and_grad(effort))
+    peer = scipy.optimize.minimize(both, x0, jac=True, bounds=bounds, constraints=limits, tol=1e-10)
+    with jax.enable_x64(x64):
+        result = jaxcg.minimize(effort, x0, bounds=bounds, constraints=jaxcg.Constraint(defects, 0, 0), jit=False)
+    assert peer.success and result.success and result.njev < 60 and float(result.fun) == pytest.approx(peer.fun, 1e-5)

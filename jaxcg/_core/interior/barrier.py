@@ -7,8 +7,6 @@ from jax import Array
 from jaxcg._arrays import xp
 from jaxcg._base.types import Scalar
 
-SPREAD = 1e10  # a multiplier stays within this factor of mu over its distance (Wächter and Biegler 2006)
-
 
 class Bounds(NamedTuple):
     lower: Array
@@ -76,7 +74,3 @@ class Barrier(NamedTuple):
 
     def moved(self, change: "Barrier", primal: Scalar, dual: Scalar) -> "Barrier":
         return Barrier(self.distances + primal * change.distances, self.z + dual * change.z)
-
-    def near_path(self, bounds: Bounds, mu: Scalar) -> "Barrier":
-        central = mu / self.distances
-        return self._replace(z=xp.where(bounds.exist, xp.clip(self.z, central / SPREAD, central * SPREAD), 0))

@@ -62,7 +62,6 @@ def after(
 def _moved(now: PrimalDual, merit: Merit, trial: Backtracking) -> PrimalDual:
     bounds, change = merit.system.bounds, trial.step.barrier
     barrier = now.barrier.moved(change, trial.length, now.barrier.longest(bounds, change, merit.share)[1])
-    barrier = xp.select(merit.mu > 0, barrier.near_path(bounds, merit.mu), barrier)
     return now._replace(v=trial.v, y=now.y + trial.length * trial.step.y, barrier=barrier)
 
 

@@ -12,10 +12,9 @@ from jaxcg._core.rounding import MARGIN
 GAP_PER_PENALTY = 2e-3  # at least, or the iterates would jam at bounds while they are far from feasible
 GAP_PER_PROMISE = 0.5  # at least, of what the step promises, or the barrier would vanish too soon
 LATE = 1e-2  # of what f can gain: a smaller promise counts for less, so that the end is superlinear
-LEAST_GAP = 1e-3  # of the tolerance
 TO_BOUNDARY = 0.99  # the least share of the distance to a bound that a step may cover
 
-STIFFER = 5  # after a good step that left the linear constraints unmet
+STIFFER = 5  # after a good step that left the linear constraints unmet, or any that would miss them by more
 MOST_STIFFNESS = 1e12  # and at most 1 / eps to the next power, or K would lose H to rounding
 STIFFNESS_DIGITS = 0.9
 UNMET = 1e-3  # of the penalty, for what a step leaves of it; and less near the end
@@ -34,7 +33,7 @@ def merit_for(now: PrimalDual, system: System, errors: Array, predicted: Predict
     centred = barrier.gap * xp.fmin(barrier.moved(change, primal, dual).gap / barrier.gap, 1) ** 3
     promise = predicted.decrement + xp.sum(abs((now.y + predicted.step.y) * errors))
     promise *= xp.minimum(xp.sqrt(promise / (LATE * worth)), 1)
-    least = xp.maximum(GAP_PER_PENALTY * xp.sum(system.rho * errors * errors), LEAST_GAP * predicted.tolerance)
+    least = GAP_PER_PENALTY * xp.sum(system.rho * errors * errors)
     gap = xp.maximum(xp.maximum(centred, least), xp.minimum(barrier.gap, GAP_PER_PROMISE * promise))
     gap = xp.where(is_ending, 0, gap)
 
@@ -49,9 +48,12 @@ def merit_for(now: PrimalDual, system: System, errors: Array, predicted: Predict
 def adapted(now: PrimalDual, merit: Merit, step: NewtonStep, trial: Backtracking, predicted: Prediction) -> PrimalDual:
     rho, damping, worth = merit.system.rho, merit.system.damping, now.scales.worth
     penalty, left = xp.sum(rho * merit.errors**2), xp.sum(rho * step.errors**2)
-    unmet = xp.minimum(UNMET, penalty / worth) * penalty + xp.sum(rho * now.rounding**2)
-    is_weak = trial.is_accepted & (trial.length >= GOOD) & (left >= unmet)
-    is_idle = (trial.halvings > 0) & (penalty < IDLE * predicted.decrement)
+    rounded = xp.sum(rho * now.rounding**2)
+    unmet = xp.minimum(UNMET, penalty / worth) * penalty + rounded
+    # The penalties fall as x outgrows its start, and the multipliers may then pull it away from the constraints.
+    strays = left > penalty + rounded
+    is_weak = strays | trial.is_accepted & (trial.length >= GOOD) & (left >= unmet)
+    is_idle = ~strays & (trial.halvings > 0) & (penalty < IDLE * predicted.decrement)
     stiffness = xp.where(is_idle, now.stiffness / STIFFER, xp.where(is_weak, STIFFER * now.stiffness, now.stiffness))
     # Too little stiffness can keep K from being positive definite at the end, and in float32 so can the most.
     most, late = min(MOST_STIFFNESS, vectors.epsilon(now.v) ** -STIFFNESS_DIGITS), late_stiffness(now.y)
