@@ -19,7 +19,7 @@ from jaxcg.studies.tables.layout import Column
 MAX_METHODS = 200
 
 
-class Entry(NamedTuple):
+class Observation(NamedTuple):
     line: int
     problem: tuple  # its name, then what tells it from others of that name
     method: str
@@ -51,7 +51,9 @@ def _having(role: str, roles: dict[Column, str]) -> list[Column]:
     return [column for column in roles if roles[column] == role]
 
 
-def from_runs(body: list[Row], roles: dict[Column, str], verdicts: statuses.Verdicts, flags: Flags) -> list[Entry]:
+def from_runs(
+    body: list[Row], roles: dict[Column, str], verdicts: statuses.Verdicts, flags: Flags
+) -> list[Observation]:
     costly, unselected, naming = (_having(role, roles) for role in (COST, UNSELECTED, "metric name"))
     (by_run,), records = _having("method", roles), []
     for (line, cells), problem in zip(body, _problems(body, roles), strict=True):
@@ -59,13 +61,13 @@ def from_runs(body: list[Row], roles: dict[Column, str], verdicts: statuses.Verd
         named = " ".join(entries.name(cells[column.place]) for column in naming)
         for column in costly:
             metric = named or (str(column) if costly[1:] or unselected else COST)
-            records.append(Entry(line, problem, method, metric, "F" if failed else cells[column.place]))
+            records.append(Observation(line, problem, method, metric, "F" if failed else cells[column.place]))
     return _selected(records, flags) if naming and not any(flags.selects(str(each)) for each in costly) else records
 
 
 def from_columns(
     body: list[Row], roles: dict[Column, str], verdicts: statuses.Verdicts, titles: list[str], flags: Flags
-) -> list[Entry]:
+) -> list[Observation]:
     costly, unselected = _having(COST, roles), _having(UNSELECTED, roles)
     if repeated := [name for name, count in Counter(map(str, costly)).items() if count > 1]:
         raise ValueError(f"two columns are named {repeated[0]!r}")
@@ -85,7 +87,7 @@ def from_columns(
                 )
             for metric, part in zip(metrics, parts, strict=True):
                 if vocabulary.kind(metric) != "final value" or flags.selects(metric):
-                    records.append(Entry(line, (*problem, line), column.name, metric, part))
+                    records.append(Observation(line, (*problem, line), column.name, metric, part))
     if {record.metric for record in records} != {COST}:
         return _selected(records, flags, [column.metric for column in unselected])
     if flags.metric:
@@ -93,7 +95,7 @@ def from_columns(
     return records
 
 
-def _selected(records: list[Entry], flags: Flags, others: Sequence[str] = ()) -> list[Entry]:
+def _selected(records: list[Observation], flags: Flags, others: Sequence[str] = ()) -> list[Observation]:
     metrics = dict.fromkeys([*(record.metric for record in records), *others])
     for name in [name for name in flags.metric if name.casefold() not in map(str.casefold, metrics)]:
         raise ValueError(f"has no metric {name!r}. It has {', '.join(metrics)}.")
@@ -105,7 +107,7 @@ def _selected(records: list[Entry], flags: Flags, others: Sequence[str] = ()) ->
     ]
 
 
-def _failed(records: list[Entry]) -> set[tuple]:
+def _failed(records: list[Observation]) -> set[tuple]:
     """A run that reached a limit may still show its time."""
     return {(each.problem, each.method) for each in records if each.cell != "" and entries.is_failure(each.cell)}
 
@@ -133,9 +135,9 @@ def _metrics(column: Column, body: list[Row], titles: list[str], flags: Flags) -
     )
 
 
-def _refuse_negative_values(records: list[Entry], mark: str) -> None:
+def _refuse_negative_values(records: list[Observation], mark: str) -> None:
     """One negative whole number among costs may mark the failures. Others are values of the function."""
-    negative: dict[str, dict[float, Entry]] = {each.metric: {} for each in records}
+    negative: dict[str, dict[float, Observation]] = {each.metric: {} for each in records}
     for record in records:
         if (value := entries.number(record.cell, mark)) < 0:
             negative[record.metric].setdefault(value, record)
@@ -155,7 +157,7 @@ def _marks_failures(metric: str, values: Collection[float], metrics: int) -> boo
     return len(values) == 1 and min(values).is_integer() and (metrics == 1 or vocabulary.mentions_a_cost(metric))
 
 
-def tabulated(records: list[Entry], mark: str) -> tuple[list[Costs], list[str]]:
+def tabulated(records: list[Observation], mark: str) -> tuple[list[Costs], list[str]]:
     """A table for each metric, and the problems that they leave out because a method was never run on them."""
     methods, metrics = (list(dict.fromkeys(getattr(each, field) for each in records)) for field in ("method", "metric"))
     if not 0 < len(methods) <= MAX_METHODS:
