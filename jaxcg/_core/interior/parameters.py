@@ -50,8 +50,9 @@ def adapted(now: PrimalDual, merit: Merit, step: NewtonStep, trial: Backtracking
     penalty, left = xp.sum(rho * merit.errors**2), xp.sum(rho * step.errors**2)
     rounded = xp.sum(rho * now.rounding**2)
     unmet = xp.minimum(UNMET, penalty / worth) * penalty + rounded
-    # The penalties fall as x outgrows its start, and the multipliers may then pull it away from the constraints.
-    strays = left > penalty + rounded
+    # The penalties fall as x outgrows its start, and the multipliers may then pull it further from the constraints.
+    # Near them a step may leave, as a slack chain must before it can hang.
+    strays = (penalty > worth) & (left > penalty + rounded)
     is_weak = strays | trial.is_accepted & (trial.length >= GOOD) & (left >= unmet)
     is_idle = ~strays & (trial.halvings > 0) & (penalty < IDLE * predicted.decrement)
     stiffness = xp.where(is_idle, now.stiffness / STIFFER, xp.where(is_weak, STIFFER * now.stiffness, now.stiffness))
