@@ -84,7 +84,7 @@ def test_one_command_restores_as_a_peer_does(command, tmp_path):
         ("colour.png", np.dstack([RAMP, RAMP, RAMP + 1]), "grey"),
         ("opaque.png", np.dstack([RAMP, np.full_like(RAMP, 255)]), ""),
         ("16.png", RAMP.astype(np.uint16) * 257, "65535"),
-        ("16.pgm", RAMP.astype(np.uint16) * 257, "65535"),
+        ("16.pgm", RAMP.astype(np.int32) * 257, "65535"),
         ("12.tif", np.rint(RAMP * (4095 / 255)).astype(np.uint16), "4095"),
         ("large.png", np.kron(RAMP, np.ones((2, 2), np.uint8)), "reduced to 20 x 16"),
     ],
