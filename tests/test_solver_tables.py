@@ -61,6 +61,11 @@ STATUS_FOR_EACH = "problem,FR,NEW,FR_status,NEW_status\na,41,23,optimal,optimal\
             for f in (-3.5, -1)
         ),
         (STATUS_FOR_EACH, "--success", {"cost": FAILED}),
+        (
+            STATUS_FOR_EACH.replace("FR_status", "Fr Status").replace("_status", " Status"),
+            "--success",
+            {"cost": FAILED},
+        ),
         ("Problem,FR,NEW\na,41,23\nb,83^a,30\n", "--success", {"cost": SOLVED}),
         ("Problem,FR,NEW\na,41 ms,23\nb,83 ms,30\n", "--success", {"cost": SOLVED}),
         ("a & 41 & 23 \\\\\nb & 83 & 30 \\\\\n", "--header", {"cost": {"column2": [41, 83], "column3": [23, 30]}}),

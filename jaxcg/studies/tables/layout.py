@@ -228,8 +228,12 @@ def split(columns: list[Column], flags: Flags) -> list[Column]:
     metrics = {column.metric for column in parts} - {""}
     if len(metrics) > 1 or any("/" in metric or flags.selects(metric) for metric in metrics):
         return parts
-    names = {column.name for column in columns}
-    statuses = {part.place: part for part in parts if vocabulary.kind(part.metric) == "status" and part.name in names}
+    names = {column.name.casefold(): column.name for column in columns} | {each.name: each.name for each in columns}
+    statuses = {
+        part.place: part._replace(name=names.get(part.name) or names[part.name.casefold()])
+        for part in parts
+        if vocabulary.kind(part.metric) == "status" and part.name.casefold() in names
+    }
     return [column if column.name in flags.ignore else statuses.get(column.place, column) for column in columns]
 
 
