@@ -126,6 +126,15 @@ def test_a_start_on_a_maximum_or_a_saddle_is_left(fun, least):
     assert result.success and float(result.fun) == pytest.approx(least, abs=1e-12)
 
 
+@both_precisions
+@pytest.mark.parametrize("n", [5, 40, MANY])
+def test_a_start_at_0_that_is_the_minimum_is_confirmed_in_few_probes(n, x64):
+    a = spd(n, 1e4)[0]
+    with jax.enable_x64(x64):
+        result = jaxcg.minimize(lambda x: jnp.sum((a @ x) ** 2), np.zeros(n))
+    assert result.success and not result.x.any() and result.nfev < 3 * n
+
+
 def test_a_plateau_is_crossed(float32):
     result = jaxcg.minimize(lambda x: 1 - jnp.exp(-((x[0] - 450) ** 2) / 50) + (x[1] - 1) ** 2, [490, 0])
     assert result.success

@@ -68,10 +68,12 @@ class Secant(NamedTuple):
     def limits(self, at: Candidate, tries: Tries, blocked: Flag) -> Limits:
         sizes, f = self.sizes, at.point.size
         nearby = NEARBY * xp.sqrt((sizes.terms + f) / self.length)  # in multiples of s
+        # A start at 0 has no rounding of its own, so the probe's stands in, or none would ever be short enough.
+        own_rounding = xp.where(sizes.terms > 0, 0, (MARGIN * at.eps) ** 2 * self.length)
         return Limits(
             target=self.target,
             most=self._most(at),
-            tolerance=at.tolerance(sizes),
+            tolerance=at.tolerance(sizes) + own_rounding,
             room=xp.shared(self._room(at, nearby, tries)),
             far=(nearby < 1 / 2) & ~self.p.is_flat,
             overshoots=self._overshoots(at),
