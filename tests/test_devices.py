@@ -7,8 +7,10 @@ import jax
 import numpy as np
 import pytest
 from helpers import python, rosenbrock
+from numpy.testing import assert_allclose
 
 import jaxcg
+from jaxcg._arrays import xp
 from jaxcg._base import devices
 
 HERE = Path(__file__).parent
@@ -30,6 +32,26 @@ def test_two_processes():
     for output in outputs:
         assert "512 of 1024 runs are here" in output and "best value -1.031628" in output
         assert "500000 of 1000000 unknowns are here; success True" in output
+
+
+@pytest.mark.parametrize(("platform", "precision"), [("cpu", "DEFAULT"), ("cuda", "HIGHEST"), ("tpu", "HIGHEST")])
+def test_our_products_ask_for_the_highest_precision_only_on_accelerators(platform, precision, float32):
+    def products(matrix, row):
+        rows = xp.matvec(matrix, row), xp.vecmat(row, matrix), xp.dots(matrix, row), xp.combined(row, matrix)
+        return xp.matmul(matrix, matrix), *rows
+
+    matrix, row = jax.ShapeDtypeStruct((100, 100), "float32"), jax.ShapeDtypeStruct((100,), "float32")
+    with jax.default_matmul_precision("highest" if platform == "cpu" else "default"):
+        module = jax.export.export(jax.jit(products), platforms=[platform])(matrix, row).mlir_module()
+    lines = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert len(lines) == 5 and all(("HIGHEST" in line) == (precision == "HIGHEST") for line in lines)
+
+
+def test_our_products_keep_the_digits_of_float32_on_the_cpu(float32):
+    matrix = np.random.default_rng(0).uniform(1, 2, (300, 300)).astype("float32")
+    exact = matrix.astype(float) @ matrix
+    assert_allclose(jax.jit(xp.matmul)(matrix, matrix), exact, rtol=3e-6)
+    assert_allclose(jax.jit(xp.matvec)(matrix, matrix[:, 0]), exact[:, 0], rtol=3e-6)
 
 
 def test_tuning_follows_the_default_device_and_not_the_default_back_end(monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._arrays import on_jax, using, vectors, xp
+from jaxcg._arrays.on_jax.linalg import precise
 from jaxcg._base import internals
 from jaxcg._base.types import Tree, Vector
 from jaxcg._core.residuals import Residuals
@@ -77,7 +78,7 @@ def gradient(r: Residuals, jacobian: list[Array], x: Vector) -> Vector:
 def products(r: Residuals, jacobian: list[Array], directions: Vector) -> Linearised:
     """A `given_jacobian` times each of a stack of vectors."""
     rows = jax.vmap(vectors.flat)(directions)
-    changes = (jnp.matmul(rows.astype(matrix.dtype), matrix.T, precision="highest") for matrix in jacobian)
+    changes = (precise(jnp.matmul, rows.astype(matrix.dtype), matrix.T) for matrix in jacobian)
     return r, [change.reshape(-1, *leaf.shape) for change, leaf in zip(changes, r.values, strict=True)]
 
 
@@ -139,7 +140,7 @@ def _reverse(function: Callable, x: Vector, directions: Vector, width: int | Non
     rows = _mapped(
         lambda k: vectors.flat(vectors.conj(transposed((positions == k).astype(values.dtype))[0])), positions, width
     )
-    changes = jnp.matmul(jax.vmap(vectors.flat)(directions), rows.T, precision="highest")
+    changes = precise(jnp.matmul, jax.vmap(vectors.flat)(directions), rows.T)
     return r, jax.vmap(lambda change: vectors.unflat(change, r.values))(changes)
 
 

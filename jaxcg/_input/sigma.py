@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._arrays.on_jax.linalg import precise
 from jaxcg._base import checks
 from jaxcg._base.types import Tree
 from jaxcg._input import arguments
@@ -31,7 +32,7 @@ class Sigma(NamedTuple):
         rows = [part.reshape(size, part.size // max(size, 1)) for part, size in zip(parts, sizes, strict=True)]
         if sum(sizes) > 1 and getattr(self.given, "shape", None) == (sum(sizes),) * 2:
             whole = jnp.vstack([each.astype(jnp.result_type(*(each.dtype.name for each in rows))) for each in rows])
-            whole = jnp.matmul(self._checked_factor().astype(whole.dtype), whole, precision="highest")
+            whole = precise(jnp.matmul, self._checked_factor().astype(whole.dtype), whole)
             rows = list(lax.split(whole, sizes))
         else:
             pairs = zip(rows, self._deviations(residuals), strict=True)

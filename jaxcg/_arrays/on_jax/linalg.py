@@ -1,9 +1,8 @@
-"""Products and factorisations. On the CPU small ones avoid library calls, which keep a solve from being native.
+"""Products and factorisations. On the CPU small ones avoid library calls, which keep a solve from being native."""
 
-Products ask for the highest precision, since a GPU would otherwise drop digits.
-"""
-
+import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,22 +16,31 @@ MOST_SLABS = 40
 SLAB_SHAPE = 20  # the least rows for each column in one
 
 
+def precise(product: Callable, a: Array, b: Array, **options: int) -> Array:
+    """`product(a, b)` with all its digits, for which a GPU needs the highest precision.
+
+    The CPU keeps them anyway. Asked for that precision, JAX 0.12.2 does not vectorise, and takes twenty times as long.
+    """
+    usual, highest = (functools.partial(product, precision=each, **options) for each in ("default", "highest"))
+    return lax.platform_dependent(a, b, cpu=usual, default=highest)
+
+
 def matvec(matrix: Array, row: Array) -> Array:
     """A small product is written out, so that it fuses with its neighbours."""
     if matrix.size > MAX_REDUCED:
-        return jnp.matmul(matrix, row, precision="highest")
+        return precise(jnp.matmul, matrix, row)
     return jnp.sum(matrix * row[None, :], axis=1)
 
 
 def vecmat(row: Array, matrix: Array) -> Array:
     """XLA would copy a large matrix to transpose it."""
-    return jnp.matmul(row, matrix, precision="highest") if matrix.size > MAX_REDUCED else matvec(matrix.T, row)
+    return precise(jnp.matmul, row, matrix) if matrix.size > MAX_REDUCED else matvec(matrix.T, row)
 
 
 def matmul(a: Array, b: Array) -> Array:
     if a.size * b.shape[-1] <= MAX_REDUCED:
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
-    return jnp.matmul(a, b, precision="highest")
+    return precise(jnp.matmul, a, b)
 
 
 def updated(factor: Array, matrix: Array, *terms: tuple[Array, Array]) -> Array:
@@ -55,12 +63,12 @@ def dots(ring: Array, leaf: Array) -> Array:
     leaf = leaf.reshape(ring.shape[1:])
     if is_explicitly_sharded(leaf):  # JAX would not contract its axes
         return jnp.sum((ring * leaf.conj()[None]).real, tuple(range(1, ring.ndim)))
-    return jnp.tensordot(ring, leaf.conj(), leaf.ndim, precision="highest").real
+    return precise(jnp.tensordot, ring, leaf.conj(), axes=leaf.ndim).real
 
 
 def combined(weights: Array, ring: Array) -> Array:
     """The sum of the rows of a `ring`, each times its weight."""
-    return jnp.tensordot(weights.astype(ring.dtype), ring, 1, precision="highest")
+    return precise(jnp.tensordot, weights.astype(ring.dtype), ring, axes=1)
 
 
 def cholesky(a: Array) -> tuple[Array, Array]:

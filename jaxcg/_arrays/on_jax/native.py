@@ -24,7 +24,7 @@ from jaxcg._base.types import Tree
 T = TypeVar("T")
 
 MAX_ARRAY = 32_768  # XLA splits larger loops between threads, which then pays
-MAX_MATRIX = 8 * MAX_ARRAY  # room for the stored steps of a cheap function
+MAX_STORED = 8 * MAX_ARRAY  # room for the stored steps of a cheap function
 
 _REDUCING = frozenset("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or".split())
 _SLICING = frozenset("broadcast_in_dim dynamic_slice dynamic_update_slice reshape slice stop_gradient".split())
@@ -33,8 +33,8 @@ _ORDINARY = (_REDUCING | _SLICING | _NESTING).union(
     """
     abs add add_any and atan atan2 cbrt ceil clamp complex concatenate conj convert_element_type copy cos cosh div
     dot_general eq erf exp exp2 expm1 floor ge gt imag integer_pow iota is_finite le log log1p logistic lt max min mul
-    ne neg not optimization_barrier or pad pow real rem rev round rsqrt select_n shift_left shift_right_logical sign
-    sin sinh split sqrt square squeeze stack sub tan tanh transpose unstack xor
+    ne neg not optimization_barrier or pad platform_index pow real rem rev round rsqrt select_n shift_left
+    shift_right_logical sign sin sinh split sqrt square squeeze stack sub tan tanh transpose unstack xor
     """.split()
 )
 
@@ -51,7 +51,7 @@ def _fits(equation: Any) -> bool:
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
         longest = MAX_ARRAY if outputs[0] > 1 else MAX_REDUCED
-        return not batched and min(inputs) == length <= longest and max(inputs) <= MAX_MATRIX
+        return not batched and min(inputs) == length <= longest and max(inputs) <= MAX_STORED
     if name in _REDUCING:
         return max(inputs) <= MAX_REDUCED
     return name in _SLICING | _NESTING or max(inputs + outputs) <= MAX_ARRAY
