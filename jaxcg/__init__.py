@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxcg.studies.reports.plots import plot_history
     from jaxcg.studies.study import Comparison
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ApproximateWolfe", "Armijo", "Comparison", "Constraint", "Direction", "Exact", "GeneralizedWolfe", "History",
