@@ -18,12 +18,13 @@ def with_errors(x: Tree, stderr: Tree, unfixed: Tree, at_bound: Tree) -> str:
     """A line for each number in `x`, named by its place. The last two are masks, or None if they are not known."""
     entries = list(itertools.islice(_entries(x, stderr, unfixed, at_bound), MAX_LINES))
     widths = [max(map(len, column)) for column in zip(*entries, strict=True)]
-    lines = [
-        f"{name:{widths[0]}}  {value:>{widths[1]}} +/- {error}".lstrip(" " * (not widths[0]))
-        for name, value, error in entries
-    ]
-    rest = sum(map(np.size, jax.tree.leaves(stderr))) - len(lines)
-    return "\n".join(lines + [f"and {rest:,} more"] * (rest > 0))
+    lines = []
+    for name, value, error in entries:
+        label = f"{name:{widths[0]}}  " if widths[0] else ""  # a single number has no name
+        lines.append(f"{label}{value:>{widths[1]}} +/- {error}")
+    if (rest := sum(map(np.size, jax.tree.leaves(stderr))) - len(lines)) > 0:
+        lines.append(f"and {rest:,} more")
+    return "\n".join(lines)
 
 
 def names(mask: Tree) -> str:
@@ -31,8 +32,9 @@ def names(mask: Tree) -> str:
     leaves = jax.tree.leaves_with_path(mask)
     marked = (f"x{_place(path, tuple(index))}" for path, leaf in leaves for index in np.argwhere(leaf))
     shown = list(itertools.islice(marked, MAX_NAMES))
-    rest = sum(np.count_nonzero(leaf) for _, leaf in leaves) - len(shown)
-    *others, last = shown + [f"{rest:,} more"] * bool(rest) or [""]
+    if rest := sum(np.count_nonzero(leaf) for _, leaf in leaves) - len(shown):
+        shown.append(f"{rest:,} more")
+    *others, last = shown or [""]
     return f"{', '.join(others)} and {last}" if others else last
 
 
@@ -49,7 +51,9 @@ def _entries(x: Tree, stderr: Tree, unfixed: Tree, at_bound: Tree) -> Iterator[t
                 shown += " (fixed)"
             elif path in bound and bound[path][index]:
                 shown += " (at a bound)"
-            yield _place(path, index), value, shown + " (undetermined)" * bool(error == math.inf)
+            if error == math.inf:
+                shown += " (undetermined)"
+            yield _place(path, index), value, shown
 
 
 def _rounded(value: np.number, error: float) -> tuple[str, str]:

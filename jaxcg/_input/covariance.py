@@ -36,7 +36,7 @@ def check_size(unknowns: int, runs: int = 1) -> None:
     if runs * unknowns**2 > MAX_ENTRIES:
         raise ValueError(
             f"covariance=True needs a matrix of {unknowns:,} by {unknowns:,}"
-            + (f" for each of {runs:,} runs" * (runs > 1))
+            + (f" for each of {runs:,} runs" if runs > 1 else "")
             + f", which is more than {MAX_ENTRIES:,} entries. Fixed leaves count too, unless they move to args."
         )
 

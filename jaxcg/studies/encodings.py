@@ -27,8 +27,7 @@ def read_bytes(path: Path) -> bytes:
 
 def decoded(path: Path, data: bytes, encoding: str | None, remedy: str) -> str:
     """`remedy` is what the user can do about another encoding."""
-    sample = data.translate(_WITHOUT_CONTROLS)
-    name = encoding or chardet.detect(sample, max_bytes=MAX_BYTES, include_encodings=_USUAL)["encoding"]
+    name = encoding or _detected(data)
     try:
         text = data.decode(name) if name else None
     except LookupError:
@@ -40,3 +39,7 @@ def decoded(path: Path, data: bytes, encoding: str | None, remedy: str) -> str:
     if name == "Windows-1252" and not encoding:
         warnings.warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, {remedy}.", stacklevel=1)
     return re.sub("\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _detected(data: bytes) -> str | None:
+    return chardet.detect(data.translate(_WITHOUT_CONTROLS), max_bytes=MAX_BYTES, include_encodings=_USUAL)["encoding"]

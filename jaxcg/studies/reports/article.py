@@ -74,32 +74,41 @@ def facts(
     warnings: list[str],
     versions: dict,
 ) -> Facts:
-    protocol = (
-        f"Each method was run on {len(problems)} problems in float64. A run succeeds when {_test(options)}, within "
-        f"{options.maxiter:,} iterations{_further_limits(options)}. "
-        + "With bounds, the gradient is the projected gradient. " * any(each.bounds is not None for each in problems)
-        + "On a manifold, it is the Riemannian gradient. " * any(each.manifold is not None for each in problems)
-        + f"{TIMING} {software(chosen, versions)}"
-    )
-    listed = [
-        ["problem", "n", "start", "subject to"],
-        *([each.name, *_start(each), _limits(each)] for each in problems),
+    protocol = f"{_protocol(problems, options)} {TIMING} {software(chosen, versions)}"
+    methods, listed = methods_table(runs, chosen), _problems_table(problems)
+    return Facts(protocol, methods, listed, warnings, _errors_table(runs), Grid.of_runs(runs))
+
+
+def _protocol(problems: Sequence[Instance], options: Options) -> str:
+    sentences = [
+        f"Each method was run on {len(problems)} problems in float64.",
+        f"A run succeeds when {_test(options)}, within {options.maxiter:,} iterations{_further_limits(options)}.",
     ]
-    listed = listed if any(row[-1] for row in listed[1:]) else [row[:-1] for row in listed]
-    errors = [["problem", "method", "error"], *([run.problem, run.method, run.error] for run in runs if run.error)]
-    return Facts(
-        protocol, methods_table(runs, chosen), listed, warnings, errors if errors[1:] else [], Grid.of_runs(runs)
-    )
+    if any(each.bounds is not None for each in problems):
+        sentences.append("With bounds, the gradient is the projected gradient.")
+    if any(each.manifold is not None for each in problems):
+        sentences.append("On a manifold, it is the Riemannian gradient.")
+    return " ".join(sentences)
+
+
+def _problems_table(problems: Sequence[Instance]) -> text.Rows:
+    rows = [["problem", "n", "start", "subject to"], *([each.name, *_start(each), _limits(each)] for each in problems)]
+    return rows if any(map(_limits, problems)) else [row[:-1] for row in rows]
+
+
+def _errors_table(runs: Sequence[Run]) -> text.Rows:
+    rows = [[run.problem, run.method, run.error] for run in runs if run.error]
+    return [["problem", "method", "error"], *rows] if rows else []
 
 
 def software(chosen: Mapping[str, Choices | Rival], versions: Mapping[str, str]) -> str:
     packages = ", ".join(f"{name} {each}" for name, each in versions.items() if name not in ("machine", "backend"))
+    ours = f"The software was {packages}, on the {versions['backend'].upper()} ({versions['machine']})."
     rivals = {each.name: each.package for each in chosen.values() if isinstance(each, Rival)}
+    if not rivals:
+        return ours
     sources = ", and ".join(f"{name} is from {package} {versions[package]}" for name, package in rivals.items())
-    return f"The software was {packages}, on the {versions['backend'].upper()} ({versions['machine']})." + (
-        f" {sources}. A solver from another package calls the function from Python, which adds to its time."
-        * bool(rivals)
-    )
+    return f"{ours} {sources}. A solver from another package calls the function from Python, which adds to its time."
 
 
 def methods_table(runs: Sequence[Run], chosen: Mapping[str, Choices | Rival]) -> text.Rows:
@@ -158,10 +167,12 @@ def _markdown(known: Facts, tables: Sequence[Costs], has_curves: bool) -> str:
     parts = ["# Comparison\n", known.protocol + "\n", text.to_markdown(known.methods, 5), _METHODS + "\n"]
     if known.warnings:
         parts += ["## Warnings\n", text.to_markdown([["warning"], *([each] for each in known.warnings)])]
-    parts += ["## Errors\n", text.to_markdown(known.errors, 3)] if known.errors else []
+    if known.errors:
+        parts += ["## Errors\n", text.to_markdown(known.errors, 3)]
     parts += ["## Profiles\n", _PROFILES + "\n", _RANKINGS + "\n", files.markdown(tables)]
     parts += ["[Every run](table-runs.md) is listed with NF, NG and the final norm of the gradient.\n"]
-    parts += [f"## Convergence\n\n{_CURVES}\n\n![Convergence](convergence.png)\n"] * has_curves
+    if has_curves:
+        parts += [f"## Convergence\n\n{_CURVES}\n\n![Convergence](convergence.png)\n"]
     return "\n".join([*parts, "## Problems\n", text.to_markdown(known.problems, 4)])
 
 
@@ -170,25 +181,34 @@ def latex_methods(rows: text.Rows, label: str) -> str:
     return latex.table(rows, f"The methods. {_METHODS}", label, columns, size="footnotesize")
 
 
+def _latex_guide(tables: Sequence[Costs], pages: Sequence[str], has_curves: bool, has_errors: bool) -> str:
+    """The paragraph that refers to each figure and table of results."""
+    profiles = latex.references("Figure", [f"profile-{costs.slug}" for costs in tables])
+    rankings = latex.references("Table", [f"ranking-{costs.slug}" for costs in tables])
+    sentences = [f"{profiles} show the profiles, and {rankings} rank the methods.", text.in_latex(_RANKINGS)]
+    if has_curves:
+        sentences.append(r"Figure~\ref{fig:convergence} follows the norm of the gradient on a few problems.")
+    sentences.append(f"Every run is listed in {latex.references('Table', pages)}.")
+    if has_errors:
+        sentences.append(r"The runs in Table~\ref{tab:errors} raised an error, and count as failures.")
+    return " ".join(sentences)
+
+
 def _latex(known: Facts, tables: Sequence[Costs], has_curves: bool) -> str:
     pages = {f"runs-{k}": rows for k, rows in enumerate(known.runs.pages(ACROSS), 1)}
-    profiles, rankings = ([f"{kind}-{costs.slug}" for costs in tables] for kind in ("profile", "ranking"))
     parts = [
         r"\section{Numerical experiments}\label{sec:experiments}",
         r"Table~\ref{tab:methods} describes the methods, and Table~\ref{tab:problems} lists the problems. "
         + text.in_latex(known.protocol),
         *map(text.in_latex, known.warnings),
         text.in_latex(_PROFILES),
-        f"{latex.references('Figure', profiles)} show the profiles, and {latex.references('Table', rankings)} rank the "
-        + f"methods. {text.in_latex(_RANKINGS)} "
-        + r"Figure~\ref{fig:convergence} follows the norm of the gradient on a few problems. " * has_curves
-        + f"Every run is listed in {latex.references('Table', list(pages))}."
-        + r" The runs in Table~\ref{tab:errors} raised an error, and count as failures." * bool(known.errors),
+        _latex_guide(tables, list(pages), has_curves, bool(known.errors)),
         latex_methods(known.methods, "methods"),
     ]
     parts += [latex.table(each.ranking(), f"The ranking by {each.title}.", f"ranking-{each.slug}") for each in tables]
     parts += [latex.figure(f"profile-{each.slug}", f"Performance profiles by {each.title}.", 0.7) for each in tables]
-    parts += [latex.figure("convergence", _CURVES, 0.95)] * has_curves
+    if has_curves:
+        parts += [latex.figure("convergence", _CURVES, 0.95)]
     parts += [r"\clearpage"]  # a longtable may overrun a page that it shares with a waiting figure
     for label, rows in pages.items():
         names = text.in_latex(" and ".join(filter(None, rows[0][len(known.runs.labels[0]) :])))

@@ -73,5 +73,5 @@ def summary(tables: Sequence[Costs]) -> str:
 def markdown(tables: Sequence[Costs]) -> str:
     """The rankings with their profiles, for `report.md`."""
     return "\n".join(
-        f"## By {c.title}\n\n{text.to_markdown(c.ranking())}\n![Profile](profile-{c.metric}.png)\n" for c in tables
+        f"## By {c.title}\n\n{text.to_markdown(c.ranking())}\n![Profile](profile-{c.slug}.png)\n" for c in tables
     )

@@ -20,14 +20,14 @@ class Measure(NamedTuple):
 class Grid(NamedTuple):
     labels: text.Rows  # a header, then what names each problem
     methods: list[str]
-    metrics: list[Measure]
+    measures: list[Measure]
 
     @classmethod
     def of_costs(cls, runs: Sequence[Run], tables: Sequence[Costs]) -> "Grid":
         sizes = {run.problem: run.n for run in runs}
         labels = [["problem", "n"], *([name, str(sizes[name])] for name in tables[0].problems)]
-        metrics = [Measure(costs.metric, np.where(costs.solved, costs.values, np.nan)) for costs in tables]
-        return cls(labels, tables[0].methods, metrics)
+        measures = [Measure(costs.metric, np.where(costs.solved, costs.values, np.nan)) for costs in tables]
+        return cls(labels, tables[0].methods, measures)
 
     @classmethod
     def of_runs(cls, runs: Sequence[Run]) -> "Grid":
@@ -35,15 +35,15 @@ class Grid(NamedTuple):
         fields = {"NI": "iterations", "NF": "nfev", "NG": "njev", "time": "time"}
         grid = cls.of_costs(runs, [Costs.of_field(runs, field)._replace(metric=name) for name, field in fields.items()])
         norms = np.reshape([run.grad_norm for run in runs], (-1, len(grid.methods)))
-        return grid._replace(metrics=[*grid.metrics, Measure("||g||", norms, None, ".1e")])
+        return grid._replace(measures=[*grid.measures, Measure("||g||", norms, None, ".1e")])
 
     def rows(self, decimals: int = text.PRINTED, shown: slice = slice(None)) -> list[list[str]]:
         """With a header of two rows, and the best of each problem in bold."""
         header, *labels = self.labels
-        methods, gaps = self.methods[shown], [""] * (len(self.metrics) - 1)
+        methods, gaps = self.methods[shown], [""] * (len(self.measures) - 1)
         rows = [[*header, *(cell for method in methods for cell in [method, *gaps])]]
-        rows.append([""] * len(header) + [metric.heading for metric in self.metrics] * len(methods))
-        cells = [_cells(metric, decimals) for metric in self.metrics]
+        rows.append([""] * len(header) + [each.heading for each in self.measures] * len(methods))
+        cells = [_cells(each, decimals) for each in self.measures]
         for k, label in enumerate(labels):
             rows.append([*label, *(each[k][j] for j in range(len(self.methods))[shown] for each in cells)])
         return rows
@@ -54,11 +54,11 @@ class Grid(NamedTuple):
             yield self.rows(shown=slice(first, first + across))
 
 
-def _cells(metric: Measure, decimals: int) -> list[list[str]]:
-    form, rows = metric.form or text.number_format(metric.values, decimals), []
-    for values in metric.values:
+def _cells(measure: Measure, decimals: int) -> list[list[str]]:
+    form, rows = measure.form or text.number_format(measure.values, decimals), []
+    for values in measure.values:
         known = values[~np.isnan(values)]
-        best = metric.best(known) if metric.best and known.size else None
+        best = measure.best(known) if measure.best and known.size else None
         cells = ("F" if np.isnan(value) else format(value, form) for value in values)
         rows.append([text.Bold(cell) if value == best else cell for cell, value in zip(cells, values, strict=True)])
     return rows

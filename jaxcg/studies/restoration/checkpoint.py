@@ -21,29 +21,27 @@ class Checkpoint:
     def __init__(
         self,
         folder: Path,
-        sources: Mapping[str, bytes],
+        hashes: Mapping[str, str],
         methods: Mapping[str, Method | Rival],
         options: Options,
         overwrite: bool,
     ) -> None:
-        """`sources` has all that each problem is made from, by its name."""
+        """`hashes` are of all that each problem is made from, by its name."""
         with in_float64():
             settings = identity.settings([], methods, options)
-        settings["problems"] = [{"name": name, "start": identity.hashed(data)} for name, data in sources.items()]
+        settings["problems"] = [{"name": name, "start": each} for name, each in hashes.items()]
         self.folder = folder / FOLDER
         self.store = Store(self.folder, settings, study.versions(methods.values()), [], overwrite)
+        self.runs = {(run.problem, run.method): run for run in self.store.runs}
 
     @staticmethod
     def is_in(folder: Path) -> bool:
         return (folder / FOLDER / "study.json").exists()
 
-    @property
-    def runs(self) -> dict[tuple[str, str], Run]:
-        return {(run.problem, run.method): run for run in self.store.runs}
-
     def add(self, run: Run, picture: np.ndarray) -> None:
         np.save(self._path(run), picture)  # first, so that no stored run lacks one
         self.store.add(run)
+        self.runs[run.problem, run.method] = run
 
     def picture(self, run: Run) -> np.ndarray:
         return np.load(self._path(run))

@@ -16,7 +16,7 @@ from jaxcg.studies.reports import article
 from jaxcg.studies.restoration import images, impulse, report
 from jaxcg.studies.restoration.checkpoint import Checkpoint
 from jaxcg.studies.restoration.report import Case
-from jaxcg.studies.running import inputs, runner
+from jaxcg.studies.running import identity, inputs, runner
 from jaxcg.studies.running.rivals import Rival
 
 LEVELS = 0.3, 0.5, 0.7, 0.9  # as most papers have them
@@ -38,12 +38,11 @@ def restore(
     originals = images.read_all(paths) if paths else images.examples()
     files = report.Files(folder, list(originals), levels, list(methods))
     files.prepare(paths, overwrite or Checkpoint.is_in(folder))
-    sources = {
-        _problem(name, level): repr((original.shape, seed)).encode() + original.tobytes()
-        for name, original in originals.items()
-        for level in levels
-    }
-    checkpoint = Checkpoint(folder, sources, methods, options, overwrite)
+    hashes: dict[str, str] = {}
+    for name, original in originals.items():
+        source = identity.hashed(repr((original.shape, seed)).encode() + original.tobytes())
+        hashes |= {_problem(name, level): source for level in levels}
+    checkpoint = Checkpoint(folder, hashes, methods, options, overwrite)
 
     cases: list[Case] = []
     for k, (name, original) in enumerate(originals.items(), 1):

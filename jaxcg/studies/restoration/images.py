@@ -40,7 +40,8 @@ def read(path: Path) -> np.ndarray:
             file = Image.open(data, formats=FORMATS)
             if file.width * file.height > MOST_READ:
                 raise Image.DecompressionBombError
-            changes += ["only its first frame is used"] * (getattr(file, "n_frames", 1) > 1)
+            if getattr(file, "n_frames", 1) > 1:
+                changes.append("only its first frame is used")
             is_deep, is_negative = _has_16_bits(file), _is_negative(file)  # before loading drops what says so
             image = _grey(ImageOps.exif_transpose(file), is_deep, changes)
             image = ImageOps.invert(image) if is_negative else image
@@ -84,11 +85,13 @@ def _grey(image: Image.Image, is_deep: bool, changes: list[str]) -> Image.Image:
         raise ValueError("it uses only part of its 16 bits. Save it with 8, or as 16-bit grey without transparency.")
     if image.has_transparency_data:
         image = image.convert("RGBA")
-        changes += ["its transparent parts are white"] * (image.getchannel("A").getextrema() != (255, 255))
+        if image.getchannel("A").getextrema() != (255, 255):
+            changes.append("its transparent parts are white")
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
     if image.mode not in ("1", "L"):
         image = image.convert("RGB")
-        changes += ["its colours are turned to grey"] * (len({band.tobytes() for band in image.split()}) > 1)
+        if len({band.tobytes() for band in image.split()}) > 1:
+            changes.append("its colours are turned to grey")
     return image.convert("L")
 
 

@@ -91,7 +91,9 @@ class Files(NamedTuple):
             parts.append(latex.table(rows, text.in_latex(_TABLE), label, headers=2, size="scriptsize"))
         for k, (image, name) in enumerate(zip(self.images, figures, strict=True), 1):
             caption = f"The image \u201c{image}\u201d, with noise, and as each method restores it, with the PSNR."
-            parts.append(latex.figure(name, text.in_latex(caption), 0.95) + "\n\\clearpage" * (k % MOST_FLOATS == 0))
+            parts.append(latex.figure(name, text.in_latex(caption), 0.95))
+            if k % MOST_FLOATS == 0:
+                parts.append(r"\clearpage")
         section = "\n\n".join(parts) + "\n"
         for name, page in (
             (article.RESTORATION, text.engine_note(section) + section),

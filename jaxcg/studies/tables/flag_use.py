@@ -27,9 +27,10 @@ def check_success(body: list[Row], roles: dict[Column, str], flags: Flags) -> No
 def with_failures(body: list[Row], costly: list[int], mark: str, flags: Flags, texts: Collection[str]) -> list[Row]:
     """A number of --failure that is none of the cells' `texts` may be written otherwise, as 1e4 or in 10000/0.4."""
     unmatched = {each: entries.number(each, mark) for each in flags.failure if each not in texts}
-    failed = set()
+    if not unmatched:
+        return body
+    cells, failed = {row[k] for _, row in body for k in costly}, set()
     for sign, number in unmatched.items():
-        cells = {row[k] for _, row in body for k in costly}
         matches = {cell for cell in cells if any(entries.number(part, mark) == number for part in entries.parts(cell))}
         if not matches and (entries.marks(sign) or not any(sign in text for text in texts)):
             # A script may give the same marks for many tables, of which some have no failures.

@@ -228,13 +228,19 @@ def split(columns: list[Column], flags: Flags) -> list[Column]:
     metrics = {column.metric for column in parts} - {""}
     if len(metrics) > 1 or any("/" in metric or flags.selects(metric) for metric in metrics):
         return parts
-    names = {column.name.casefold(): column.name for column in columns} | {each.name: each.name for each in columns}
-    statuses = {
-        part.place: part._replace(name=names.get(part.name) or names[part.name.casefold()])
-        for part in parts
-        if vocabulary.kind(part.metric) == "status" and part.name.casefold() in names
-    }
-    return [column if column.name in flags.ignore else statuses.get(column.place, column) for column in columns]
+    names = [column.name for column in columns]
+    return [
+        column if column.name in flags.ignore else _as_status(part, names) or column
+        for column, part in zip(columns, parts, strict=True)
+    ]
+
+
+def _as_status(part: Column, names: list[str]) -> Column | None:
+    """`part` under the name of the method whose statuses it holds, which may differ in letter case."""
+    alike = [name for name in names if name.casefold() == part.name.casefold()]
+    if vocabulary.kind(part.metric) != "status" or not alike:
+        return None
+    return part if part.name in alike else part._replace(name=alike[-1])
 
 
 def transposed(rows: list[Row]) -> list[Row]:

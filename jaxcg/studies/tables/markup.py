@@ -34,7 +34,8 @@ def latex(text: str) -> list[Table]:
 
 def _latex_rows(line: int, body: str) -> Table:
     rows = []
-    for pattern in [_LATER_HEAD] * ("&" in body.partition(r"\endfirsthead")[0]) + [_NO_CONTENT]:
+    has_first_head = "&" in body.partition(r"\endfirsthead")[0]
+    for pattern in [_LATER_HEAD, _NO_CONTENT] if has_first_head else [_NO_CONTENT]:
         body = pattern.sub(lambda found: "\n" * found[0].count("\n"), body)
     for row in re.split(r"\\\\\*?(?:\[[^\]]*\])?", body):
         cells = []

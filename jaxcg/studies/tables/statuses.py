@@ -62,7 +62,7 @@ def doubt(heading: str, listed: list[str], question: str) -> Doubt:
     usual = {word: _usual_meaning(heading, word) for word, _ in Counter(listed).most_common()}
     likely = [word for word, succeeded in usual.items() if succeeded]
     likely = likely or [word for word, succeeded in usual.items() if succeeded is None][:1] or list(usual)[:1]
-    shown = ", ".join([*map(repr, list(usual)[:MOST_LISTED]), *["..."] * (len(usual) > MOST_LISTED)])
+    shown = ", ".join(map(repr, list(usual)[:MOST_LISTED])) + (", ..." if len(usual) > MOST_LISTED else "")
     needs_heading = vocabulary.kind(heading) != "status" and any(map(entries.is_cost, likely))
     return Doubt(
         f"{question}. It has {shown}. Name each word for success with --success.",
