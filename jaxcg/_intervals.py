@@ -30,7 +30,7 @@ from jaxcg._sensitivity import profile
 from jaxcg._status import Status
 
 ROUNDED = 0.05  # of the rise: where f is rounded by more, or falls by more below the solution, the limits are in doubt
-FAR = 1 / 3  # as a power of 1 / eps, in sizes of an unknown: much further, rounding would pass for a rise in f
+MAX_REACH = 1 / 3  # as a power of 1 / eps, in sizes of an unknown: much further, rounding would pass for a rise in f
 
 _BLURRED = "The intervals of {} are so narrow that rounding errors blur them. In float32, use float64 instead."
 _LOCAL = "Along the profile of {} f falls below its value at x, which is only a local minimum."
@@ -143,7 +143,7 @@ class _Profiles:
 
         size, room = abs(centre) or 1, abs(bound - centre)
         first = self.quantile * self.errors[k] if 0 < self.errors[k] < math.inf else size
-        distance = profile.limit(height, first, room, self.eps * abs(centre), self.eps**-FAR * max(size, first))
+        distance = profile.limit(height, first, room, self.eps * abs(centre), self.eps**-MAX_REACH * max(size, first))
         if distance < room and math.isfinite(last.fun) and not (last.success or last.status == Status.PRECISION_LIMIT):
             self._doubt(_FAILED, alone)
         return bound if distance == room else centre + side * distance

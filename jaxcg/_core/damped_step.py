@@ -19,7 +19,7 @@ LEAST_DAMPING = 1.6  # as a power of eps: with less, the rounding of a singular 
 MOST_ACCELERATION = 1.5  # over |d|: with more, unknowns run off to where they have no effect; less wastes steps
 MOST_NONLINEARITY = 0.3  # over the radius or |r|: with more, rough starts lose fits; less wastes steps
 SHRINKAGE = 2, 10  # of d, from one try to the next
-NEAR = 1.1  # times the radius will do (Moré 1978)
+RADIUS_TOLERANCE = 1.1  # times the radius will do (Moré 1978)
 MAX_TRIES = 10
 
 
@@ -58,7 +58,7 @@ def solve(problem: Subproblem, damping: Scalar, eps: float, allowance: Count | i
         too_far = xp.where(xp.isnan(strays), xp.sqrt(square) / radius, strays)
         too_bent = xp.where(bend > MOST_ACCELERATION, xp.clip(bend / MOST_ACCELERATION, *SHRINKAGE), 0)
         excess = xp.fmax(too_bent, too_far)
-        again = (excess > NEAR) & (d.evaluations < allowance) & (tries < MAX_TRIES)
+        again = (excess > RADIUS_TOLERANCE) & (d.evaluations < allowance) & (tries < MAX_TRIES)
         raised = d.damping + (excess - 1) * stiffness
         acceleration = xp.where(bend <= MOST_ACCELERATION, d.acceleration, 0)
         return again, tries + 1, d._replace(damping=xp.where(again, raised, d.damping), acceleration=acceleration)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxcg._base import checks, internals
 
-LEVELS = 100  # that float32 must have across the range of the data, or else its rounding is over 1% of that range
+LEAST_LEVELS = 100  # that float32 must have across the range of the data, or else its rounding is over 1% of that range
 LEAST_DISTINCT = 4  # values: fewer may well be meant as one
-SAME = 1e-13  # values that differ by less than this share are one number, computed in different ways
+SAME_NUMBER = 1e-13  # values that differ by less than this share are one number, computed in different ways
 _USE_FLOAT64 = 'or turn on float64 with jax.config.update("jax_enable_x64", True)'
 
 
@@ -39,6 +39,6 @@ def _merges(array: np.ndarray, leading: int) -> bool:
     series = np.moveaxis(array, leading + int(np.argmax(array.shape[leading:])), -1)
     low, high = np.fmin.reduce(series, -1), np.fmax.reduce(series, -1)
     spread = (high - low) / np.maximum(abs(low), abs(high))
-    suspects = series[(spread > SAME) & (spread < LEVELS * np.finfo("float32").eps)]
+    suspects = series[(spread > SAME_NUMBER) & (spread < LEAST_LEVELS * np.finfo("float32").eps)]
     counts = ((len(np.unique(each)), len(np.unique(each.astype("float32")))) for each in suspects)
     return any(before >= max(2 * after, LEAST_DISTINCT) for before, after in counts)

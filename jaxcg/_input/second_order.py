@@ -14,7 +14,7 @@ from jaxcg._base.types import Vector
 from jaxcg._core.constraints import Constraints
 from jaxcg._input import residuals
 
-FEW = 100  # unknowns, whose matrices cost less than the hundreds of gradients that inner solves would take
+MAX_CHEAP = 100  # unknowns, whose matrices cost less than the hundreds of gradients that inner solves would take
 TIED = 1 / 4  # constraints for each unknown: with fewer, as in a portfolio, L-BFGS soon learns their penalties
 MAX_TIED = 2048  # unknowns, for which an iteration takes a good part of a second
 MAX_KNOWN = 256  # problems
@@ -24,7 +24,7 @@ def if_it_pays(gradient: Callable, limits: Constraints, x: Vector, codes: tuple)
     """`Objective.second_order`. `codes` are those of the gradient and of each constraint."""
     unknowns, rows = vectors.real_size(x), len(limits.y)
     are_tied = unknowns <= MAX_TIED and rows >= TIED * unknowns
-    if not (unknowns <= FEW or are_tied) or unknowns * rows > MAX_TIED**2 or xp.is_explicitly_sharded(x):
+    if not (unknowns <= MAX_CHEAP or are_tied) or unknowns * rows > MAX_TIED**2 or xp.is_explicitly_sharded(x):
         return None
     function = Partial(_model, gradient, limits)
     with caches.LOCK:

@@ -10,7 +10,7 @@ from jaxcg._core.residuals import Fit
 from jaxcg._result import Result
 from jaxcg._status import Status
 
-NEARBY = 0.01  # of each unknown: a solve stops just short of where the derivative fails, as at an exponent of 1
+OFFSET = 0.01  # of each unknown: a solve stops just short of where the derivative fails, as at an exponent of 1
 
 
 def diagnosed(objective: Objective, fit: Fit, region: Region, result: Result) -> Result:
@@ -30,7 +30,7 @@ def _nan_derivative(objective: Objective, fit: Fit, region: Region, result: Resu
     Forward mode spreads a NaN along its row of the Jacobian, and reverse mode down its column, so each shows one.
     """
     is_here = vectors.any_of(xp.tree_map(xp.isnan, result.jac))
-    x = xp.select(is_here, result.x, region.start(vectors.add_scaled(result.x, -NEARBY, region.unfixed(result.x))))
+    x = xp.select(is_here, result.x, region.start(vectors.add_scaled(result.x, -OFFSET, region.unfixed(result.x))))
     value, grad, _ = objective.value_and_grad(x)
     columns, changes = xp.tree_map(xp.isnan, region.unfixed(grad)), fit.second_derivative(x, x)
     if changes is None:

@@ -28,7 +28,7 @@ from jaxcg._result import Result
 from jaxcg._sensitivity import hessian, kkt
 
 MAX_FACTORED = 2**25  # entries in the Hessians of all the runs together
-NEARBY = 16  # an unknown is moved by one part in this many, to see whether f depends on it
+PARTS = 16  # an unknown is moved by one part in this many, to see whether f depends on it
 
 
 class Ending(NamedTuple):
@@ -181,7 +181,7 @@ def _moving(residual: Operator, chart: Chart, region: Region) -> Operator:
         return region.held_together(jax.tree.map(lambda g: g == 0, lax.stop_gradient(residual(u))))
 
     def moved(u: Array, level: Array, random: Array) -> Array:
-        return jnp.where(level, u + random * (jnp.where(u == 0, 1, abs(u)) / NEARBY).astype(u.dtype), u)
+        return jnp.where(level, u + random * (jnp.where(u == 0, 1, abs(u)) / PARTS).astype(u.dtype), u)
 
     origin = lax.stop_gradient(chart.origin)
     here = level(origin)

@@ -18,15 +18,15 @@ from jaxcg._base.types import Count, Flag, Scalar
 
 DAMPING = 1.6  # eps to this power is added to the scaled Hessian; rounding gives a level direction a few eps²
 OPEN = 0.1  # an unknown is not determined if this share of its variance comes from directions of unknown curvature
-SAME = 0.1  # the share by which a curvature may differ in the last pass
+SAME_CURVATURE = 0.1  # the share by which a curvature may differ in the last pass
 WELL_CONDITIONED = 2 / 3  # as a power of 1 / eps: with a larger inverse the first pass may lose its third digit
 LEAST_MOVE = 2  # in roundings of x, so that the last pass looks at another point
 MOST_STRETCH = 1e3  # of the step of a difference, from one try to the next
 MAX_TRIES = 10  # at those steps, which is enough for units of 1e27
-SETTLED = 4  # a step within this factor of the one wanted will do
-RESOLVED = 300  # in roundings of x, by what they do to f: the least for a step along a valley
+STEP_TOLERANCE = 4  # a step within this factor of the one wanted will do
+LEAST_VALLEY_STEP = 300  # in roundings of x, by what they do to f: the least for a step along a valley
 FURTHER = 16  # than across it, at most, since the valley may bend
-CLEAR = 100  # times the noise of f: the least that it should rise over a step
+LEAST_RISE = 100  # times the noise of f: the least that it should rise over a step
 
 AXES, EIGENVECTORS, AGAIN, DONE = range(4)
 
@@ -99,7 +99,7 @@ class Passes(NamedTuple):
 
         later = xp.when(on_axes, lambda passes: passes._by_cholesky(at, eps, matrix), scaled)
         error = matrix - xp.eye(len(matrix), dtype=matrix.dtype)
-        is_repeated = (self.stage == AGAIN) & (xp.sum(error * error) <= SAME**2)
+        is_repeated = (self.stage == AGAIN) & (xp.sum(error * error) <= SAME_CURVATURE**2)
         later = xp.when(is_repeated, lambda passes: passes._refined(error), later)
         return xp.when(later.stage == self.stage, lambda passes: passes._by_eigenvectors(at, eps, s, matrix), later)
 
@@ -128,7 +128,7 @@ class Passes(NamedTuple):
         rows = xp.matmul(xp.when(self.stage == EIGENVECTORS, lambda root: xp.qr(root, mode="r"), root), s)
         # A level direction has only rounding errors for its slope and its curvature, so it gets little of the step.
         newton = xp.matvec(directions.T, xp.matvec(directions, at.gradient) / xp.maximum(values, eps**0.5))
-        same = abs(values / (self._curvatures(directions) if differences else 1) - 1) <= SAME
+        same = abs(values / (self._curvatures(directions) if differences else 1) - 1) <= SAME_CURVATURE
         return self._replace(
             stage=self.stage + 1,
             rows=xp.where((self.stage == AGAIN) & ~same[:, None], directions, rows),  # or it would magnify errors alone
@@ -146,12 +146,13 @@ class Passes(NamedTuple):
         """`later` with its steps; or else the first pass again, if its own were too short or too long."""
         terms = xp.nansum(xp.where(at.free & (roots > 0), at.sizes / later.scales, 0) ** 2)
         tiny = float(vectors.finfo(terms.dtype).tiny)
-        step = xp.sqrt(eps**0.5 * abs(at.fun) + eps**1.5 * terms + CLEAR * at.noise + tiny**0.5)
+        step = xp.sqrt(eps**0.5 * abs(at.fun) + eps**1.5 * terms + LEAST_RISE * at.noise + tiny**0.5)
         factors = xp.where(xp.isfinite(roots), step / (roots * self.lengths), 0)
         factors = xp.where(at.free, xp.clip(factors, 1 / MOST_STRETCH, MOST_STRETCH), 1)
-        again = (self.stage == AXES) & (self.tries < MAX_TRIES) & (xp.max(xp.maximum(factors, 1 / factors)) > SETTLED)
+        is_amiss = xp.max(xp.maximum(factors, 1 / factors)) > STEP_TOLERANCE
+        again = (self.stage == AXES) & (self.tries < MAX_TRIES) & is_amiss
         lengths = step / matrices.norms(later.rows / later.scales[None, :])
-        lengths = xp.clip(RESOLVED * eps * xp.sqrt(terms), lengths, FURTHER * lengths)
+        lengths = xp.clip(LEAST_VALLEY_STEP * eps * xp.sqrt(terms), lengths, FURTHER * lengths)
         # The last pass takes half the step, which shows a curvature that comes from the walls of a valley that bends.
         lengths = xp.where(later.stage == AGAIN, lengths / 2, lengths)
         retry = self._replace(tries=self.tries + 1, lengths=factors * self.lengths)

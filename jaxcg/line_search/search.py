@@ -34,11 +34,11 @@ from jaxcg.line_search.value_trials import after_value, with_first_value_trial
 
 __all__ = ["Accuracy", "Search", "after_slope", "after_value", "begin", "is_near_overflow"]
 
-ROUNDINGS = 4  # steps or slopes that agree to this many roundings are the same
+AGREEMENT = 4  # steps or slopes that agree to this many roundings are the same
 BELOW_ROUNDING = 100  # a bracket this many times narrower than the rounding of x holds a single point
 SHAPE = 100  # in slacks, or in widths of the bracket: the least for the values to show a cubic's shape
 LEAST_GROWTH = 1.1  # as in Moré and Thuente, like the next
-SLOW = 0.66  # a bracket that keeps more than this share of its width is bisected
+MOST_KEPT = 0.66  # a bracket that keeps more than this share of its width is bisected
 MOST_GROWTH = 10  # in strides, since a model is better than a blind step
 FLATTER = 4  # unless the slope has shrunk by this factor
 EDGE = 1000  # a trial keeps one part in this many from the ends of the bracket
@@ -153,7 +153,7 @@ def _decreases(c: Conditions, search: Search, trial: Trial) -> Flag:
 def _is_flat(c: Conditions, eps: float, search: Search, trial: Trial, bent: Flag | bool) -> Flag:
     """The second Wolfe condition: a slope within the window."""
     first = search.origin.slope
-    flat = xp.minimum(ROUNDINGS * eps + search.accuracy.x_rounding / (trial.step * -first), WIDE_WINDOW)
+    flat = xp.minimum(AGREEMENT * eps + search.accuracy.x_rounding / (trial.step * -first), WIDE_WINDOW)
     below, above = xp.where(c.is_exact, flat, c.below), xp.where(c.is_exact, flat, c.above)
     # Without a decrease to see, only a change of slope shows that Armijo's step achieved anything.
     below = xp.where(search.is_lost(trial.step) & c.backtracks, ANY_CHANGE, below)
@@ -164,7 +164,7 @@ def _is_flat(c: Conditions, eps: float, search: Search, trial: Trial, bent: Flag
 
 def _is_collapsed(eps: float, search: Search, low: Trial, high: Trial) -> Flag:
     width = high.step - low.step
-    return (width <= ROUNDINGS * eps * low.step) | (
+    return (width <= AGREEMENT * eps * low.step) | (
         width * -search.origin.slope <= search.accuracy.x_rounding / BELOW_ROUNDING
     )
 
@@ -193,7 +193,7 @@ def _zoom(search: Search, trial: Trial, low: Trial, high: Trial, model: Scalar) 
     width = high.step - low.step
     # Bisect every other trial while neither the bracket nor the slope is shrinking.
     flatter = abs(trial.slope) < xp.minimum(-search.low.slope, abs(search.high.slope)) / FLATTER
-    slow = (width > SLOW * (search.high.step - search.low.step)) & ~flatter & (search.slopes % 2 == 0)
+    slow = (width > MOST_KEPT * (search.high.step - search.low.step)) & ~flatter & (search.slopes % 2 == 0)
     inside = (low.step <= model) & (model <= high.step) & ~slow
     step = xp.where(inside, xp.clip(model, low.step + width / EDGE, high.step - width / EDGE), low.step + width / 2)
     return xp.where((low.step == 0) & ~high.is_finite, width / search.stride, step)

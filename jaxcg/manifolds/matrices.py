@@ -11,7 +11,7 @@ from jaxcg._arrays.matrices import adjoint, diagonal, hermitian
 from jaxcg.manifolds.geometry import Geometry
 
 DEPENDENT = 16  # in roundings: a column with no more than this outside the span of the others has no direction
-LEAST_EIGENVALUE = 1e-3  # over the largest, for a start that was not positive definite: safe to factor in float32
+EIGENVALUE_FLOOR = 1e-3  # over the largest, for a start that was not positive definite: safe to factor in float32
 STRETCHED = 16  # a Gram matrix with a larger diagonal costs the columns more than a few roundings of orthogonality
 
 
@@ -99,7 +99,7 @@ class PositiveDefinite(Geometry):
     def _start(self, x: Array) -> Array:
         x = hermitian(x)
         values, axes = xp.eigh(x)
-        values = xp.maximum(abs(values), LEAST_EIGENVALUE * xp.max(abs(values), axis=-1, keepdims=True))
+        values = xp.maximum(abs(values), EIGENVALUE_FLOOR * xp.max(abs(values), axis=-1, keepdims=True))
         values = xp.where(values > 0, values, nan).astype(x.dtype)
         mended = hermitian(xp.matmul(axes * values[..., None, :], adjoint(axes)))
         pivots = diagonal(xp.cholesky(x)[0]) ** 2

@@ -9,7 +9,7 @@ import jax
 from jaxcg._base import internals
 from jaxcg._base.devices import on_one_cpu
 
-MAX_ENTRIES = 2**18  # in the output of a kernel; beyond the cache, XLA's best loops are worth waiting for
+MAX_OUTPUT = 2**18  # in the output of a kernel; beyond the cache, XLA's best loops are worth waiting for
 MAX_UNOPTIMISED = 30_000  # nanoseconds: so cheap a function takes less than our own work on NumPy, even unoptimised
 
 # These save up to half of the compilation, and the program runs as fast.
@@ -44,7 +44,7 @@ def jit(function: Callable, *example: Any, separate_kernels: bool = False) -> An
         each for each in internals.equations(internals.jaxpr_of(jitted, *example)) if each.primitive.name not in _MOVING
     )
     largest = max((math.prod(getattr(out.aval, "shape", ())) for each in working for out in each.outvars), default=0)
-    options = dict(_QUICK) if largest <= MAX_ENTRIES else {}
+    options = dict(_QUICK) if largest <= MAX_OUTPUT else {}
     if separate_kernels and internals.VERSION >= (0, 12):
         passes = options.get("xla_disable_hlo_passes"), "small-while-loop-hoisting"
         options["xla_disable_hlo_passes"] = ",".join(filter(None, passes))

@@ -16,7 +16,7 @@ from jaxcg._core.region import Region
 from jaxcg._core.setup import Setup
 from jaxcg._core.state import State
 
-LOOSE = 0.03  # an inner solve may end once it gains less between reviews than this share of what an update would
+LEAST_GAIN = 0.03  # an inner solve may end once it gains less between reviews than this share of what an update would
 WAIT, WAIT_SHARE = 3, 4  # iterations between reviews, and one more for each so many that have passed
 
 
@@ -82,7 +82,8 @@ def _reviewed(setup: Setup, limits: Constraints, outer: Outer) -> tuple[Outer, F
     """And whether the inner solve is over."""
     inner, last, function = outer.inner, outer.review, outer.lagrangian(limits)
     gain, due = function.dual_gain(outer.parts.c), inner.nit >= last.nit
-    minimised = (inner.nit > last.patience) & (last.fun - inner.fun <= LOOSE * gain) & (gain > outer.resolution(setup))
+    gains_little = last.fun - inner.fun <= LEAST_GAIN * gain
+    minimised = (inner.nit > last.patience) & gains_little & (gain > outer.resolution(setup))
     projected = (inner.nit > 0) & (inner.fun > last.fun / 2) & outer.is_feasible(function)
     review = last._replace(nit=inner.nit + WAIT + inner.nit // WAIT_SHARE, fun=inner.fun)
     is_over = ~inner.running | due & xp.where(outer.with_f, minimised, projected) | _suffices(limits, outer, inner)

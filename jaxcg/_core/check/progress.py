@@ -21,7 +21,7 @@ UNCHECKED, MINIMUM, NO_MINIMUM, DISAGREEMENT, UNDERFLOW = range(5)
 SHRINKS = 2  # a gradient or a decrement that shrinks by this factor is progress, though f be too coarse to show it
 PERSISTENCE = 4  # times the usual patience, where the check has seen that f can still fall
 WITHIN_NOISE = 1e-2  # of a stated noise: a larger decrement may be the start of a long, gentle slope
-NEARLY = 100  # times a small gradient
+NEARLY_SMALL = 100  # times a small gradient
 STALLED = 2**30  # iterations, which no patience outlasts
 
 
@@ -136,7 +136,7 @@ class Progress(NamedTuple):
 
     def seems_easy(self, record: Record, point: Point, norm: Scalar) -> Flag:
         """If f has stopped falling while the gradient is still large, a valley or a constant term hides its fall."""
-        return ~self.ill_conditioned & (norm <= NEARLY * _small_norm(record, point))
+        return ~self.ill_conditioned & (norm <= NEARLY_SMALL * _small_norm(record, point))
 
     def is_walled(self, search: Search, point: Point) -> Flag:
         """Whether the decrease that the check saw lies where f is not finite. The search has then refuted nothing."""

@@ -15,7 +15,7 @@ ACTIVE = 0.9  # a bound is active if the step would cover this share of the dist
 LINEAR = 0.4, 0.85  # of the last step: so Newton's steps shrink where the Hessian vanishes, as at an inflection
 IN_A_ROW = 3  # such steps, since those that rounding errors make have any lengths
 WEAK = 0.3  # the least share of its distance for a bound that is active with a multiplier of 0, which is 1/2 as a rule
-LEVEL = 1e-8  # of the curvature that would match the slope of f: any less may be rounding errors alone
+LEAST_CURVATURE = 1e-8  # of the curvature that would match the slope of f: any less may be rounding errors alone
 BENT = 10  # a valley may turn within one part in this many of the size of an unknown
 
 
@@ -77,7 +77,7 @@ class Prediction(NamedTuple):
     def _doubtful_curvatures(self, now: PrimalDual, model: Expansion, matrix: Array) -> Array:
         """Those that a valley could seem to have: from rounding, or from the errors in x and y if it bends."""
         n, eps = len(now.x), vectors.epsilon(now.v)
-        level = LEVEL * xp.sum(abs(model.grad) * now.sizes) / n / now.sizes / now.sizes
+        level = LEAST_CURVATURE * xp.sum(abs(model.grad) * now.sizes) / n / now.sizes / now.sizes
         # The rounding errors of the penalties' matrix partly cancel along a direction of many unknowns.
         rounded = eps * (MARGIN * abs(xp.diag(model.hessian)) + 2 / n**0.5 * abs(xp.diag(matrix)))
         unbalanced = xp.matvec(model.hessian, self.step.v[:n]) + xp.matvec(model.columns, self.step.y)

@@ -18,9 +18,9 @@ STIFFER = 5  # after a good step that left the linear constraints unmet, or any 
 MOST_STIFFNESS = 1e12  # and at most 1 / eps to the next power, or K would lose H to rounding
 STIFFNESS_DIGITS = 0.9
 UNMET = 1e-3  # of the penalty, for what a step leaves of it; and less near the end
-STALLED = 0.99  # likewise, for a step that can do nothing about it
+WHOLLY_UNMET = 0.99  # likewise, for a step that can do nothing about it
 IDLE = 0.05  # of the decrement: a smaller penalty only shortens the steps along curved constraints
-GOOD = 1 / 2  # the length of a good step
+GOOD_LENGTH = 1 / 2  # the length of a good step
 RELIEF, GROWTH = 10, 4  # of the damping, after a step that was not halved, and after one that was halved twice
 NO_DAMPING = LEAST_DAMPING / 50  # after this comes Newton's own step
 
@@ -53,14 +53,14 @@ def adapted(now: PrimalDual, merit: Merit, step: NewtonStep, trial: Backtracking
     # The penalties fall as x outgrows its start, and the multipliers may then pull it further from the constraints.
     # Near them a step may leave, as a slack chain must before it can hang.
     strays = (penalty > worth) & (left > penalty + rounded)
-    is_weak = strays | trial.is_accepted & (trial.length >= GOOD) & (left >= unmet)
+    is_weak = strays | trial.is_accepted & (trial.length >= GOOD_LENGTH) & (left >= unmet)
     is_idle = ~strays & (trial.halvings > 0) & (penalty < IDLE * predicted.decrement)
     stiffness = xp.where(is_idle, now.stiffness / STIFFER, xp.where(is_weak, STIFFER * now.stiffness, now.stiffness))
     # Too little stiffness can keep K from being positive definite at the end, and in float32 so can the most.
     most, late = min(MOST_STIFFNESS, vectors.epsilon(now.v) ** -STIFFNESS_DIGITS), late_stiffness(now.y)
     other = xp.where(STIFFER * now.stiffness < most, STIFFER * now.stiffness, late)
     stiffness = xp.where(predicted.is_near, xp.maximum(xp.where(damping > 0, other, stiffness), late), stiffness)
-    stalls = (now.stiffness >= most) & (left > STALLED * penalty) & (penalty > worth)
+    stalls = (now.stiffness >= most) & (left > WHOLLY_UNMET * penalty) & (penalty > worth)
 
     less, more = xp.where(damping > NO_DAMPING, damping / RELIEF, 0), xp.maximum(GROWTH * damping, LEAST_DAMPING)
     damping = xp.where(trial.halvings == 0, less, xp.where(trial.halvings > 1, more, damping))
