@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import SEARCHES, path, rosenbrock
+from helpers import MANY, SEARCHES, path, rosenbrock
 from test_optax import train
 
 import jaxcg
@@ -57,6 +57,22 @@ def test_no_trial_goes_further_than_max_step(n, options):
     )
     assert result.success and len(distances) == result.nfev
     assert max(distances) == pytest.approx(0.1) and result.nit < 150
+
+
+@pytest.mark.parametrize("n", [2, MANY])
+@pytest.mark.parametrize("size", [1e6, 1e8], ids=["too short to show a fall", "lost in the rounding of x"])
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_max_step_that_is_tiny_beside_x_is_no_bound(power, size, n, float32):
+    def fun(x):
+        return jnp.sum((3 - x / size) ** power)
+
+    assert not jaxcg.minimize(fun, np.full(n, size), max_step=1, maxiter=100).success
+
+
+@pytest.mark.parametrize("n", [2, MANY])
+def test_a_minimum_is_confirmed_by_probes_that_max_step_shortens(n, float32):
+    result = jaxcg.minimize(lambda x: 100 + jnp.sum((x - 1) ** 2), np.full(n, 0.98), max_step=1e-3)
+    assert result.success and abs(result.x - 1).max() < 5e-3
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jaxcg._arrays import vectors, xp
 from jaxcg._base.types import Count, Flag, Scalar, Tree, Vector
 from jaxcg._core import iteration, stopping
+from jaxcg._core.check import valley
 from jaxcg._core.check.decrement import Check
 from jaxcg._core.check.progress import DISAGREEMENT, STALLED
 from jaxcg._core.check.tolerances import Candidate
@@ -119,9 +120,12 @@ def _begun(setup: Setup, solve: Solve) -> Solve:
 def _probed(setup: Setup, solve: Solve, trial: Point) -> Solve:
     state, at, tried = solve.state, _candidate(setup, solve), solve.state.descent.direction
     assert solve.check is not None
-    shortened = setup.options.max_step is not None and state.search.first_guess < 1
-    blocked = xp.asarray(setup.region.blocks(trial.x, tried) | shortened)
-    check, probe = solve.check.take(at, tried, trial, blocked)
+    blocked, beyond = xp.asarray(setup.region.blocks(trial.x, tried)), None
+    if (max_step := setup.options.max_step) is not None:
+        is_shortened = state.search.first_guess < 1
+        beyond = xp.where(is_shortened & ~blocked, valley.beyond_max_step(at, tried, max_step), 0)
+        blocked |= is_shortened
+    check, probe = solve.check.take(at, tried, trial, blocked, beyond)
     state = state._replace(descent=state.descent._replace(direction=probe), nfev=state.nfev + 1, njev=state.njev + 1)
     state = xp.when(
         check.finished, lambda state: _judged(setup, state, check, at, solve.decisive), _within_budget(setup, state)

@@ -69,11 +69,17 @@ class Check(NamedTuple):
         along_one = Tries.first(zero), Valley.first(zero)
         return cls(directions, *along_one, Sizes.none(at), step, zero, zero, zero, none, xp.bool_(False)), probe
 
-    def take(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
-        """The check after the `trial` at the end of the step `tried`, and its next probe; at the end, Newton's step."""
+    def take(
+        self, at: Candidate, tried: Vector, trial: Point, blocked: Flag, beyond: Scalar | None = None
+    ) -> tuple["Check", Vector]:
+        """The check after the `trial` at the end of the step `tried`, and its next probe; at the end, Newton's step.
+
+        `Limits` says what the last two are.
+        """
         if (equilibrating := self.directions.is_equilibrating) is None:
-            return self._probed(at, tried, trial, blocked)
-        carry = xp.when(~equilibrating, lambda carry: carry[0]._probed(at, carry[1], trial, blocked), (self, tried))
+            return self._probed(at, tried, trial, blocked, beyond)
+        carry = self, tried
+        carry = xp.when(~equilibrating, lambda carry: carry[0]._probed(at, carry[1], trial, blocked, beyond), carry)
         return xp.when(equilibrating, lambda carry: carry[0]._equilibrated(at, carry[1], trial), carry)
 
     def _equilibrated(self, at: Candidate, tried: Vector, trial: Point) -> tuple["Check", Vector]:
@@ -86,9 +92,11 @@ class Check(NamedTuple):
         (count,) = vectors.sums(xp.tree_map(lambda mask: mask.astype("int32"), ignored))
         return later._replace(undetermined=self.undetermined.plus(count.astype("int32"), ignored)), step
 
-    def _probed(self, at: Candidate, tried: Vector, trial: Point, blocked: Flag) -> tuple["Check", Vector]:
+    def _probed(
+        self, at: Candidate, tried: Vector, trial: Point, blocked: Flag, beyond: Scalar | None
+    ) -> tuple["Check", Vector]:
         secant, directions = Secant.of(at, trial, self.directions, self.sizes)
-        p, limits = secant.p, secant.limits(at, self.tries, blocked)
+        p, limits = secant.p, secant.limits(at, self.tries, blocked, beyond)
         kind = xp.shared(self.tries.classify(p, limits))
         term, valley = secant.term(at, kind, directions), self.valley.after(at, secant, kind, limits, self.decrease)
         tries, factor = self.tries.after(kind, p, limits)

@@ -7,8 +7,8 @@ the slope is known, and by convexity f can fall by at most that slope times the 
 from math import inf
 from typing import NamedTuple
 
-from jaxcg._arrays import xp
-from jaxcg._base.types import Count, Flag, Scalar
+from jaxcg._arrays import vectors, xp
+from jaxcg._base.types import Count, Flag, Scalar, Vector
 from jaxcg._core.check.probe import MEASURED, MIXED, QUADRATIC, REVERSED, TOO_SHORT, Limits
 from jaxcg._core.check.secant import NEARBY, UNRESOLVED, Secant
 from jaxcg._core.check.tolerances import Candidate, loose_share
@@ -68,4 +68,11 @@ def _slope_times_distance(at: Candidate, secant: Secant, limits: Limits) -> Scal
     p, sizes, length = secant.p, secant.sizes, secant.length
     slope = abs(p.own_slope) + secant.slope_error + xp.sqrt(sizes.floor) * xp.sqrt(p.size + sizes.floor)
     distance = NEARBY * xp.sqrt((sizes.terms + xp.minimum(length, at.point.size)) / length)  # in multiples of s
-    return xp.where(p.is_tail, abs(p.change), slope * xp.where(p.is_flat | limits.blocked, 1, distance))
+    bound = xp.where(p.is_tail, abs(p.change), slope * xp.where(p.is_flat | limits.blocked, 1, distance))
+    return bound if limits.beyond is None else xp.maximum(bound, limits.beyond)
+
+
+def beyond_max_step(at: Candidate, probe: Vector, max_step: Scalar) -> Scalar:
+    """Unlike a bound, max_step does not end the slope. Rounding may erase so short a probe, so this takes it whole."""
+    shares = vectors.entrywise(lambda s, x: abs(s) / xp.maximum(abs(x), max_step), probe, at.extent)
+    return NEARBY * abs(vectors.dot(at.gradient, probe)) / vectors.max_abs(shares)
