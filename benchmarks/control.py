@@ -1,12 +1,15 @@
 """Optimal control: whole trajectories, and a receding horizon with warm starts."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import jaxcg
-from benchmarks.constrained import race_peers
+from benchmarks.constrained import SOLVERS, race_peers
 from benchmarks.measure import show, timed, warm_times
 from benchmarks.trajectories import TRAJECTORIES
 
@@ -17,6 +20,17 @@ LIMITS = np.repeat([np.inf, 0.8, 1], HORIZON)  # on the angle, the speed and the
 def trajectories(out):
     """Six trajectories of 240 to 990 unknowns, beside SLSQP and trust-constr."""
     race_peers("trajectories", [(make.__name__, make()) for make in TRAJECTORIES], out)
+
+
+def plain_control(out):
+    """The first answer to each trajectory, with no options."""
+    rows = [["problem", "type", "success", "f", "gradients", "seconds"]]
+    for make, x64 in itertools.product(TRAJECTORIES, (True, False)):
+        with jax.enable_x64(x64):
+            problem = make()
+            seconds, (x, success, gradients) = timed(functools.partial(SOLVERS["jaxcg"], problem, jit="auto"))
+            rows.append([make.__name__, x.dtype, success, f"{problem.fun(x):.6g}", gradients, f"{seconds:.1f}"])
+    show("plain_control", rows, out)
 
 
 def _effort(plan, state):

@@ -1,6 +1,7 @@
 """What a user waits for with no options: the first answer, each evaluation on NumPy, and many calls of one function.
 
-SciPy gets jitted derivatives, and its time includes compiling them. Everything is in JAX's default, float32.
+SciPy gets jitted derivatives, and its time includes compiling them.
+All but `first64` is in JAX's default, float32.
 """
 
 import functools
@@ -106,6 +107,15 @@ def _compiled():
 @jax.enable_x64(False)
 def first(out):
     """The first answer over a peer's. Each time is the least of three, taken in turns with empty caches."""
+    _first("first", out)
+
+
+def first64(out):
+    """The same in float64."""
+    _first("first64", out)
+
+
+def _first(title, out):
     kinds = {
         f"up to {SMALL} unknowns, over L-BFGS-B": _small,
         "fits with errors, over least_squares": _fits,
@@ -120,8 +130,8 @@ def first(out):
         ours, peer = np.transpose(list(times.values()))
         figures = np.median(ours), np.median(peer), geometric_mean(ours / peer), min(ours / peer), max(ours / peer)
         rows.append([kind, len(times), *(f"{figure:.2f}" for figure in figures)])
-    show("first, each problem", each, out)
-    show("first", [["work", "problems", "jaxcg, s", "peer, s", "ratio", "least", "most"], *rows], out)
+    show(f"{title}, each problem", each, out)
+    show(title, [["work", "problems", "jaxcg, s", "peer, s", "ratio", "least", "most"], *rows], out)
 
 
 def _rosenbrock(x):
