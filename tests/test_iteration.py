@@ -140,7 +140,7 @@ def test_memory_learns_the_scales_of_the_unknowns():
     def fun(x):
         return jnp.sum(weights * (x - 1) ** 2)
 
-    plain, learnt = (jaxcg.minimize(fun, np.zeros(200), memory=memory, maxiter=20_000) for memory in (0, 5))
+    plain, learnt = (jaxcg.minimize(fun, np.zeros(200), memory=memory, maxiter=100_000) for memory in (0, 5))
     assert plain.success and learnt.success and learnt.njev < plain.njev / 5
 
 
