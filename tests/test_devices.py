@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import jax.export  # which the oldest JAX does not import by itself
 import numpy as np
 import pytest
 from helpers import python, rosenbrock
