@@ -32,16 +32,17 @@ class Checkpoint:
         settings["problems"] = [{"name": name, "start": each} for name, each in hashes.items()]
         self.folder = folder / FOLDER
         self.store = Store(self.folder, settings, study.versions(methods.values()), [], overwrite)
-        self.runs = {(run.problem, run.method): run for run in self.store.runs}
 
     @staticmethod
     def is_in(folder: Path) -> bool:
         return (folder / FOLDER / "study.json").exists()
 
+    def runs(self) -> dict[tuple[str, str], Run]:
+        return {(run.problem, run.method): run for run in self.store.runs}
+
     def add(self, run: Run, picture: np.ndarray) -> None:
         np.save(self._path(run), picture)  # first, so that no stored run lacks one
         self.store.add(run)
-        self.runs[run.problem, run.method] = run
 
     def picture(self, run: Run) -> np.ndarray:
         return np.load(self._path(run))

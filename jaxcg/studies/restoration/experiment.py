@@ -79,13 +79,13 @@ def _restored(
         Instance(_problem(name, level), impulse.functional(start, start != spoilt), start.astype(float))
         for level, spoilt, start in zip(levels, noisy, filtered, strict=True)
     ]
-    done = checkpoint.runs.keys() & {(problem.name, method) for problem in problems for method in methods}
+    done = checkpoint.runs().keys() & {(problem.name, method) for problem in problems for method in methods}
     with in_float64():
         for run, x in runner.runs(problems, methods, options, title, done):
             checkpoint.add(run, np.zeros_like(original) if x is None else impulse.as_image(np.asarray(x)))
-    cases, pictures = [], []
+    stored, cases, pictures = checkpoint.runs(), [], []
     for level, spoilt, start in zip(levels, noisy, filtered, strict=True):
-        runs = [checkpoint.runs[_problem(name, level), method] for method in methods]
+        runs = [stored[_problem(name, level), method] for method in methods]
         restored = list(map(checkpoint.picture, runs))
         scores = [np.nan if run.error else impulse.psnr(x, original) for run, x in zip(runs, restored, strict=True)]
         before = impulse.psnr(spoilt, original), impulse.psnr(start, original)
