@@ -74,7 +74,7 @@ class Check(NamedTuple):
     ) -> tuple["Check", Vector]:
         """The check after the `trial` at the end of the step `tried`, and its next probe; at the end, Newton's step.
 
-        `Limits` says what the last two are.
+        A bound or max_step may have `blocked` that step. With a max_step, f may fall by `beyond` past its end.
         """
         if (equilibrating := self.directions.is_equilibrating) is None:
             return self._probed(at, tried, trial, blocked, beyond)
@@ -96,9 +96,10 @@ class Check(NamedTuple):
         self, at: Candidate, tried: Vector, trial: Point, blocked: Flag, beyond: Scalar | None
     ) -> tuple["Check", Vector]:
         secant, directions = Secant.of(at, trial, self.directions, self.sizes)
-        p, limits = secant.p, secant.limits(at, self.tries, blocked, beyond)
+        p, limits = secant.p, secant.limits(at, self.tries, blocked)
         kind = xp.shared(self.tries.classify(p, limits))
-        term, valley = secant.term(at, kind, directions), self.valley.after(at, secant, kind, limits, self.decrease)
+        term = secant.term(at, kind, directions)
+        valley = self.valley.after(at, secant, kind, limits, self.decrease, beyond)
         tries, factor = self.tries.after(kind, p, limits)
 
         # A probe that went too far says nothing of the Hessian at x.

@@ -109,7 +109,6 @@ class Limits(NamedTuple):
     overshoots: Flag  # whether it moves an unknown that has shrunk by more than its size, and f by more than f
     trusted: Scalar  # the most for s·y if it does, or its y would inflate the tolerances
     blocked: Flag  # by a bound, or by max_step
-    beyond: Scalar | None  # how far f may fall past the end of a probe that max_step has shortened; None without one
     noisy: Flag  # whether f has shown errors of its own
 
     def is_near(self, p: Probe) -> Flag:

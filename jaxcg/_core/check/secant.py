@@ -65,7 +65,7 @@ class Secant(NamedTuple):
         own = xp.tree_map(lambda own, s, tried: xp.where(s == 0, own + tried, own), self.own, self.s, tried)
         return xp.select(applies, own, tried)
 
-    def limits(self, at: Candidate, tries: Tries, blocked: Flag, beyond: Scalar | None) -> Limits:
+    def limits(self, at: Candidate, tries: Tries, blocked: Flag) -> Limits:
         sizes, f = self.sizes, at.point.size
         nearby = NEARBY * xp.sqrt((sizes.terms + f) / self.length)  # in multiples of s
         # A start at 0 has no rounding of its own, so the probe's stands in, or none would ever be short enough.
@@ -79,7 +79,6 @@ class Secant(NamedTuple):
             overshoots=self._overshoots(at),
             trusted=at.eps**0.5 * at.first_size,
             blocked=blocked,
-            beyond=beyond,
             noisy=sizes.error > 0,
         )
 

@@ -28,14 +28,16 @@ class Valley(NamedTuple):
     def first(cls, like: Scalar) -> "Valley":
         return cls(xp.full_like(like, inf), xp.full_like(like, -inf), xp.bool_(False), xp.bool_(False))
 
-    def after(self, at: Candidate, secant: Secant, kind: Count, limits: Limits, decrease: Scalar) -> "Valley":
-        """`decrease` is that along the earlier directions."""
+    def after(
+        self, at: Candidate, secant: Secant, kind: Count, limits: Limits, decrease: Scalar, beyond: Scalar | None
+    ) -> "Valley":
+        """`decrease` is that along the earlier directions, and `beyond` is from `beyond_max_step`."""
         p, both_ways = secant.p, self._mean_floor_curvature(at, secant, decrease)
         is_convex = _is_parabola(secant, kind, limits) | (both_ways > 0)
         curvature = xp.where(both_ways > 0, both_ways, p.size)
         # Bounds are held to UNRESOLVED, but a decrease that Newton's method predicts is held to less.
         by_curvature = p.own_slope * (p.own_slope / curvature) * (UNRESOLVED / loose_share(at.eps))
-        by_slope = xp.where(self._needs_slope(secant, kind), _slope_times_distance(at, secant, limits), inf)
+        by_slope = xp.where(self._needs_slope(secant, kind), _slope_times_distance(at, secant, limits, beyond), inf)
         bound = xp.shared(xp.fmin(self.bound, xp.where(is_convex, by_curvature, by_slope)))
         return Valley(
             bound, xp.where(kind == REVERSED, p.floor_curvature, -inf), is_convex, self.has_curved | is_convex
@@ -63,13 +65,13 @@ def _is_parabola(secant: Secant, kind: Count, limits: Limits) -> Flag:
     return p.fits(QUADRATIC) & ~p.is_mixed & (p.curvature > 0) & is_trusted
 
 
-def _slope_times_distance(at: Candidate, secant: Secant, limits: Limits) -> Scalar:
+def _slope_times_distance(at: Candidate, secant: Secant, limits: Limits, beyond: Scalar | None) -> Scalar:
     """A tail that has levelled out has given all that it has, and a blocked probe has gone as far as it can."""
     p, sizes, length = secant.p, secant.sizes, secant.length
     slope = abs(p.own_slope) + secant.slope_error + xp.sqrt(sizes.floor) * xp.sqrt(p.size + sizes.floor)
     distance = NEARBY * xp.sqrt((sizes.terms + xp.minimum(length, at.point.size)) / length)  # in multiples of s
     bound = xp.where(p.is_tail, abs(p.change), slope * xp.where(p.is_flat | limits.blocked, 1, distance))
-    return bound if limits.beyond is None else xp.maximum(bound, limits.beyond)
+    return bound if beyond is None else xp.maximum(bound, beyond)
 
 
 def beyond_max_step(at: Candidate, probe: Vector, max_step: Scalar) -> Scalar:
