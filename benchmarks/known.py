@@ -53,11 +53,26 @@ def bounds():
 
 
 def constraints():
-    """The nearest point in a plane."""
+    """The nearest point in a plane, by Newton's method."""
     a, point = _table(5, 40), _table(40, 1, 1)[:, 0]
     plane = jaxcg.Constraint(lambda x: a @ x, 1, 1)
     right = point - np.linalg.lstsq(a, a @ point - 1)[0]
     return _solving(lambda x: jnp.sum((x - point) ** 2), np.zeros(40), constraints=plane), right
+
+
+def many_constraints():
+    """The nearest points in 200 discs, by Newton's method with large matrices."""
+    points = _table(200, 2)
+    discs = jaxcg.Constraint(lambda x: jnp.sum(x**2, axis=1), upper=1)
+    right = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
+    return _solving(lambda x: jnp.sum((x - points) ** 2), np.ones((200, 2)), constraints=discs), right
+
+
+def one_constraint():
+    """The nearest point in a ball, with too many unknowns for Newton's method."""
+    point = _table(5000, 1)[:, 0]
+    ball = jaxcg.Constraint(lambda x: jnp.sum(x**2), upper=1)
+    return _solving(lambda x: jnp.sum((x - point) ** 2), np.ones(5000), constraints=ball), point / np.linalg.norm(point)
 
 
 def manifold():
@@ -112,6 +127,8 @@ KNOWN = [
     whole_matrix,
     bounds,
     constraints,
+    many_constraints,
+    one_constraint,
     manifold,
     fits_with_errors,
     derivative,
