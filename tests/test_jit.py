@@ -256,3 +256,22 @@ for t in np.ones(2), jax.device_put(np.ones(2), other):
 assert jaxcg.minimize(fun, np.zeros(2), (t,), gtol=1e-4).x.devices() == {other}
 """
     python("-c", program)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": {"a": False, "k": False, "c": True}},
+        {"bounds": (0, 5), "sigma": np.ones(20), "loss": "huber", "f_scale": 2.0},
+        {"constraints": jaxcg.Constraint(lambda p: p["a"], np.zeros(()))},
+    ],
+)
+def test_numpys_arrays_are_solved_on_numpy_where_the_default_device_is_a_gpu(options, on_numpy, monkeypatch):
+    devices, gpu = drivers._devices, mock.Mock(platform="gpu")
+    monkeypatch.setattr(drivers, "_devices", lambda *trees: {gpu for _ in devices(*trees)})
+    assert jaxcg.least_squares(decay, START, **options).success and on_numpy == [True]
+
+    monkeypatch.setattr(drivers.programs, "call", mock.Mock(side_effect=InterruptedError))
+    with pytest.raises(InterruptedError):
+        jaxcg.least_squares(decay, jax.device_put(START), **options)
+    assert on_numpy == [True, False]

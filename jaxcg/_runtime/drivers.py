@@ -9,7 +9,7 @@ import numpy as np
 from jaxcg._arrays import vectors
 from jaxcg._base import internals
 from jaxcg._base.types import Tree
-from jaxcg._input import debugging
+from jaxcg._input import debugging, fixed
 from jaxcg._input.plan import Plan
 from jaxcg._result import Result
 from jaxcg._runtime import compiled, live, programs, work
@@ -74,10 +74,10 @@ def _compiles_at_once(plan: Plan) -> bool:
 
 
 def _is_away_from_the_host(plan: Plan) -> bool:
-    """Our own copies of the user's NumPy arrays are on the default device, which is no sign that theirs are."""
-    of_start = _devices(plan.start)
-    is_accelerated = any(each.platform != "cpu" for each in of_start | _devices(plan.given))
-    is_spread = len(of_start | _devices(plan.problem, plan.settings)) > 1
+    """We copy the user's data and fixed leaves to the default device, which is no sign that theirs are there."""
+    theirs = plan.start.x, plan.given._replace(args=fixed.taken_from(plan.given.args)[1])
+    is_accelerated = any(each.platform != "cpu" for each in _devices(theirs))
+    is_spread = len(_devices(plan.start, plan.problem, plan.settings)) > 1
     return is_accelerated or is_spread or not jax.sharding.get_abstract_mesh().empty
 
 
