@@ -77,7 +77,8 @@ def gradient_norm(options: Options, gradient: Vector, one_norm: Scalar) -> Scala
     """`one_norm` is at least the norm, and keeps its square within the floats."""
     if options.max_norm:
         return vectors.max_abs(gradient)
-    size = xp.clip(one_norm, vectors.finfo(one_norm.dtype).tiny, 1 / vectors.finfo(one_norm.dtype).tiny)
+    tiny = float(vectors.finfo(one_norm.dtype).tiny)
+    size = xp.clip(one_norm, tiny**0.5, 1 / tiny)  # where a slope is a constant 0, XLA may square 1 / size by itself
     scaled = vectors.scale(1 / size, gradient)
     return xp.sqrt(vectors.dot(scaled, scaled)) * size
 
