@@ -26,14 +26,16 @@ def excess(p, t, data):
     return np.sum((fitted - data) ** 2) / np.sum((np.polynomial.Polynomial.fit(t, data, len(p) - 1)(t) - data) ** 2) - 1
 
 
-def test_a_parabola_in_julian_days():
+@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 540), marks=pytest.mark.slow)])
+def test_a_parabola_in_julian_days(seeds):
+    """In about one run in a hundred, rounding errors reverse the probe along the valley."""
     u, solved = np.linspace(0, 1, 20), 0
-    for seed in range(40):
+    for seed in seeds:
         t, data = 2460000 + 10 * u, 1 + 2 * u + 3 * u**2 + 0.07 * np.random.default_rng(seed).normal(size=20)
         result = jaxcg.minimize(squared_errors, np.zeros(3), (t, data), jit=False)
         assert not result.success or excess(result.x, t, data) < 0.01
         solved += result.success
-    assert solved >= 30
+    assert solved >= 0.75 * len(seeds)
 
 
 @pytest.mark.parametrize("start", [[1, 1], [0, 1], [0, 0]])
@@ -184,3 +186,22 @@ def test_data_that_are_no_numbers_get_advice(data, advice):
         jaxcg.minimize(lambda x, data: x**2, 0.0, {"t": data})
     with pytest.raises(TypeError, match=f"^batched_args holds .*{advice}"):
         jaxcg.sweep(lambda x, data: x**2, np.zeros(1), batched_args=data[None])
+
+
+@pytest.mark.parametrize("size", [0, 1e-36, 1e-25, 1, 1e36])
+def test_the_norm_of_a_gradient_with_a_leaf_that_is_not_used(size, float32):
+    def norm(slopes):
+        x0 = {"used": jnp.zeros(2), "unused": 1.0}
+        return jaxcg.minimize(lambda p: slopes @ p["used"], x0, gtol=0, maxiter=0).grad_norm
+
+    assert_allclose(jax.jit(norm)(size * jnp.array([3.0, 4.0])), 5 * size, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_ray_that_ends_where_the_terms_of_f_overflow_is_no_minimum(float32):
+    """A max_step keeps f itself from overflowing."""
+    ray = jaxcg.Constraint(lambda x: x[0] - 2 * x[1], 1, 1)
+    for x0 in np.random.default_rng(0).normal(size=(8, 2)) * np.geomspace(0.1, 30, 8)[:, None]:
+        assert not jaxcg.minimize(
+            lambda x: -x.sum(), x0, constraints=ray, max_step=1e30, maxiter=3000, jit=False
+        ).success

@@ -145,11 +145,12 @@ class Check(NamedTuple):
         )
 
     def _with_verdict(self, at: Candidate, secant: Secant, kind: Count, following: NextProbe) -> "Check":
-        """One probe can refute a minimum: by a lower value, by a kink, or if no length ever suits it."""
+        """One probe can refute a minimum: by a lower value, by a kink, or if no length can ever suit it."""
         p, sizes = secant.p, secant.sizes
         falls_away = (kind == FALLS) & (-p.change > MARGIN * sizes.error + at.tolerance(sizes))
         is_lower = p.is_surely_lower & (-p.change > at.loose_tolerance(sizes))
-        is_stuck = self.tries.made >= 2 * MAX_TRIES
+        overflows = secant.is_void & (p.size <= at.target(sizes))  # through the terms of f, and not its own length
+        is_stuck = (self.tries.made >= 2 * MAX_TRIES) | overflows
         is_refuted = falls_away | is_lower | is_stuck | (kind == MEASURED) & p.is_kink
         return self._replace(
             unresolved=xp.where(is_refuted, inf, self.unresolved + following.beyond),

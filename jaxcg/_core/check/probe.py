@@ -121,7 +121,7 @@ class Tries(NamedTuple):
 
     made: Count
     stride: Scalar  # the most for the logarithm of the next factor; its sign is that of the last
-    turned: Flag  # whether the probe now goes uphill
+    turned: Flag  # whether one has been reversed
 
     @classmethod
     def first(cls, like: Scalar) -> "Tries":
@@ -144,7 +144,7 @@ class Tries(NamedTuple):
         needs_other_side = is_rough | ~is_short & _is_in_valley(p, limits) | is_short & limits.blocked
         needs_other_side |= p.is_flat & (self.stride < 0)  # a longer probe saw something, and this one sees nothing
         only_rounds = limits.far & ~is_short & ~(p.fits(SMOOTH) & (abs(p.change) > QUADRATIC * least))  # y, that is
-        return xp.first_of(
+        kind = xp.first_of(
             (meets_wall & ~self.turned, REVERSED),
             (is_wild, TOO_LONG),
             (is_lower & has_no_parabola, FALLS),
@@ -157,6 +157,9 @@ class Tries(NamedTuple):
             (is_last, LEVEL),
             otherwise=xp.where(is_short, TOO_SHORT, MIXED),
         )
+        # A reversed probe goes uphill, where it cannot see the fall that its slope promises on the other side.
+        falls_behind = p.slope - abs(p.curvature) > least / 4
+        return xp.where((kind == LEVEL) & falls_behind, REVERSED, kind)
 
     def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:
         """The next try, and its factor: that which a quadratic would need, or a bisection once it has been overshot."""
@@ -173,7 +176,8 @@ class Tries(NamedTuple):
         is_on_rim = (p.curvature < p.slope) & (p.slope < 0)
         most = xp.where(is_on_rim, RIM_FACTOR, xp.fmax(limits.room, 1))
         factor = xp.where(turns, -1, xp.minimum(xp.exp(xp.clip(wanted, -stride, stride)), most))
-        later = Tries(xp.where(turns, 0, self.made + 1), xp.where(wanted < 0, -stride, stride), self.turned | turns)
+        made = xp.where(turns & ~self.turned, 0, self.made + 1)
+        later = Tries(made, xp.where(wanted < 0, -stride, stride), self.turned | turns)
         return xp.select(kind >= MEASURED, Tries.first(stride), later), factor
 
 
