@@ -6,6 +6,7 @@ from math import inf
 
 from benchmarks import corpus
 from benchmarks.measure import geometric_mean, show
+from jaxcg import Status
 
 MOST_GRADIENTS = 1000  # a case that takes more is left out, since its counts change with any rounding
 # Of each problem in a group, or else 2.
@@ -140,11 +141,16 @@ THRESHOLDS = {
 }
 
 
+def _is_short(run):
+    """One that has used up its evaluations would end otherwise under another budget, whatever the threshold."""
+    return run.gradients <= MOST_GRADIENTS and run.status != Status.MAX_EVALUATIONS
+
+
 def _effects(out, baseline, change):
     """What the change does, on balance. It stops at the first clear harm."""
     harm, examples, ratios = collections.Counter(), collections.defaultdict(list), []
     for task, known in baseline.items():
-        chosen = {k: run for k, run in enumerate(known) if run.gradients <= MOST_GRADIENTS}
+        chosen = {k: run for k, run in enumerate(known) if _is_short(run)}
         budgets = {k: 500 + 10 * run.gradients for k, run in chosen.items()}
         pairs = list(zip(chosen.values(), corpus.outcomes(out, dict([change]), task, budgets), strict=True))
         own = [after.gradients / before.gradients for before, after in pairs]
