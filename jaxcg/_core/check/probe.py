@@ -104,6 +104,7 @@ class Limits(NamedTuple):
     target: Scalar  # for s·y
     most: Scalar  # s·y that is still near x
     tolerance: Scalar  # for the decrease that a misfit could hide
+    gentle: Scalar  # a steeper g·s, with no curvature, is enough to refuse the minimum
     room: Scalar  # the factor by which s may grow
     far: Flag  # whether s is longer than x
     overshoots: Flag  # whether it moves an unknown that has shrunk by more than its size, and f by more than f
@@ -158,7 +159,7 @@ class Tries(NamedTuple):
             otherwise=xp.where(is_short, TOO_SHORT, MIXED),
         )
         # A reversed probe goes uphill, where it cannot see the fall that its slope promises on the other side.
-        falls_behind = p.slope - abs(p.curvature) > least / 4
+        falls_behind = (p.slope - abs(p.curvature) > least / 4) & (p.slope < limits.gentle)
         return xp.where((kind == LEVEL) & falls_behind, REVERSED, kind)
 
     def after(self, kind: Count, p: Probe, limits: Limits) -> tuple["Tries", Scalar]:

@@ -74,6 +74,7 @@ class Secant(NamedTuple):
             target=self.target,
             most=self._most(at),
             tolerance=at.tolerance(sizes) + own_rounding,
+            gentle=UNRESOLVED * abs(at.point.fun),
             room=xp.shared(self._room(at, nearby, tries)),
             far=(nearby < 1 / 2) & ~self.p.is_flat,
             overshoots=self._overshoots(at),
